@@ -1,0 +1,125 @@
+"""The PostgreSQL and RabbitMQ that the whole run shares, and each test's own corner of them."""
+
+import asyncio
+import contextlib
+import os
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import aio_pika
+import asyncpg
+import pytest
+
+from tests.support import packages
+from tests.support.servers_postgres import PostgresServer
+from tests.support.servers_rabbitmq import RabbitServer
+
+_SERVERS = {"postgres_url": PostgresServer, "rabbitmq_url": RabbitServer}
+_URLS = pytest.StashKey[dict]()
+
+
+def pytest_configure(config):
+    packages.announcements = os.dup(2)
+    urls = config.stash[_URLS] = {}
+    for name in _SERVERS:
+        # The product's own variables would override every test's config file.
+        fallback = os.environ.pop(f"BUS_{name.upper()}", None)
+        if url := os.environ.get(f"BUS_TEST_{name.upper()}") or fallback:
+            urls[name] = url
+    for name in [name for name in os.environ if name.startswith("OTEL_")]:
+        del os.environ[name]
+    urls.update(getattr(config, "workerinput", {}).get("urls", {}))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    """Under xdist the controller owns the servers, so they start once and outlive every worker."""
+    node.workerinput["urls"] = _start_or_exit(node.config, _SERVERS)
+
+
+def pytest_collection_finish(session):
+    """Start the servers ahead of the tests, so that an installation does not count against a timeout."""
+    if not session.config.option.collectonly:
+        needed = {name for item in session.items for name in getattr(item, "fixturenames", ())}
+        _start_or_exit(session.config, needed & _SERVERS.keys())
+
+
+def _start_or_exit(config, names):
+    try:
+        return _start(config, names)
+    except RuntimeError as error:
+        advice = "To use servers of your own, set BUS_TEST_POSTGRES_URL and BUS_TEST_RABBITMQ_URL."
+        pytest.exit(f"{error}\n{advice}", returncode=pytest.ExitCode.TESTS_FAILED)
+
+
+def _start(config, names):
+    urls = config.stash[_URLS]
+    for name in names:
+        if name not in urls:
+            server = _SERVERS[name]()
+            config.add_cleanup(server.close)
+            urls[name] = server.start().url
+    return urls
+
+
+def _run_apart(coroutine):
+    """Run in a thread and loop of its own, so that a fixture serves sync and async tests alike."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(asyncio.run, asyncio.wait_for(coroutine, 60)).result()
+
+
+@pytest.fixture(scope="session")
+def postgres_url(pytestconfig):
+    return _start(pytestconfig, ["postgres_url"])["postgres_url"]
+
+
+@pytest.fixture(scope="session")
+def rabbitmq_url(pytestconfig):
+    return _start(pytestconfig, ["rabbitmq_url"])["rabbitmq_url"]
+
+
+@pytest.fixture
+def schema(postgres_url):
+    """A schema name of this test's own. The schema is not created, but is dropped afterwards."""
+    name = f"test_{uuid.uuid4().hex[:16]}"
+    yield name
+
+    async def drop():
+        async with _connect(postgres_url) as connection:
+            await connection.execute(f"DROP SCHEMA IF EXISTS {name} CASCADE")
+
+    _run_apart(drop())
+
+
+@pytest.fixture
+async def db(postgres_url, schema):
+    """A connection whose search_path is the test's schema."""
+    async with _connect(postgres_url, server_settings={"search_path": schema}) as connection:
+        yield connection
+
+
+@contextlib.asynccontextmanager
+async def _connect(url, **options):
+    connection = await asyncpg.connect(url, **options)
+    try:
+        yield connection
+    finally:
+        await connection.close(timeout=10)
+
+
+@pytest.fixture
+def queue_name(rabbitmq_url):
+    """`queue_name("commands")` is a name of this test's own. A queue or exchange of that name is deleted."""
+    prefix = f"test-{uuid.uuid4().hex[:12]}"
+    names = {}
+    yield lambda name="queue": names.setdefault(name, f"{prefix}-{name}")
+
+    async def delete():
+        async with await aio_pika.connect(rabbitmq_url) as connection:
+            channel = await connection.channel()
+            for name in names.values():
+                await channel.queue_delete(name)
+                await channel.exchange_delete(name)
+
+    if names:
+        _run_apart(delete())
