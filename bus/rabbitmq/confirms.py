@@ -1,0 +1,202 @@
+"""Publishing on one connection, and finding out what became of each message."""
+
+import asyncio
+import re
+import time
+from collections import deque
+from collections.abc import Sequence
+
+from pamqp.commands import Confirm
+
+from bus.model.envelope import Destination, Envelope
+from bus.model.errors import BusException, InvalidMessageException, NoRouteException, UnavailableException
+from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, Connection
+from bus.rabbitmq.decoding import decode_envelope
+from bus.rabbitmq.encoding import add_publish, encode_header, encode_route
+from bus.rabbitmq.tap import Channel
+
+_MAX_CHANNELS = 128
+_SIZE_LIMIT = re.compile(r"max size (\d+)")
+
+
+class Unconfirmed(UnavailableException):
+    """Messages were sent but no answer came, so they may have arrived."""
+
+
+class _Confirming(Channel):
+    """A channel in confirm mode, used by one batch at a time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.last_tag = 0
+        self.waiting: dict[int, int] = {}  # Positions in the batch by tag, oldest first.
+        self.nacked: set[int] = set()
+        self.returned: set[str] = set()
+        self.settled = asyncio.Event()
+
+    def on_return(self, header: bytes) -> None:
+        self.returned.add(decode_envelope(header, b"", None).message_id)
+
+    def on_confirm(self, tag: int, multiple: bool, accepted: bool) -> None:
+        first = next(iter(self.waiting), tag) if multiple else tag
+        for covered in range(first, tag + 1):
+            position = self.waiting.pop(covered, None)
+            if position is not None and not accepted:
+                self.nacked.add(position)
+        if not self.waiting:
+            self.settled.set()
+
+    def end(self, reason: str, code: int = 0) -> None:
+        super().end(reason, code)
+        self.settled.set()
+
+
+class Sender:
+    """Lends each batch a channel of its own, so a refusal that closes it touches no other destination."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self._idle: list[_Confirming] = []
+        self._turns = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))
+        self._size_limit: int | None = None  # The broker tells it only by refusing a message.
+
+    async def send(
+        self, destination: Destination, envelopes: Sequence[Envelope]
+    ) -> list[BusException | None]:
+        try:
+            route = encode_route(destination)
+        except InvalidMessageException as error:
+            return [error] * len(envelopes)
+        batch = _Batch(destination, route, envelopes)
+        async with self._turns:
+            while batch.unsent:
+                channel = await self._borrow()
+                try:
+                    self._write(channel, batch)
+                    await self._settle(channel)
+                except BaseException:
+                    self.connection.discard(channel)
+                    raise
+                batch.record(channel)
+                if channel.waiting:
+                    self._handle_refusal(channel, batch)
+                else:
+                    self._idle.append(channel)
+        return batch.outcomes
+
+    async def _borrow(self) -> _Confirming:
+        connection = self.connection
+        if not connection.alive or connection.tap.blocked is not None:
+            raise UnavailableException(connection.describe(""))
+        while self._idle:
+            if (channel := self._idle.pop()).alive:
+                return channel
+        channel = _Confirming()
+        await connection.open_channel(channel)
+        try:
+            await connection.ask(channel, Confirm.Select())
+        except BaseException:
+            connection.discard(channel)
+            raise
+        return channel
+
+    def _write(self, channel: _Confirming, batch: "_Batch") -> None:
+        frames: list[bytes] = []
+        now, frame_max = time.time(), self.connection.frame_max
+        sent = batch.sent = {}
+        while batch.unsent and not (batch.singly and sent):
+            position = batch.unsent[0]
+            envelope = batch.envelopes[position]
+            # The id as a return will spell it. A return has no tag, so equal ids never fly together.
+            message_id = envelope.message_id.encode("utf-8", "backslashreplace").decode()
+            if message_id in sent:
+                break
+            batch.unsent.popleft()
+            try:
+                self._check(envelope)
+                header = encode_header(envelope, now, frame_max)
+            except InvalidMessageException as error:
+                batch.outcomes[position] = error
+                continue
+            add_publish(frames, channel.number, batch.route, header, envelope.body, frame_max)
+            channel.last_tag += 1
+            channel.waiting[channel.last_tag] = sent[message_id] = position
+        channel.settled.clear()
+        if frames and channel.alive:
+            self.connection.tap.write(b"".join(frames))
+
+    def _check(self, envelope: Envelope) -> None:
+        if not envelope.message_id:
+            raise InvalidMessageException("The message id is empty. Give the message an id.")
+        if self._size_limit is not None and len(envelope.body) > self._size_limit:
+            raise InvalidMessageException(
+                f"The body is too large: {len(envelope.body)} bytes, and RabbitMQ allows {self._size_limit}. "
+                "Send less, or raise the broker's max_message_size."
+            )
+
+    async def _settle(self, channel: _Confirming) -> None:
+        connection = self.connection
+        while (before := len(channel.waiting)) and channel.alive:
+            try:
+                async with asyncio.timeout(connection.timeout):
+                    await channel.settled.wait()
+            except TimeoutError:
+                if len(channel.waiting) == before:  # A large batch on a slow link is not an outage.
+                    raise Unconfirmed(
+                        connection.describe(f"no confirm in {connection.timeout:g} s")
+                    ) from None
+        if channel.waiting and not channel.code:
+            raise Unconfirmed(connection.describe(channel.reason))
+
+    def _handle_refusal(self, channel: _Confirming, batch: "_Batch") -> None:
+        """The broker closed the channel without saying over which message, or which of the others it took."""
+        suspects = list(channel.waiting.values())
+        refused = f"RabbitMQ refused it: {channel.reason}."
+        if channel.code in (NOT_FOUND, ACCESS_REFUSED):
+            fix = "Declare the exchange" if channel.code == NOT_FOUND else "Grant the user write permission"
+            for position in (*suspects, *batch.unsent):
+                batch.outcomes[position] = NoRouteException(f"{refused} {fix}, or correct the route.")
+            batch.unsent.clear()
+            return
+        if self._size_limit is None and (limit := _SIZE_LIMIT.search(channel.reason)):
+            self._size_limit = int(limit[1])
+        elif len(suspects) == 1:
+            batch.outcomes[suspects.pop()] = InvalidMessageException(f"{refused} Correct the message.")
+        else:
+            batch.singly = True
+        batch.unsent.extendleft(reversed(suspects))
+
+
+class _Batch:
+    def __init__(self, destination: Destination, route: bytes, envelopes: Sequence[Envelope]) -> None:
+        self.destination = destination
+        self.route = route
+        self.envelopes = envelopes
+        self.outcomes: list[BusException | None] = [None] * len(envelopes)
+        self.unsent = deque(range(len(envelopes)))
+        self.sent: dict[str, int] = {}  # Positions by message id, of the last write.
+        self.singly = False
+
+    def record(self, channel: _Confirming) -> None:
+        for position in self.sent.values():
+            self.outcomes[position] = None
+        for position in channel.nacked:
+            self.outcomes[position] = UnavailableException(
+                f"RabbitMQ would not take it (nack) for {self.destination}. The queue is full or has failed: "
+                "consume from it, or raise its length limit."
+            )
+        if channel.returned:
+            # A return that matches nothing could be any of them, and none may pass for delivered.
+            for message_id in channel.returned if channel.returned <= self.sent.keys() else self.sent:
+                self.outcomes[self.sent[message_id]] = self._unroutable()
+        channel.nacked.clear()
+        channel.returned.clear()
+
+    def _unroutable(self) -> NoRouteException:
+        name, key = self.destination.name, self.destination.routing_key
+        if self.destination.kind == "exchange":
+            return NoRouteException(
+                f"Unroutable: exchange {name!r} has no binding for routing key {key!r}. "
+                "Bind a queue, or correct the route."
+            )
+        return NoRouteException(f"Queue {name!r} does not exist. Declare it, or correct the route.")

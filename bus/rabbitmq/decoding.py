@@ -1,0 +1,118 @@
+"""From a delivery's content header to an Envelope, whatever the sender put in it.
+
+pamqp raises on a name that is not UTF-8 or a timestamp in microseconds. That drops the connection, the
+broker delivers the same message again, and the queue never moves. Nothing here raises.
+"""
+
+import struct
+from datetime import UTC, datetime
+from decimal import Decimal
+
+from bus.model.envelope import Envelope, new_id
+
+CAUSATION_ID = "causation-id"
+EXPIRES_AT = "expires-at"
+
+# The flag of each property in wire order, with its size where that is fixed.
+CONTENT_TYPE, CONTENT_ENCODING, HEADERS, DELIVERY_MODE, PRIORITY = 0x8000, 0x4000, 0x2000, 0x1000, 0x0800
+CORRELATION_ID, REPLY_TO, EXPIRATION, MESSAGE_ID, TIMESTAMP, TYPE = 0x400, 0x200, 0x100, 0x80, 0x40, 0x20
+_ORDER = [1 << bit for bit in range(15, 4, -1)]
+_SIZES = {DELIVERY_MODE: 1, PRIORITY: 1, TIMESTAMP: 8}
+
+_FORMATS = {"b": "b", "B": "B", "s": "h", "u": "H", "I": "i", "i": "I", "l": "q", "L": "q", "d": "d"}
+_NUMBERS = {ord(kind): struct.Struct(">" + code) for kind, code in _FORMATS.items()}
+_LENGTH = struct.Struct(">I").unpack_from
+
+# What the broker notes about one journey of a message would be false on the next.
+_BOOKKEEPING = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count", "x-acquired-count")
+
+
+def text(raw: bytes) -> str:
+    return raw.decode("utf-8", "backslashreplace")
+
+
+def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
+    """`header` is the payload of a content header frame. If it is cut short, what came before counts."""
+    found: dict[int, str] = {}
+    headers: dict[str, str] = {}
+    flags = int.from_bytes(header[12:14])
+    at = 14
+    try:
+        for flag in _ORDER:
+            if not flags & flag:
+                continue
+            if flag in _SIZES:
+                at += _SIZES[flag]
+            elif flag == HEADERS:
+                start = at + 4
+                at = start + _LENGTH(header, at)[0]
+                headers = _decode_table(header[start:at])
+            else:
+                start = at + 1
+                at = start + header[at]
+                if at <= len(header):
+                    found[flag] = header[start:at].decode("utf-8", "backslashreplace")
+    except (IndexError, struct.error):
+        pass
+    return Envelope(
+        message_id=found.get(MESSAGE_ID) or new_id(),
+        message_type=found.get(TYPE, ""),
+        body=body,
+        correlation_id=found.get(CORRELATION_ID) or None,
+        causation_id=headers.pop(CAUSATION_ID, None) or None,
+        reply_to=found.get(REPLY_TO) or None,
+        content_type=found.get(CONTENT_TYPE) or None,
+        content_encoding=found.get(CONTENT_ENCODING) or None,
+        expires_at=_parse_time(headers.pop(EXPIRES_AT)) if EXPIRES_AT in headers else None,
+        headers=headers,
+        queue=queue,
+    )
+
+
+def _decode_table(table: bytes) -> dict[str, str]:
+    headers = {}
+    at = 0
+    try:
+        while at < len(table):
+            end = at + 1 + table[at]
+            name = text(table[at + 1 : end])
+            value, at = _decode_value(table, table[end], end + 1)
+            if value is not None and at <= len(table) and not name.startswith(_BOOKKEEPING):
+                headers[name] = value
+    except (IndexError, ValueError, struct.error):
+        pass  # The next field cannot be found, but the table's length still leads to the next property.
+    return headers
+
+
+def _decode_value(table: bytes, kind: int, at: int) -> tuple[str | None, int]:
+    """A field as text, or None if it is not a scalar, and where the next field starts."""
+    if kind in b"SxAF":
+        end = at + 4 + _LENGTH(table, at)[0]
+        return (text(table[at + 4 : end]) if kind in b"Sx" else None), end
+    if number := _NUMBERS.get(kind):
+        return str(number.unpack_from(table, at)[0]), at + number.size
+    match chr(kind):
+        case "t":
+            return ("true" if table[at] else "false"), at + 1
+        case "f":
+            return format(struct.unpack_from(">f", table, at)[0], ".7g"), at + 4
+        case "D":
+            scale, digits = struct.unpack_from(">Bi", table, at)
+            return str(Decimal(f"{digits}e-{scale}")), at + 5
+        case "T":
+            (seconds,) = struct.unpack_from(">Q", table, at)
+            try:
+                return datetime.fromtimestamp(seconds, UTC).isoformat(), at + 8
+            except (ValueError, OverflowError, OSError):
+                return str(seconds), at + 8
+        case "V" | "\0":
+            return None, at
+    raise ValueError("unknown field type")
+
+
+def _parse_time(value: str) -> datetime | None:
+    try:
+        time = datetime.fromisoformat(value)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,72 @@
+"""Publishing with confirms, on a connection that is opened when it is needed."""
+
+import asyncio
+from collections.abc import Collection, Sequence
+
+from bus.config.settings import RabbitMQ
+from bus.model.envelope import Destination, Envelope
+from bus.model.errors import ConfigurationException, UnavailableException
+from bus.rabbitmq.confirms import Sender
+from bus.rabbitmq.connection import Connection
+from bus.rabbitmq.queues import ensure_queue
+
+
+class Publisher:
+    def __init__(self, settings: RabbitMQ, declare: Collection[str]) -> None:
+        self._settings = settings
+        self._undeclared = set(declare)
+        self._sender: Sender | None = None
+        self._connecting: asyncio.Task[Sender] | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._sender is not None and self._sender.connection.alive
+
+    async def prepare(self) -> None:
+        sender = await self.connect()
+        for name in sorted(self._undeclared):
+            await self._declare(sender, name)
+
+    async def publish(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[str | None]:
+        """For each envelope, None if the broker has it, or else why not.
+
+        After an UnavailableException any of them may have arrived.
+        """
+        if not envelopes:
+            return []
+        sender = await self.connect()
+        if destination.kind == "queue" and destination.name in self._undeclared:
+            try:
+                await self._declare(sender, destination.name)
+            except ConfigurationException as error:
+                return [str(error)] * len(envelopes)
+        return [None if error is None else str(error) for error in await sender.send(destination, envelopes)]
+
+    async def connect(self) -> Sender:
+        if self._sender and self._sender.connection.alive:
+            return self._sender
+        # Callers share one attempt, so that in an outage they do not wait out a timeout each in turn.
+        if self._connecting is None or self._connecting.done():
+            self._connecting = asyncio.create_task(self._open())
+            self._connecting.add_done_callback(lambda task: task.cancelled() or task.exception())
+        attempt = self._connecting
+        await asyncio.wait([attempt])
+        if attempt.cancelled():
+            raise UnavailableException("The connection to RabbitMQ was closed while it was being opened")
+        return attempt.result()
+
+    async def close(self) -> None:
+        if self._connecting:
+            self._connecting.cancel()
+            await asyncio.wait([self._connecting])
+        sender, self._sender = self._sender, None
+        if sender:
+            await sender.connection.close()
+
+    async def _open(self) -> Sender:
+        self._sender = Sender(await Connection.open(self._settings, "publisher"))
+        return self._sender
+
+    async def _declare(self, sender: Sender, name: str) -> None:
+        await ensure_queue(sender.connection, name)
+        self._undeclared.discard(name)
