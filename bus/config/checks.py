@@ -1,0 +1,99 @@
+"""What a setting must be beyond its type. Each check gives the mistake as the rest of a sentence, or None."""
+
+import re
+from collections.abc import Callable
+from ipaddress import ip_address
+from urllib.parse import parse_qsl, urlsplit
+
+from bus.config.values import shown
+
+_AMQP_NAME = re.compile(r"[a-zA-Z0-9_.:@#,/+ -]+")
+_HOST = re.compile(r"(?:\[[0-9a-fA-F:.]+(?:%[\w%]+)?\]|[\w.%-]*)(?::([0-9]{1,5}))?")
+_ESCAPES = "If the password holds @, /, # or ?, write them as %40, %2F, %23 and %3F."
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _url(url: str, schemes: tuple[str, str], *, several_hosts: bool) -> str | None:
+    """No part of the URL is quoted: in one that does not parse, there is no telling which is the password."""
+    example = f"{schemes[0]}://user:password@host/name"
+    if not url.startswith(tuple(f"{scheme}://" for scheme in schemes)):
+        return f"must start with {schemes[0]}:// or {schemes[1]}://, as in {example}."
+    if re.search(r"[\s\x00-\x1f]", url):
+        return "holds a space or a line break. Remove it, or write a space as %20."
+    try:
+        parts = urlsplit(url)
+        query = parse_qsl(parts.query, keep_blank_values=True, strict_parsing=True)
+    except ValueError:
+        return f"is not a URL like {example}. {_ESCAPES} Square brackets are %5B and %5D."
+    if parts.netloc.count("@") > 1 or "#" in url or "@" in parts.path or any("@" in key for key, _ in query):
+        return f"has an @ or # out of place. {_ESCAPES}"
+    hosts = parts.netloc.rpartition("@")[2]
+    for host in hosts.split(",") if several_hosts else [hosts]:
+        if not (found := _HOST.fullmatch(host)) or (found[1] and not 0 < int(found[1]) < 65536):
+            return f"has an invalid host or port; expected a URL like {example}. {_ESCAPES}"
+    # PostgreSQL without a host means its Unix socket.
+    if not several_hosts and not parts.hostname:
+        return f"has no host; expected a URL like {example}."
+    return None
+
+
+def _amqp_name(name: str, limit: int) -> str | None:
+    if _AMQP_NAME.fullmatch(name) and len(name) <= limit:
+        return None
+    return f"is {shown(name)}; expected 1 to {limit} ASCII letters, digits, spaces or any of -_.:@#,/+"
+
+
+def _queue(name: str) -> str | None:
+    return _amqp_name(name, 255)
+
+
+def _exchange(name: str) -> str | None:
+    if not name:
+        return "is empty. To send through the default exchange, give `queue` instead."
+    return _amqp_name(name, 127)
+
+
+def _routing_key(key: str) -> str | None:
+    if len(key.encode()) <= 255 and "\0" not in key:
+        return None
+    return f"is {shown(key)}; expected at most 255 bytes, with no NUL."
+
+
+def _schema(name: str) -> str | None:
+    if re.fullmatch(r"(?!pg_)[a-z_][a-z0-9_]{0,62}", name):
+        return None
+    return (
+        f"is {shown(name)}; expected up to 63 lower-case ASCII letters, digits and underscores, "
+        "not starting with a digit or pg_."
+    )
+
+
+def _name(name: str) -> str | None:
+    return None if name.strip() and name.isprintable() else f"is {shown(name)}; expected a name."
+
+
+def _token(token: str) -> str | None:
+    return None if token.strip() else "is empty. Give a long random text, or remove the key."
+
+
+CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
+    ("service", "name"): _name,
+    ("postgres", "url"): lambda url: _url(url, ("postgresql", "postgres"), several_hosts=True),
+    ("postgres", "schema"): _schema,
+    ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=False),
+    ("listen", "queue"): _queue,
+    ("route", "message"): _name,
+    ("route", "queue"): _queue,
+    ("route", "exchange"): _exchange,
+    ("route", "routing_key"): _routing_key,
+    ("on_error", "exception"): _name,
+    ("http", "host"): _name,
+    ("ops", "host"): _name,
+    ("ops", "token"): _token,
+}
