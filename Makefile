@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+JOBS ?= 2
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: test lint demo chaos bench .venv
+
+test: lint
+	$(BIN)/python -m pytest -n $(JOBS)
+
+lint: .venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+demo: $(VENV)/.demo-installed
+	$(BIN)/python demo.py
+
+chaos: .venv
+	$(BIN)/python -m tests.chaos
+
+bench: .venv
+	$(BIN)/python -m benchmarks
+
+.venv: $(VENV)/.dev-installed
+
+$(VENV)/.dev-installed: requirements-dev.txt pyproject.toml | $(BIN)/pip
+	$(INSTALL) --requirement requirements-dev.txt --editable '.[embedded]'
+	@touch $@ $(VENV)/.demo-installed
+
+$(VENV)/.demo-installed: requirements-dev.txt pyproject.toml | $(BIN)/pip
+	$(INSTALL) --constraint requirements-dev.txt --editable '.[embedded]'
+	@touch $@
+
+# pip arrives last, so a half-made environment is made again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or newer is needed. Name one: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
