@@ -60,13 +60,10 @@ def load_config(path: str | Path) -> Config:
     mistakes += _ops_mistakes(sections.get("ops", {}))
     if mistakes:
         raise ConfigurationException(m if m.startswith("BUS_") else f"{path}: {m}" for m in mistakes)
-    settings: dict[str, Any] = {
-        name: tuple(_CLASSES[name](**each) for each in read)
-        if isinstance(read, list)
-        else _CLASSES[name](**read)
-        for name, read in sections.items()
-    }
-    return Config(folder=path.absolute().parent, **settings)
+    for name, read in sections.items():
+        cls = _CLASSES[name]
+        sections[name] = tuple(cls(**each) for each in read) if isinstance(read, list) else cls(**read)
+    return Config(folder=path.absolute().parent, **sections)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -75,8 +72,8 @@ def _parse(path: Path) -> dict[str, Any]:
         return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
     except FileNotFoundError:
         mistake = (
-            f"There is no {path.absolute()}. Run this in the service's folder, name the file with --config PATH, "
-            "or start a new service with `bus init DIR`."
+            f"There is no {path.absolute()}. Run this in the service's folder, "
+            "name the file with --config PATH, or start a new service with `bus init DIR`."
         )
     except OSError as error:
         fix = f"Name the file, as in {path / 'config.toml'}." if path.is_dir() else "Check its permissions."
@@ -184,13 +181,13 @@ def _route_mistakes(routes: list[dict[str, Any]]) -> Iterator[str]:
             has = "both queue and exchange" if "queue" in route else "neither queue nor exchange"
             yield f"[[route]] #{number} has {has}. Give exactly one."
         elif "queue" in route and route.get("routing_key"):
-            yield f"[[route]] #{number} has a routing_key, which only an exchange uses. Remove it, or give exchange."
+            yield f"[[route]] #{number} has a routing_key, which only an exchange uses. Remove it."
 
 
 def _ops_mistakes(ops: dict[str, Any]) -> Iterator[str]:
     host = ops.get("host") or Ops().host
     if ops.get("console") and "token" not in ops and not is_loopback(host):
         yield (
-            f"[ops] console on host {shown(host)} would let anyone who can reach it read and discard messages. "
+            f"[ops] console on host {shown(host)} would let anyone read and discard messages. "
             'Set token (or BUS_OPS_TOKEN), or use host = "127.0.0.1".'
         )

@@ -4,6 +4,7 @@ import re
 
 # Up to the last @, because a password that was not escaped may hold any of @ / # ?.
 _URL = re.compile(r"(://[^\s:/]*+:)(\S*)")
+_IN_QUERY = re.compile(r"([?&](?:ssl)?password=)[^\s&]+", re.IGNORECASE)
 _KEYWORD = re.compile(
     r"""((?:password|passwd|pwd)\s*+=\s*+)(?:'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+"|[^\s&]+)""", re.IGNORECASE
 )
@@ -16,4 +17,6 @@ def _hide_in_url(found: re.Match[str]) -> str:
 
 def redact(text: str) -> str:
     """`text` with the password of every URL and of every `password=` hidden."""
+    # A query's password goes first: an @ in it would look like the end of the URL's own.
+    text = _IN_QUERY.sub(r"\1***", text)
     return _KEYWORD.sub(r"\1***", _URL.sub(_hide_in_url, text))

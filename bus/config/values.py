@@ -16,9 +16,10 @@ _UNITS: dict[str, dict[str, int | Decimal]] = {
     "bytes": {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30},
 }
 _EXAMPLES = {
-    "seconds": 'a duration such as "10ms", "5s", "1m", "2h" or "7d", or a number of seconds',
+    "seconds": 'a duration such as "10ms", "5s", "1m", "2h" or "7d", or a number of seconds, up to 100 years',
     "bytes": 'a size such as "512KiB" or "8MiB", or a number of bytes',
 }
+_CENTURY = 36525 * 86400  # much more would overflow the dates that it is added to
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
 _BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
 
@@ -52,6 +53,8 @@ def read_value(info: inspect.Type, value: Any) -> Any:
         case inspect.IntType() | inspect.FloatType():
             number = _number(value, unit)
             if number is None or not _in_range(number, info):
+                return None
+            if unit == "seconds" and number > _CENTURY:
                 return None
             if isinstance(info, inspect.FloatType):
                 return float(number)
@@ -88,7 +91,7 @@ def expectation(info: inspect.Type) -> str:
         case inspect.VarTupleType():
             return f"a list in square brackets, each item {expectation(info.item_type)}"
         case inspect.LiteralType():
-            return "one of " + ", ".join(f'"{value}"' for value in sorted(info.values))
+            return "one of " + ", ".join(f'"{value}"' for value in info.values)
         case inspect.BoolType():
             return "true or false"
         case inspect.IntType() | inspect.FloatType():

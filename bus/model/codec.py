@@ -55,7 +55,7 @@ _decoders: dict[Any, Callable[[bytes | str], Any]] = {}
 
 
 def encode(value: object, *, camel_case: bool = False) -> bytes:
-    """JSON with the field names as declared, or in camelCase. Dictionary keys are data and stay as they are."""
+    """JSON with the field names as declared, or in camelCase. Dictionary keys stay as they are."""
     try:
         data = _encode(value)
         # A float that is not finite comes out as null, and a Decimal as "NaN" or "Infinity".
@@ -120,7 +120,7 @@ def _find_nan(value: Any) -> str | None:
     elif isinstance(value, Enum):
         return _find_nan(value.value)
     else:
-        members = [(name, getattr(value, name, None)) for name in _attributes(type(value)).values()]
+        members = [(name, getattr(value, name, None)) for name in _attributes(value.__class__).values()]
     for name, member in members:
         if type(member) not in _NEVER_NAN and (path := _find_nan(member)) is not None:
             return f"[{name}]{path}" if isinstance(name, int) else f".{name}{path}"
@@ -148,7 +148,7 @@ def _camel_keys(cls: Any) -> dict[str, str]:
 
 
 def _camel_cased(value: Any, tree: Any) -> Any:
-    """Rename the keys of `tree`, the parsed JSON of `value`. Only the value tells a record from a dictionary."""
+    """Rename the keys of `tree`, the JSON of `value`. Only the value tells a record from a dictionary."""
     if not isinstance(tree, dict | list):
         return tree
     if getattr(value, "__pydantic_root_model__", False):
@@ -163,7 +163,7 @@ def _camel_cased(value: Any, tree: Any) -> Any:
         return {
             key: _camel_cased(member, tree[key]) for member, key in zip(value.values(), tree, strict=True)
         }
-    names, keys = _attributes(type(value)), _camel_keys(type(value))
+    names, keys = _attributes(value.__class__), _camel_keys(value.__class__)
     return {
         keys.get(key, key): _camel_cased(getattr(value, names[key]), branch) if key in names else branch
         for key, branch in tree.items()

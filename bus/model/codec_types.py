@@ -27,7 +27,7 @@ def is_record(cls: object) -> bool:
 
 
 def fields_of(cls: type) -> dict[str, Any]:
-    """Each field's resolved annotation, `Annotated` extras included. The result is shared: do not change it."""
+    """Each field's resolved annotation, `Annotated` extras included. Do not change the result."""
     return _fields_of(cls)
 
 
@@ -142,7 +142,7 @@ def _problems(info: inspect.Type, path: str, seen: set[Any], in_model: bool = Fa
             yield f"{path} is a MessagePack extension, which JSON cannot hold. Use bytes."
         case inspect.DictType():
             if not in_model and not _is_key(info.key_type):
-                yield f"{path} has keys that JSON cannot hold. Use str, int, UUID, date or enum keys, or a list."
+                yield f"{path} has keys that JSON cannot hold. Use str, int, UUID, date or enum keys."
             inner = [(path, info.key_type), (path, info.value_type)]
         case inspect.Metadata():
             inner = [(path, info.type)]
@@ -168,6 +168,12 @@ def _model_problems(cls: Any, path: str) -> Iterator[str]:
         yield f"{path} is a pydantic model, which needs pydantic 2.11 or later. Upgrade pydantic."
         return
     fields_of(cls)
+    if cls.model_config.get("arbitrary_types_allowed"):
+        try:
+            cls.model_json_schema()
+        except RuntimeError as error:
+            reason = str(error).partition("\n")[0]
+            yield f"{path} has a field that JSON cannot hold ({reason}). Use a model or a standard type."
     for name, field in cls.model_fields.items():
         if field.exclude:
             yield f"{path}.{name} has exclude=True, so its value would be lost. Remove that option."

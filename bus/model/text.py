@@ -50,7 +50,7 @@ def codec_name(charset: str) -> str | None:
 
 
 def decode_text(data: bytes, *, charset: str | None = None) -> str:
-    """Decode by the byte-order mark, else as UTF-16 or UTF-32 if it is that, else by `charset`, else as UTF-8."""
+    """Decode by a byte-order mark or evident UTF-16 or UTF-32, else by `charset`, else as UTF-8."""
     encoding = _evident_encoding(data)
     if encoding is None and charset:
         encoding = codec_name(charset)
@@ -63,7 +63,7 @@ def decode_text(data: bytes, *, charset: str | None = None) -> str:
         where = f"byte 0x{data[error.start]:02X} on line {line}, at offset {error.start}"
         if encoding:
             raise InvalidMessageException(
-                f"The text is marked as {encoding.replace('_', '-')} but is not ({where}). Encode it as UTF-8."
+                f"The text is marked as {encoding} but is not ({where}). Encode it as UTF-8."
             ) from None
         raise InvalidMessageException(
             f"The text is not UTF-8 ({where}), and a legacy code page cannot be guessed. Encode it as UTF-8; "

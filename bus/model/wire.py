@@ -20,6 +20,7 @@ __all__ = ["convert", "decode_body", "fold_name", "name_candidates"]
 T = TypeVar("T")
 
 _CHARSET = re.compile(r""";\s*charset\s*=\s*["']?([^;"'\s]+)""", re.IGNORECASE)
+_TWICE_ENCODED = re.compile(rb'\s*"\{(?:\s|\\[nrt])*+\\(?:"|u0022)')
 _NOT_ENCODED = frozenset({"", "identity", "binary", "7bit", "8bit", "none"})
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"\x78\x9c": "zlib", b"\x78\xda": "zlib", b"\x28\xb5\x2f\xfd": "zstd"}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -62,6 +63,8 @@ def decode_body(
                 return value
         except (msgspec.DecodeError, UnicodeDecodeError, Refusal):
             pass  # it may yet be mended, and if not the error below says more
+        if _TWICE_ENCODED.match(body):
+            raise InvalidMessageException("the body is a string that holds JSON. Serialize it only once")
         value = strict(_serialize(shape.mend(_parse_exactly(body, content_type))))
     except Exception as error:  # a user's __post_init__ may raise anything
         raise InvalidMessageException(f"Not a valid {_name_of(cls)}: {_reason(error, '$')}.") from None

@@ -1,7 +1,7 @@
-"""Other programs' spellings of numbers, ids and times, each turned into the one that the strict decoder reads.
+"""Other programs' spellings of numbers, ids and times, turned into those that the strict decoder reads.
 
-A function here returns what it does not recognise unchanged, for that decoder to refuse by name. A JSON number
-with a fraction or an exponent arrives as `Raw`, so that none of its digits is lost to a float.
+A function here returns what it does not recognise unchanged, for that decoder to refuse by name. A JSON
+number with a fraction or an exponent arrives as `Raw`, so that none of its digits is lost to a float.
 """
 
 import re

@@ -1,10 +1,10 @@
 """A type compiled into a tree of shapes, which rewrite parsed JSON into the clean form of that type.
 
-Shapes only respell. Validation is left to the strict decoder, so a lenient body and a clean one cannot differ.
+Shapes only respell. Validation is left to the strict decoder, so lenient and clean bodies cannot differ.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_origin
 
 import msgspec
 from msgspec import Raw, inspect
@@ -70,15 +70,16 @@ class Scalar(Shape):
 
 ANYTHING = Shape()
 TEXT = Scalar((str,))
+DECIMAL = Scalar((str, int, float, Raw), scalars.decimal, scalars.is_clean_decimal)
 _SCALARS: dict[type, Shape] = {
     inspect.StrType: TEXT,
     inspect.BytesType: TEXT,
     inspect.ByteArrayType: TEXT,
     inspect.NoneType: Scalar((type(None),)),
     inspect.IntType: Scalar((int,), scalars.integer),
-    inspect.FloatType: Scalar((float, Raw), scalars.real),
+    inspect.FloatType: Scalar((int, float, Raw), scalars.real),
     inspect.BoolType: Scalar((bool,), scalars.boolean),
-    inspect.DecimalType: Scalar((str, float, Raw), scalars.decimal, scalars.is_clean_decimal),
+    inspect.DecimalType: DECIMAL,
     inspect.UUIDType: Scalar((str,), scalars.uuid),
     inspect.DateTimeType: Scalar((str,), scalars.datetime, scalars.is_clean_time),
     inspect.TimeType: Scalar((str,), scalars.time, scalars.is_clean_time),
@@ -184,7 +185,7 @@ class Record(Shape):
             for key in value.keys() - self.fields.keys():
                 if _fold_key(key) in self._folded:
                     return False
-        for key, is_clean in self._checks.items():
+        for key, is_clean in self._checks.items():  # noqa: SIM110 (a generator costs more than the checks)
             if key in value and not is_clean(value[key]):
                 return False
         return True
@@ -203,9 +204,8 @@ class Record(Shape):
                 item = self.fields[field].mend(item)
                 if field in mended and not same(mended[field], item):
                     first = next(other for other in value if self.field_for(other) == field)
-                    raise Refusal(
-                        f"is given as both {excerpt(first)} and {excerpt(key)}, with different values. Send one"
-                    )
+                    spellings = f"{excerpt(first)} and {excerpt(key)}"
+                    raise Refusal(f"is given as both {spellings}, with different values. Send one")
             except Refusal as refusal:
                 refusal.path = _step(field) + refusal.path
                 raise
@@ -221,6 +221,13 @@ class Record(Shape):
             if key in given
         )
         return agrees, self.required <= given.keys(), len(given)
+
+
+class Model(Record):
+    """A pydantic model, which takes more than the strict decoder does and so cannot be left to refuse."""
+
+    def is_clean(self, value: Any) -> bool:
+        return same(self.mend(value), value)
 
 
 class Choice(Shape):
@@ -241,7 +248,8 @@ class Choice(Shape):
         if isinstance(value, list | tuple):
             tagged = (m for m in members if isinstance(m, Array) and value and m.tag == value[0])
             return next(tagged, members[0])
-        return TEXT if TEXT in members else None
+        # Respelling a string for one member could take it from another. A number is a Decimal last.
+        return ANYTHING if isinstance(value, str) else min(members, key=lambda member: member is DECIMAL)
 
     def is_clean(self, value: Any) -> bool:
         if value is None:
@@ -259,7 +267,7 @@ class Choice(Shape):
                     return mended
             except Refusal as refusal:
                 refusals.append(refusal)
-        if refusals and len(self._by_kind.get(type(value), ())) in (0, len(refusals)):
+        if refusals:
             raise refusals[0]
         return value
 
@@ -314,7 +322,8 @@ def _record(
         record.add(field.encode_name, _compile(field.type, known), field.name)
         if field.required:
             record.required.add(field.encode_name)
-    options = getattr(info.cls, "__struct_config__", None) or getattr(info.cls, "__dataclass_params__", None)
+    cls = get_origin(info.cls) or info.cls
+    options = getattr(cls, "__struct_config__", None) or getattr(cls, "__dataclass_params__", None)
     if options and options.frozen and len(info.fields) == 1:
         record.wraps = info.fields[0].encode_name
     return record
@@ -326,7 +335,7 @@ def _model(cls: Any, known: dict[Any, Shape]) -> Shape:
         known[cls] = ANYTHING  # until it is compiled, in case it holds itself
         known[cls] = _compile(fields["root"], known)
         return known[cls]
-    known[cls] = record = Record()
+    known[cls] = record = Model()
     for name, info in fields.items():
         record.add(name, _compile(info, known), *model_aliases(cls.model_fields[name]))
         if cls.model_fields[name].is_required():
