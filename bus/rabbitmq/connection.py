@@ -136,7 +136,8 @@ class Connection:
             if number not in self._client.channels and number not in self.tap.channels:
                 break
         else:
-            raise UnavailableException(self.describe("every channel is in use; raise its channel_max"))
+            self.abort("every channel is in use; raise its channel_max")
+            raise UnavailableException(self.describe(""))
         channel.number = number
         self.tap.channels[number] = channel
         opening = self._start(self._open_channel(number))
@@ -152,8 +153,8 @@ class Connection:
     async def ask(self, channel: Channel, request: Frame) -> Any:
         """The broker's reply. Raises ChannelRefused or UnavailableException."""
         try:
-            if not channel.alive:
-                raise UnavailableException(self.describe(channel.reason))
+            if not channel.alive or channel.number not in self._channels:
+                raise UnavailableException(self.describe(channel.reason or "the channel is not open"))
             return await self._call(self._channels[channel.number].rpc(request))  # type: ignore[attr-defined]
         except UnavailableException:
             if channel.code:
@@ -214,9 +215,12 @@ class Connection:
             done, _ = await asyncio.wait(either, timeout=self.timeout, return_when=asyncio.FIRST_COMPLETED)
             if done or tap.paused or tap.resumed_at > began:
                 continue  # While we are not reading, the answer may be waiting in the socket.
-            if tap.blocked is not None:
-                break  # A new connection would only push more at a broker that is out of room.
-            self.abort(f"no answer within {self.timeout:g} s")
+            silence = f"no answer within {self.timeout:g} s"
+            # One stuck queue must not cost the others their connection, and a new connection would only
+            # push more at a broker that is out of room.
+            if tap.heard_at < began and tap.blocked is None:
+                self.abort(silence)
+            raise UnavailableException(self.describe(silence))
         error = task.exception() if task.done() and not task.cancelled() else asyncio.CancelledError()
         if error is None:
             return task.result()

@@ -13,7 +13,7 @@ from bus.model.envelope import Envelope, new_id
 CAUSATION_ID = "causation-id"
 EXPIRES_AT = "expires-at"
 
-# The flag of each property in wire order, with its size where that is fixed.
+# The flag of each property in wire order, and the size of those that have a fixed one.
 CONTENT_TYPE, CONTENT_ENCODING, HEADERS, DELIVERY_MODE, PRIORITY = 0x8000, 0x4000, 0x2000, 0x1000, 0x0800
 CORRELATION_ID, REPLY_TO, EXPIRATION, MESSAGE_ID, TIMESTAMP, TYPE = 0x400, 0x200, 0x100, 0x80, 0x40, 0x20
 _ORDER = [1 << bit for bit in range(15, 4, -1)]

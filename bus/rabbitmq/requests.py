@@ -66,7 +66,8 @@ class Requester:
             raise ValueError(f"A request needs a correlation id of its own, not {key!r}")
         loop = asyncio.get_running_loop()
         deadline = loop.time() + timeout
-        reply = self._waiting[key] = loop.create_future()
+        reply: asyncio.Future[Envelope] = loop.create_future()
+        self._waiting[key] = reply
         try:
             try:
                 async with asyncio.timeout_at(deadline):
