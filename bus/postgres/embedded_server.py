@@ -86,8 +86,8 @@ class Server:
                 answer = probe.recv(4096)
         except OSError:
             return False
-        # Asked to log in, it agrees or says that it is full. Any other error means "not now".
-        return answer.startswith(b"R") or b"C53300\0" in answer
+        # 57P03 is "starting, recovering or stopping". Waiting would cure no other error.
+        return bool(answer) and b"C57P03\0" not in answer
 
     def _start(self) -> None:
         run = self._run_folder() or self._make_run_folder()
