@@ -44,7 +44,10 @@ class Delivery:
 
 
 class _Budget:
-    """The bytes of one connection's unacked bodies. Past the limit, TCP holds the broker back."""
+    """The bytes of one connection's unacked bodies. Past the limit, TCP holds the broker back.
+
+    The broker drops a connection that it could not write to for 30 s. That heals like any other outage.
+    """
 
     def __init__(self, tap: Tap, limit: int, on_full: Callable[[], None]) -> None:
         self._tap = tap
