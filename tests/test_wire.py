@@ -87,6 +87,7 @@ class Owner(pydantic.BaseModel):
     price: Decimal = Decimal(0)
     count: int = 0
     ratio: float = 0
+    by_year: dict[int, bool] = {}
 
 
 class Order(Struct):
@@ -150,6 +151,7 @@ def test_an_optional_field_in_another_case_never_takes_its_default(leaf, key):
         ),
         (Owner, '{"price": 0.10000000000000000001}', Owner(price=Decimal("0.10000000000000000001"))),
         (Leaf, '{"max_count": 7, "MaxCount": "7", "max_count": 7}', Leaf(7)),
+        (Owner, '{"by_year": {"2025": true}, "ByYear": {"2025": 1}}', Owner(by_year={2025: True})),
         (Leaf, '{"$type": "os.system", "_max_count": 7}', Leaf(0)),
         (int, '"3"', 3),
         (int, "3.0", 3),
@@ -265,7 +267,7 @@ def test_an_empty_body_is_an_empty_object(body):
         (rb'{"last_digits": "1", "last_digits": "\u003a"}', {}, "given twice"),
         (b'{"last_digits": "1", "LastDigits": "2"}', {}, "both 'last_digits' and 'LastDigits'"),
         (rb'{"last_digits": "\ud83d"}', {}, "half of a surrogate pair"),
-        (b'{"a": NaN}', {}, "NaN is not a JSON number"),
+        (b'{"a": NaN}', {}, "NaN under the key 'a' is not a JSON number"),
         (b'{"a": 1} {"a": 2}', {}, "not JSON"),
         (json.dumps(CAFE).encode(), {}, "Serialize it only once"),
         pytest.param(b'{"a": ' + b"9" * 5000 + b"}", {}, "thousands of digits", id="digits"),

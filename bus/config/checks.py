@@ -75,7 +75,7 @@ def _schema(name: str) -> str | None:
 
 
 def _name(name: str) -> str | None:
-    return None if name.strip() and name.isprintable() else f"is {shown(name)}; expected a name."
+    return None if name.strip() and min(name) >= " " else f"is {shown(name)}; expected a name."
 
 
 def _token(token: str) -> str | None:

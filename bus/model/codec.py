@@ -22,6 +22,7 @@ __all__ = ["decode", "encode", "encoding_problem", "fields_of", "is_record"]
 T = TypeVar("T")
 
 _NEVER_NAN = frozenset({str, int, bool, type(None), bytes})
+_N, _I = b"NI"  # looking for one byte is several times quicker than for a word
 _WORD_BREAK = re.compile(r"(?<=[^_])_+([^_])")
 
 
@@ -59,7 +60,11 @@ def encode(value: object, *, camel_case: bool = False) -> bytes:
     try:
         data = _encode(value)
         # A float that is not finite comes out as null, and a Decimal as "NaN" or "Infinity".
-        if data.find(b"null") >= 0 or data.find(b"NaN") >= 0 or data.find(b"Infinity") >= 0:
+        if (
+            data.find(b"null") >= 0
+            or (_N in data and data.find(b"NaN") >= 0)
+            or (_I in data and data.find(b"Infinity") >= 0)
+        ):
             _refuse_nan(value)
         return _encode(_camel_cased(value, _parse_exactly(data))) if camel_case else data
     except RecursionError:

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _CHARSET = re.compile(r""";\s*charset\s*=\s*["']?([^;"'\s]+)""", re.IGNORECASE)
 _TWICE_ENCODED = re.compile(rb'\s*"\{(?:\s|\\[nrt])*+\\(?:"|u0022)')
+_KEY_OF_CONSTANT = re.compile(rb'"([^"]{0,200}+)"\s*+:\s*+-?(?:NaN|Infinity)')
 _NOT_ENCODED = frozenset({"", "identity", "binary", "7bit", "8bit", "none"})
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"\x78\x9c": "zlib", b"\x78\xda": "zlib", b"\x28\xb5\x2f\xfd": "zstd"}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -162,7 +163,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _constant(word: str) -> NoReturn:
-    raise InvalidMessageException(f"{word} is not a JSON number. Send null or a finite number")
+    raise FloatingPointError(word)
 
 
 # msgspec cannot report a repeated key, so the standard library parses whatever is not clean.
@@ -181,6 +182,10 @@ def _parse_exactly(body: bytes, content_type: str | None) -> Any:
         raise InvalidMessageException(
             f"{declared}the body is not JSON ({problem}). Send one JSON object"
         ) from None
+    except FloatingPointError as error:
+        key = _KEY_OF_CONSTANT.search(body)
+        place = f" under the key {excerpt(key[1].decode())}" if key else ""
+        raise InvalidMessageException(f"{error}{place} is not a JSON number. Send a finite number") from None
     except InvalidMessageException:
         raise
     except ValueError:

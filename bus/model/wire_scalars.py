@@ -36,12 +36,14 @@ class Refusal(Exception):
 def _digits(value: Any) -> str | None:
     if isinstance(value, Raw):
         return bytes(value).decode()
-    return str(value) if isinstance(value, str | float | Decimal) else None
+    return str(value) if isinstance(value, str | float) else None
 
 
 def integer(value: Any) -> Any:
     if type(value) is int or (text := _digits(value)) is None:
         return value
+    if len(whole := text.removesuffix(".0")) < 20 and whole.isdigit() and whole.isascii():
+        return int(whole)
     if isinstance(value, str) and _THOUSANDS.fullmatch(text):
         raise Refusal(f"is {excerpt(text)}, where the dot may separate thousands. Send digits alone")
     if len(text) <= 400 and _NUMBER.fullmatch(text):
@@ -69,6 +71,7 @@ def decimal(value: Any) -> Any:
 
 
 def is_clean_decimal(value: Any) -> bool:
+    """A float has lost digits by now, so only the exact parse can judge it."""
     return type(value) is int or (type(value) is str and _NUMBER.fullmatch(value) is not None)
 
 

@@ -137,6 +137,8 @@ class Dictionary(Shape):
         for key, item in value.items():
             try:
                 name, item = self.keys.mend(key), self.values.mend(item)
+                if not isinstance(name, str):
+                    name = _canonical(name).decode() if isinstance(name, int | float) else key
                 if name in mended and not same(mended[name], item):
                     raise Refusal("is given in two spellings with different values. Send it once")
             except Refusal as refusal:
@@ -155,6 +157,7 @@ class Record(Shape):
         self.required: set[str] = set()
         self.constants: dict[str, tuple[Any, ...]] = {}
         """The tag and any Literal fields, which tell the members of a union apart."""
+        self.tag_field: str | None = None
         self.wraps: str | None = None
         """The only field of a frozen record, whose bare value may stand for the record."""
         self._exact: dict[str, str] = {}
@@ -238,12 +241,28 @@ class Choice(Shape):
         self.checked = any(member.checked for member in members)
         self.kinds = tuple(kind for member in members for kind in member.kinds)
         self._by_kind = {kind: [m for m in members if kind in m.kinds] for kind in self.kinds}
+        records = [member for member in members if isinstance(member, Record)]
+        self._by_tag = {r.constants[r.tag_field][0]: r for r in records if r.tag_field is not None}
+        self._any_tagged = next(iter(self._by_tag.values()), None)
+
+    def _tagged(self, sample: Record, value: dict[Any, Any]) -> Record:
+        """The members share one tag field, so any of them can find it."""
+        for key, item in value.items():
+            if (field := sample.field_for(key)) is not None and field == sample.tag_field:
+                tag = sample.fields[field].mend(item)
+                if isinstance(tag, str | int) and tag in self._by_tag:
+                    return self._by_tag[tag]
+        raise Refusal(f"must be one of {', '.join(map(repr, self._by_tag))}", f".{sample.tag_field}")
 
     def _member_for(self, value: Any) -> Shape | None:
         members = self._by_kind.get(dict if isinstance(value, dict) else type(value))
         if not members or len(members) == 1:
             return members[0] if members else None
         if isinstance(value, dict):
+            if self._any_tagged:
+                return self._tagged(self._any_tagged, value)
+            if not value:
+                return ANYTHING
             return max(members, key=lambda m: m.fit(value) if isinstance(m, Record) else (True, True, 0))
         if isinstance(value, list | tuple):
             tagged = (m for m in members if isinstance(m, Array) and value and m.tag == value[0])
@@ -317,6 +336,7 @@ def _record(
     known[info.cls] = record = Record()
     if isinstance(info, inspect.StructType) and info.tag_field is not None:
         record.add(info.tag_field, _constants((info.tag,)))
+        record.tag_field = info.tag_field
         record.constants[info.tag_field] = (info.tag,)
     for field in info.fields:
         record.add(field.encode_name, _compile(field.type, known), field.name)
