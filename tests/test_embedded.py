@@ -143,7 +143,7 @@ async def test_a_killed_user_does_not_keep_the_server_running_for_ever(project, 
 
 async def test_a_user_killed_during_the_first_start_does_no_harm(tmp_path, user):
     killed = user(tmp_path)
-    await eventually((tmp_path / ".bus/postgres/draft/PG_VERSION").exists)
+    await eventually(lambda: list(tmp_path.glob(".bus/postgres/*/PG_VERSION")))
     killed.kill()
     with running(tmp_path) as url:
         assert await serves(url)
