@@ -13,11 +13,7 @@ Count = Annotated[int, Meta(gt=0)]
 MIB = 1024 * 1024
 
 
-class Section(Struct, frozen=True, kw_only=True):
-    pass
-
-
-class Service(Section, kw_only=True):
+class Service(Struct, frozen=True, kw_only=True):
     name: str = "service"
     handlers: tuple[str, ...] = ("handlers",)
     drain_timeout: Seconds = 20.0
@@ -28,7 +24,7 @@ class Service(Section, kw_only=True):
     """Aggregates kept in memory. A miss costs a read of the snapshot or of the whole stream."""
 
 
-class Postgres(Section, kw_only=True):
+class Postgres(Struct, frozen=True, kw_only=True):
     url: str | None = None
     schema: str = "bus"
     migrate: bool = True
@@ -41,17 +37,17 @@ class Postgres(Section, kw_only=True):
     """Whether the URL is a transaction-mode pooler. Unset, it is detected."""
 
 
-class RabbitMQ(Section, kw_only=True):
+class RabbitMQ(Struct, frozen=True, kw_only=True):
     url: str | None = None
     heartbeat: Count = 5
     """Seconds. The broker takes back a frozen worker's messages after two or three of these."""
     timeout: Timeout = 10.0
     """How long connecting, a publisher confirm or a remote `invoke` may take."""
-    hold: Timeout = 60.0
+    hold: Timeout = 20.0
     """A delivery unfinished after this long moves to PostgreSQL. Keep it under the consumer timeout."""
 
 
-class Listen(Section, kw_only=True):
+class Listen(Struct, frozen=True, kw_only=True):
     queue: str
     prefetch: Annotated[int, Meta(gt=0, le=65535)] = 512
     """Messages in progress at once. Fewer means smaller commit groups, so less throughput."""
@@ -59,7 +55,7 @@ class Listen(Section, kw_only=True):
     """Declare a missing queue so that one worker at a time consumes it, which keeps its order."""
 
 
-class Route(Section, kw_only=True):
+class Route(Struct, frozen=True, kw_only=True):
     message: str
     queue: str | None = None
     exchange: str | None = None
@@ -69,14 +65,14 @@ class Route(Section, kw_only=True):
     """Declare `queue`, durable and quorum, if it is missing when this process first needs it."""
 
 
-class OnError(Section, kw_only=True):
+class OnError(Struct, frozen=True, kw_only=True):
     exception: str
     retry: tuple[Seconds, ...] = ()
     schedule: tuple[Seconds, ...] = ()
     then: Literal["dead_letter", "discard"] = "dead_letter"
 
 
-class Limits(Section, kw_only=True):
+class Limits(Struct, frozen=True, kw_only=True):
     body_size: Bytes = 8 * MIB
     nesting: Annotated[int, Meta(gt=0, le=400)] = 100
     id_length: Annotated[int, Meta(gt=0, le=2000)] = 1000
@@ -90,12 +86,12 @@ class Limits(Section, kw_only=True):
     """Message bodies held at once, for each of consuming and relaying."""
 
 
-class Http(Section, kw_only=True):
+class Http(Struct, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 8000
 
 
-class Ops(Section, kw_only=True):
+class Ops(Struct, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 9464
     console: bool = False
@@ -105,12 +101,12 @@ class Ops(Section, kw_only=True):
     """A link into the trace viewer, with `{trace_id}` in it."""
 
 
-class Log(Section, kw_only=True):
+class Log(Struct, frozen=True, kw_only=True):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "json", "console"] = "auto"
 
 
-class Config(Section, kw_only=True):
+class Config(Struct, frozen=True, kw_only=True):
     folder: Path
     """Where the file is. Not a key."""
     service: Service = field(default_factory=Service)

@@ -28,9 +28,7 @@ _WORD_BREAK = re.compile(r"(?<=[^_])_+([^_])")
 
 def _dump_model(value: Any) -> Any:
     if not is_model(type(value)):
-        raise TypeError(
-            f"JSON cannot hold a {type(value).__name__}. Use a Struct, dataclass or standard type"
-        )
+        raise TypeError(f"JSON cannot hold a {type(value).__name__}. Use a Struct, dataclass or standard type")
     return value.model_dump(mode="json", by_alias=False, round_trip=True, warnings="error")
 
 
@@ -165,9 +163,7 @@ def _camel_cased(value: Any, tree: Any) -> Any:
             return tree
         return [_camel_cased(member, branch) for member, branch in zip(value, tree, strict=False)]
     if isinstance(value, dict):
-        return {
-            key: _camel_cased(member, tree[key]) for member, key in zip(value.values(), tree, strict=True)
-        }
+        return {key: _camel_cased(member, tree[key]) for member, key in zip(value.values(), tree, strict=True)}
     names, keys = _attributes(value.__class__), _camel_keys(value.__class__)
     return {
         keys.get(key, key): _camel_cased(getattr(value, names[key]), branch) if key in names else branch

@@ -21,9 +21,7 @@ def is_model(cls: object) -> bool:
 
 def is_record(cls: object) -> bool:
     """Whether this is a Struct, dataclass or pydantic model class."""
-    return isinstance(cls, type) and (
-        issubclass(cls, Struct) or dataclasses.is_dataclass(cls) or is_model(cls)
-    )
+    return isinstance(cls, type) and (issubclass(cls, Struct) or dataclasses.is_dataclass(cls) or is_model(cls))
 
 
 def fields_of(cls: type) -> dict[str, Any]:

@@ -36,6 +36,8 @@ class Envelope(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The queue that it first arrived on; None under `invoke`."""
     attempts: int = 0
     """Attempts so far. In a handler this counts the running one, so it starts at 1."""
+    failures: tuple[str, ...] = ()
+    """For each failed attempt, the exception of the error policy that it counted against."""
 
 
 class Destination(Struct, frozen=True, cache_hash=True):

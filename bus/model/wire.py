@@ -121,9 +121,7 @@ def _charset(content_type: str | None, content_encoding: str | None) -> str | No
 def _as_utf8(body: bytes, charset: str | None) -> bytes:
     for magic, compression in _COMPRESSED.items():
         if body.startswith(magic):
-            raise InvalidMessageException(
-                f"the body is compressed with {compression}. Send uncompressed JSON"
-            )
+            raise InvalidMessageException(f"the body is compressed with {compression}. Send uncompressed JSON")
     text = decode_text(body, charset=charset)
     return text.encode() if text.strip(" \t\r\n") else b"{}"
 
@@ -179,9 +177,7 @@ def _parse_exactly(body: bytes, content_type: str | None) -> Any:
         declared = ""
         if content_type and "json" not in content_type.lower():
             declared = f"its content type is {excerpt(content_type)} and "
-        raise InvalidMessageException(
-            f"{declared}the body is not JSON ({problem}). Send one JSON object"
-        ) from None
+        raise InvalidMessageException(f"{declared}the body is not JSON ({problem}). Send one JSON object") from None
     except FloatingPointError as error:
         key = _KEY_OF_CONSTANT.search(body)
         place = f" under the key {excerpt(key[1].decode())}" if key else ""

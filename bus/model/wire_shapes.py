@@ -219,9 +219,7 @@ class Record(Shape):
         """How well an object suits this member of a union; more is better."""
         given = {field: item for key, item in value.items() if (field := self.field_for(key)) is not None}
         agrees = all(
-            self.fields[key].mend(given[key]) in allowed
-            for key, allowed in self.constants.items()
-            if key in given
+            self.fields[key].mend(given[key]) in allowed for key, allowed in self.constants.items() if key in given
         )
         return agrees, self.required <= given.keys(), len(given)
 
@@ -330,9 +328,7 @@ def _constants(values: tuple[Any, ...]) -> Shape:
     return _SCALARS[inspect.IntType] if kinds == {int} else TEXT if kinds == {str} else Scalar(tuple(kinds))
 
 
-def _record(
-    info: inspect.StructType | inspect.DataclassType | inspect.TypedDictType, known: dict[Any, Shape]
-) -> Shape:
+def _record(info: inspect.StructType | inspect.DataclassType | inspect.TypedDictType, known: dict[Any, Shape]) -> Shape:
     known[info.cls] = record = Record()
     if isinstance(info, inspect.StructType) and info.tag_field is not None:
         record.add(info.tag_field, _constants((info.tag,)))

@@ -60,9 +60,7 @@ class Sender:
         self._turns = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))
         self._size_limit: int | None = None  # The broker tells it only by refusing a message.
 
-    async def send(
-        self, destination: Destination, envelopes: Sequence[Envelope]
-    ) -> list[BusException | None]:
+    async def send(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[BusException | None]:
         try:
             route = encode_route(destination)
         except InvalidMessageException as error:
@@ -142,9 +140,7 @@ class Sender:
                     await channel.settled.wait()
             except TimeoutError:
                 if len(channel.waiting) == before:  # A large batch on a slow link is not an outage.
-                    raise Unconfirmed(
-                        connection.describe(f"no confirm in {connection.timeout:g} s")
-                    ) from None
+                    raise Unconfirmed(connection.describe(f"no confirm in {connection.timeout:g} s")) from None
         if channel.waiting and not channel.code:
             raise Unconfirmed(connection.describe(channel.reason))
 

@@ -53,9 +53,7 @@ class _TapFactory(TransportFactory):
                 ) from None
         loop, tap = asyncio.get_running_loop(), self._tap
         try:
-            transport, _ = await loop.create_connection(
-                lambda: tap, url.host or "", url.port or 0, ssl=context
-            )
+            transport, _ = await loop.create_connection(lambda: tap, url.host or "", url.port or 0, ssl=context)
         except ssl.SSLCertVerificationError as error:
             raise ConfigurationException(
                 f"RabbitMQ's certificate is not trusted: {error.verify_message}. "

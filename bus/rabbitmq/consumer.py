@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-import structlog
 from pamqp.commands import Basic
 
 from bus.config.settings import Listen, RabbitMQ
@@ -16,8 +15,7 @@ from bus.rabbitmq.decoding import decode_envelope
 from bus.rabbitmq.encoding import encode_ack
 from bus.rabbitmq.queues import ensure_queue, explain
 from bus.rabbitmq.tap import Channel, Tap
-
-log = structlog.get_logger("bus")
+from bus.telemetry.logs import log
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 1.0
 _CONSUMER_TAG = "bus"
@@ -26,9 +24,7 @@ _CONSUMER_TAG = "bus"
 class Delivery:
     __slots__ = ("_subscription", "_tag", "envelope", "redelivered")
 
-    def __init__(
-        self, subscription: "_Subscription", tag: int, envelope: Envelope, redelivered: bool
-    ) -> None:
+    def __init__(self, subscription: "_Subscription", tag: int, envelope: Envelope, redelivered: bool) -> None:
         self._subscription = subscription
         self._tag = tag
         self.envelope = envelope
@@ -163,9 +159,7 @@ class Consumer:
         # While reading is paused the replies cannot arrive, but the requests take effect without them.
         with suppress(TimeoutError):
             async with asyncio.timeout(0.05 if connection.tap.paused else CLOSE_TIMEOUT):
-                await asyncio.gather(
-                    *(connection.ask(s, cancel) for s in subscriptions), return_exceptions=True
-                )
+                await asyncio.gather(*(connection.ask(s, cancel) for s in subscriptions), return_exceptions=True)
 
     async def close(self) -> None:
         await self._stop()

@@ -86,9 +86,7 @@ def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
     return header
 
 
-def add_publish(
-    out: list[bytes], channel: int, route: bytes, header: bytes, body: bytes, frame_max: int
-) -> None:
+def add_publish(out: list[bytes], channel: int, route: bytes, header: bytes, body: bytes, frame_max: int) -> None:
     start = FRAME_START.pack
     out += start(METHOD, channel, len(route)), route, FRAME_END
     out += start(HEADER, channel, len(header)), header, FRAME_END

@@ -1,0 +1,222 @@
+"""An aggregate class, read once: how it starts, how each event changes it, and what identifies it."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import force_setattr
+
+from bus.model.annotations import hints_of, location, name_of, split
+from bus.model.codec import encoding_problem, fields_of, is_record
+from bus.model.declarations import Lifecycle, names_of, noted
+from bus.model.errors import BusException, ConfigurationException, InvalidMessageException
+from bus.model.events import Event, event_types
+from bus.model.identity import id_parser, id_text
+from bus.model.markers import NaturalKey
+
+
+class Method(NamedTuple):
+    call: Callable[..., Any]
+    wants_envelope: bool
+
+    def argument(self, event: Event[Any]) -> Any:
+        return event if self.wants_envelope else event.data
+
+
+class Methods(dict[type, Method]):
+    """Methods by event class. One for a parent class serves its subclasses."""
+
+    def find(self, cls: type) -> Method | None:
+        return self.get(cls) or next((self[parent] for parent in cls.__mro__ if parent in self), None)
+
+
+def methods_named(cls: type, prefix: str) -> list[str]:
+    return [n for n in dir(cls) if (n == prefix or n.startswith(prefix + "_")) and callable(getattr(cls, n, None))]
+
+
+class AggregateType:
+    def __init__(self, cls: type) -> None:
+        self.cls = cls
+        self.names = names_of(cls)
+        self.name = self.names[0]
+        self.id_member = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower() + "_id"
+        self.lifecycle: Lifecycle
+        self.lifecycle, self.revision = noted(cls, "snapshot", (Lifecycle.LIVE, 0))
+        self._mistakes: list[str] = []
+        self.creators = self._read_methods("create")
+        self.appliers = self._read_methods("apply")
+        self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
+        self._read_fields()
+        required = [n for n, p in _constructor(cls).items() if p.default is p.empty]
+        self._blank_arguments = required if set(required) <= {"id", "version"} else None
+        self._check()
+
+    def _read_methods(self, prefix: str) -> Methods:
+        methods = Methods()
+        for name in methods_named(self.cls, prefix):
+            call = getattr(self.cls, name)
+            on_instance = inspect.isfunction(inspect.getattr_static(self.cls, name))
+            try:
+                hints = hints_of(call, self.cls)
+            except NameError as error:
+                self._mistakes.append(f"{location(call)}: {error}. Import it at run time, at module level.")
+                continue
+            parameters = list(inspect.signature(call).parameters)[on_instance:]
+            accepted = event_types(hints[parameters[0]]) if parameters and parameters[0] in hints else []
+            if on_instance == (prefix == "create"):
+                fix = "Make it a @classmethod." if on_instance else "Make it an instance method."
+            elif inspect.iscoroutinefunction(call):
+                fix = "Make it a plain def: state is built from the events alone."
+            elif len(parameters) != 1 or not accepted or not all(_may_be_event(t) for t, _ in accepted):
+                fix = "Give it one parameter, annotated with an event class (a Struct or dataclass), or rename it."
+            elif repeated := [t for t, _ in accepted if t in methods]:
+                fix = f"Another {prefix} method takes {name_of(repeated[0])} too. Keep one."
+            else:
+                methods.update({t: Method(call, wrapped) for t, wrapped in accepted})
+                continue
+            self._mistakes.append(f"{location(call)} cannot {prefix} events. {fix}")
+        return methods
+
+    def _read_fields(self) -> None:
+        try:
+            fields = fields_of(self.cls)
+        except NameError as error:
+            self._mistakes.append(f"{location(self.cls)}: {error}. Import it at run time, at module level.")
+            fields = {}
+        self.id_type = split(fields["id"]).only if "id" in fields else None
+        self._parse_id = id_parser(fields["id"]) if "id" in fields else None
+        self._has_version = "version" in fields
+        keys = _key_fields(fields)
+        self.key_field = keys[0] if keys else None
+        self.key_type = split(fields[keys[0]]).only if keys else None
+        if len(keys) > 1:
+            self._mistakes.append(f"{location(self.cls)} marks {keys} as NaturalKey. Keep one.")
+        for name in {"id", *keys} & fields.keys():
+            if id_parser(fields[name]) is None:
+                self._mistakes.append(
+                    f"{location(self.cls)}.{name} is a {name_of(fields[name])}. "
+                    "Make it a UUID, str or int, a NewType of one, or a frozen one-field wrapper."
+                )
+
+    def _check(self) -> None:
+        if not self._mistakes and not self.creators:
+            if not self.appliers:
+                self._mistakes.append(
+                    f"{location(self.cls)} is used as an aggregate but takes no events. "
+                    "Add a method such as `def apply(self, event: SomethingHappened) -> None`."
+                )
+            elif self._blank_arguments is None:
+                self._mistakes.append(
+                    f"{location(self.cls)} cannot be started. "
+                    "Add a `create` classmethod that takes its first event, or give every field a default."
+                )
+        if self.lifecycle is not Lifecycle.LIVE and (problem := encoding_problem(self.cls)):
+            self._mistakes.append(f"{location(self.cls)} cannot have snapshots: {problem}")
+        if self._mistakes:
+            raise ConfigurationException(self._mistakes)
+
+    @property
+    def event_classes(self) -> list[type]:
+        return [cls for cls in {**self.creators, **self.appliers} if is_record(cls)]
+
+    @property
+    def kept_in_commit(self) -> bool:
+        """Whether an append must know the state after it, for a snapshot or a natural key."""
+        return self.lifecycle is Lifecycle.INLINE or self.key_field is not None
+
+    def takes(self, cls: type) -> bool:
+        return bool(self.appliers.find(cls) or self.creators.find(cls))
+
+    def evolve(self, state: Any, event: Event[Any], *, stream_id: str | None) -> Any:
+        """The state after one event; `state` may be changed. A boundary's state has no `stream_id`."""
+        kind = type(event.data)
+        if state is None and (method := self.creators.find(kind)):
+            state = self._own(method.call(method.argument(event)), method)
+        elif method := self.appliers.find(kind):
+            if state is None and (state := self.blank(stream_id, event.version - 1)) is None:
+                raise BusException(
+                    f"{self.cls.__name__} cannot start from {kind.__name__} (stream {event.stream_id!r}). "
+                    "Append an event that its `create` takes first, or add a `create` for this one."
+                )
+            if (returned := method.call(state, method.argument(event))) is not None:
+                state = self._own(returned, method)
+            elif self._has_version and stream_id is not None:
+                self._set(state, "version", event.version)
+                return state
+        return self._identified(state, stream_id, event.version)
+
+    def blank(self, stream_id: str | None, version: int) -> Any:
+        """The state before any event, or None if the class cannot be built without one."""
+        if self._blank_arguments is None:
+            return None
+        known = {"id": stream_id and self.typed_id(stream_id), "version": version}
+        return self._identified(self.cls(**{n: known[n] for n in self._blank_arguments}), stream_id, version)
+
+    def key_of(self, state: Any) -> str | None:
+        value = getattr(state, self.key_field, None) if self.key_field else None
+        return None if value is None else id_text(value) or None
+
+    def stream_id(self, id: object) -> str:
+        """An id as stored. Text goes through the id's type, so that a UUID in upper case is the same stream."""
+        if type(id) is str and self._parse_id not in (None, str):
+            id = self.typed_id(id)
+        return id_text(id)
+
+    def typed_id(self, stream_id: str) -> Any:
+        try:
+            return (self._parse_id or str)(stream_id)
+        except ValueError:
+            raise InvalidMessageException(
+                f"{stream_id[:40]!r} is not a {name_of(self.id_type)}, which {self.cls.__name__}.id is. "
+                "Use that type for its stream ids."
+            ) from None
+
+    def _identified(self, state: Any, stream_id: str | None, version: int) -> Any:
+        if state is not None and stream_id is not None:
+            if self._parse_id is not None:
+                self._set(state, "id", self.typed_id(stream_id))
+            if self._has_version:
+                self._set(state, "version", version)
+        return state
+
+    def _own(self, returned: Any, method: Method) -> Any:
+        if not isinstance(returned, self.cls):
+            raise BusException(
+                f"{location(method.call)} returned a {type(returned).__name__}. Return a {self.cls.__name__}."
+            )
+        return returned
+
+
+def _key_fields(fields: dict[str, Any]) -> list[str]:
+    return [n for n, t in fields.items() if any(isinstance(m, NaturalKey) for m in split(t).markers)]
+
+
+def _may_be_event(cls: Any) -> bool:
+    return is_record(cls) or (isinstance(cls, type) and (cls is object or cls.__module__ != "builtins"))
+
+
+def _constructor(cls: type) -> dict[str, inspect.Parameter]:
+    try:
+        parameters = inspect.signature(cls).parameters
+    except (NameError, ValueError):
+        return {}
+    return {n: p for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def looks_like_aggregate(cls: type) -> bool:
+    """Whether a class that no handler names was still written as an aggregate."""
+    if noted(cls, "snapshot"):
+        return True
+    if is_record(cls) and methods_named(cls, "create") and _key_fields(fields_of(cls)):
+        return True
+    for name in methods_named(cls, "apply"):
+        try:
+            hints = hints_of(getattr(cls, name), cls)
+        except (NameError, TypeError):
+            continue
+        hints.pop("return", None)
+        if len(hints) == 1 and any(is_record(t) for t, _ in event_types(*hints.values())):
+            return True
+    return False

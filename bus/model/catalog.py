@@ -1,0 +1,192 @@
+"""The event and aggregate classes that this process knows, by their stored names."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from bus.model.aggregates import AggregateType
+from bus.model.annotations import hints_of, location
+from bus.model.codec import decode, encoding_problem, is_record
+from bus.model.declarations import names_of, noted
+from bus.model.errors import ConfigurationException, InvalidMessageException, UnknownEventException
+from bus.model.events import Archived, Event, StoredEvent
+from bus.model.fingerprint import fingerprint
+from bus.model.tags import TaggedField, tagged_fields
+
+
+class Upcaster(NamedTuple):
+    function: Callable[[Any], Any]
+    takes: Any
+    gives: type
+
+
+class Catalog:
+    def __init__(self) -> None:
+        self.aggregates: dict[type, AggregateType] = {}
+        self.events: dict[type, list[TaggedField]] = {}
+        self._declared: dict[str, type] = {}
+        self._nearby: dict[str, list[type]] = {}
+        self._upcasters: dict[str, Upcaster] = {}
+        self._by_name: dict[str, AggregateType] = {}
+        self._fingerprints: dict[AggregateType, str] = {}
+        self._stored_names: dict[tuple[type, ...], list[str]] = {}
+        self.add_event(Archived)
+
+    def aggregate(self, cls: type) -> AggregateType:
+        """Read an aggregate class, the first time that it is used, and learn its events."""
+        if (known := self.aggregates.get(cls)) is None:
+            known = AggregateType(cls)
+            other = self._by_name.get(known.name)
+            if other is not None and (other.kept_in_commit or known.kept_in_commit):
+                raise _same_name("aggregates", known.name, other.cls, cls)
+            mistakes: list[str] = []
+            for event in known.event_classes:
+                try:
+                    self.add_event(event)
+                except ConfigurationException as error:
+                    mistakes += error.mistakes
+            if mistakes:
+                raise ConfigurationException(mistakes)
+            self.aggregates[cls] = known
+            self._by_name = dict.fromkeys(known.names, known) | self._by_name
+        return known
+
+    def add_event(self, cls: type) -> None:
+        if cls in self.events:
+            return
+        if problem := encoding_problem(cls):
+            raise ConfigurationException(f"{location(cls)} cannot be stored: {problem}")
+        for name in names_of(cls):
+            if (other := self._declared.setdefault(name, cls)) is not cls:
+                raise _same_name("events", name, other, cls)
+        self._stored_names.clear()
+        self.events[cls] = list(tagged_fields(cls))
+        for field in self.events[cls]:
+            if not field.tag.name or ":" in field.tag.name:
+                raise ConfigurationException(
+                    f"{location(cls)} has the tag {field.tag.name!r}. Give it a name without a colon."
+                )
+
+    def add_nearby(self, cls: type) -> None:
+        """Learn a class from a scanned module, which may be an event that nothing applies."""
+        self._stored_names.clear()
+        for name in names_of(cls):
+            self._nearby.setdefault(name, []).append(cls)
+
+    def add_upcaster(self, function: Callable[[Any], Any]) -> None:
+        hints = hints_of(function)
+        parameters = list(inspect.signature(function).parameters)
+        takes: Any = hints.get(parameters[0]) if len(parameters) == 1 else None
+        stored_name = noted(function, "upcaster")
+        if takes is None or not is_record(hints.get("return")) or not (stored_name or is_record(takes)):
+            raise ConfigurationException(
+                f"{location(function)} cannot upcast. Write `@upcaster def f(old: OldEvent) -> NewEvent`, "
+                'or `@upcaster("OldName")` for one that takes a dict.'
+            )
+        for name in [stored_name] if stored_name else names_of(takes):
+            other = self._upcasters.setdefault(name, Upcaster(function, takes, hints["return"]))
+            if other.function is not function:
+                raise _same_name("upcasters", name, other.function, function)
+            if self.class_for(name) is None:
+                raise ConfigurationException(f"{location(function)} closes a circle of upcasters. Break it.")
+        self._stored_names.clear()
+        self.add_event(hints["return"])
+
+    def class_for(self, name: str) -> type | None:
+        """The class that a stored name is read as, after upcasting."""
+        if name not in self._upcasters:
+            nearby = self._nearby.get(name, ())
+            return self._declared.get(name) or (nearby[0] if len(nearby) == 1 else None)
+        for _ in self._upcasters:
+            gives = self._upcasters[name].gives
+            if self._next_upcaster(name, gives) is None:
+                return gives
+            name = names_of(gives)[0]
+        return None
+
+    def _next_upcaster(self, name: str, gives: type) -> Upcaster | None:
+        following = names_of(gives)[0]
+        return None if following == name else self._upcasters.get(following)
+
+    def stored_name(self, cls: type) -> str:
+        """The name to append an event under, if a fresh process could read it back."""
+        name = names_of(cls)[0]
+        if cls in self.events:
+            return name
+        if name not in self._declared and self._nearby.get(name) == [cls]:
+            self.add_event(cls)
+            return name
+        if not is_record(cls):
+            raise InvalidMessageException(
+                f"A {cls.__name__} cannot be an event. Use a Struct or a dataclass; "
+                "to answer the caller, return Reply(value)."
+            )
+        if others := [c for c in (self._declared.get(name), *self._nearby.get(name, ())) if c and c is not cls]:
+            raise _same_name("events", name, others[0], cls)
+        raise UnknownEventException(
+            f"{location(cls)} was appended, but another process could not read it back. Give an aggregate "
+            "an `apply` for it, or define or import it in a module under service.handlers."
+        )
+
+    def stored_names(self, classes: Iterable[type]) -> list[str]:
+        """Every name under which events of these classes may be stored."""
+        wanted = tuple(classes)
+        if (found := self._stored_names.get(wanted)) is None:
+            names = {*self._declared, *self._nearby, *self._upcasters}
+            found = sorted(n for n in names if (cls := self.class_for(n)) and issubclass(cls, wanted))
+            if len(self._stored_names) < 10_000:
+                self._stored_names[wanted] = found
+        return found
+
+    def read(self, row: StoredEvent) -> Event[Any]:
+        stream_id, version, name, text, timestamp, causation_id, correlation_id = row
+        upcaster = self._upcasters.get(name)
+        cls = upcaster.takes if upcaster else self._declared.get(name) or self.class_for(name)
+        if cls is None:
+            raise UnknownEventException(
+                f"Stream {stream_id!r} has an event {name!r} at version {version}, and no one class here has "
+                f"that name. Import its class in a module under service.handlers, or, if it was renamed, add "
+                f"@named(..., aliases=[{name!r}]) or an upcaster."
+            )
+        try:
+            data = decode(cls, text)
+        except InvalidMessageException as error:
+            raise InvalidMessageException(
+                f"The event {name} at version {version} of stream {stream_id!r} does not fit its class: "
+                f"{error}. Correct the value if it is new; if the class has changed, add an upcaster."
+            ) from None
+        while upcaster is not None:
+            data = upcaster.function(data)
+            name, upcaster = names_of(upcaster.gives)[0], self._next_upcaster(name, upcaster.gives)
+        return Event(data, stream_id, version, timestamp, causation_id, correlation_id)
+
+    def aggregate_named(self, name: str | None) -> AggregateType | None:
+        return self._by_name.get(name) if name else None
+
+    def started_by(self, first_event: type) -> AggregateType | None:
+        """The aggregate that a stream belongs to when nobody said: the one that its first event starts."""
+        known = self.aggregates.values()
+        starters = [a for a in known if a.creators.find(first_event)] or [
+            a for a in known if not a.creators and a.appliers.find(first_event)
+        ]
+        starters = [a for a in starters if a.kept_in_commit] or starters
+        return starters[0] if len(starters) == 1 else None
+
+    def owner(self, recorded: str | None, first_event: type) -> AggregateType | None:
+        """Whose snapshot and natural key a stream keeps: the aggregate it was started as, if that is known."""
+        return self.aggregate_named(recorded) or self.started_by(first_event)
+
+    def fingerprint(self, aggregate: AggregateType) -> str:
+        if (known := self._fingerprints.get(aggregate)) is None:
+            names = self.stored_names(aggregate.event_classes)
+            upcasters = [self._upcasters[name].function for name in names if name in self._upcasters]
+            roots = [aggregate.cls, aggregate.revision, *aggregate.event_classes, names, *upcasters]
+            known = self._fingerprints[aggregate] = fingerprint(roots)
+        return known
+
+
+def _same_name(kind: str, name: str, one: object, other: object) -> ConfigurationException:
+    return ConfigurationException(
+        f"Two {kind} have the name {name!r}: {location(one)} and {location(other)}. "
+        'Rename one, or give it @named("...").'
+    )

@@ -1,0 +1,25 @@
+"""Somebody else's exception as text that is safe to store and to log."""
+
+import traceback
+
+from bus.model.secrets import redact
+from bus.model.text import storable
+
+
+def error_text(error: BaseException) -> str:
+    try:
+        text = str(error)
+    except Exception:
+        text = "(its __str__ failed)"
+    return storable(redact(text[:8000]), 4000)
+
+
+def describe(error: BaseException) -> str:
+    text = error_text(error)
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def traceback_text(error: BaseException) -> str:
+    """The end of a long traceback is kept, because that is where the cause is."""
+    pieces = [redact(piece[:8000])[:4000] for piece in traceback.format_exception(error)]
+    return storable("".join(pieces)[-16_000:], 20_000)

@@ -1,0 +1,39 @@
+"""What is derived from events inside the commit, and so is complete only if every writer kept it."""
+
+from typing import Literal, NamedTuple
+
+from bus.model.aggregates import AggregateType
+from bus.model.catalog import Catalog
+from bus.model.declarations import names_of
+
+
+class Index(NamedTuple):
+    """The tags of one event class, one natural key, or one inline projection."""
+
+    name: str
+    kind: Literal["tags", "key", "projection"]
+    source: type
+    event_types: tuple[str, ...]
+
+
+def key_index_name(aggregate: AggregateType) -> str:
+    return f"natural key {aggregate.name}.{aggregate.key_field}"
+
+
+def tag_index_name(catalog: Catalog, event: type) -> str:
+    fields = sorted(f"{field.tag.name}={'.'.join(field.path)}" for field in catalog.events[event])
+    return f"tags of {names_of(event)[0]} ({', '.join(fields)})"
+
+
+def indexes_of(catalog: Catalog) -> list[Index]:
+    keys = [
+        Index(key_index_name(aggregate), "key", cls, tuple(catalog.stored_names(aggregate.event_classes)))
+        for cls, aggregate in catalog.aggregates.items()
+        if aggregate.key_field
+    ]
+    tags = [
+        Index(tag_index_name(catalog, cls), "tags", cls, tuple(catalog.stored_names([cls])))
+        for cls, fields in catalog.events.items()
+        if fields
+    ]
+    return keys + tags

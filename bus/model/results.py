@@ -1,0 +1,62 @@
+"""What a handler may return."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+
+class Events(list[Any]):
+    """Events to append to the handler's write aggregate or boundary."""
+
+
+class OutgoingMessages(list[Any]):
+    """Messages to publish once the commit has succeeded."""
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    """An outgoing message with delivery options. `expires_in` counts from when it is due."""
+
+    message: object
+    _: KW_ONLY
+    delay: timedelta | None = None
+    at: datetime | None = None
+    expires_in: timedelta | None = None
+    headers: Mapping[str, str] | None = None
+    message_id: str | None = None
+
+
+class StartStream:
+    """Start a stream. The commit raises ConcurrencyException if it exists."""
+
+    def __init__(self, aggregate: type, id: object, *events: object) -> None:
+        self.aggregate = aggregate
+        self.id = id
+        self.events = list(events)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StartStream) and vars(self) == vars(other)
+
+    def __repr__(self) -> str:
+        return f"StartStream({self.aggregate.__name__}, {self.id!r}, *{self.events!r})"
+
+
+class SideEffect:
+    """Work to do before the commit. Subclass it with an `execute` method, which is injected like a step."""
+
+    __slots__ = ()  # So that a Struct can be one too.
+
+
+@dataclass(frozen=True)
+class UpdatedAggregate:
+    """Respond with the state after the new events. With several streams, `aggregate` picks by class."""
+
+    aggregate: type | None = None
+
+
+@dataclass(frozen=True)
+class Reply:
+    """Respond with this value."""
+
+    value: Any

@@ -1,0 +1,88 @@
+"""The bus's logger. Lines carry the ids of the message in hand, and never its payload."""
+
+import logging
+import sys
+from collections.abc import Callable, MutableMapping
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import structlog
+from opentelemetry import trace
+
+
+class Subject(Protocol):
+    def log_fields(self) -> dict[str, Any]: ...
+
+
+subject: ContextVar[Subject | None] = ContextVar("bus.subject", default=None)
+"""What is being handled. Asked only when a line is written, so a quiet message pays nothing."""
+
+
+def add_ids(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    context = trace.get_current_span().get_span_context()
+    if context.is_valid:
+        line.setdefault("trace_id", f"{context.trace_id:032x}")
+        line.setdefault("span_id", f"{context.span_id:016x}")
+    if (current := subject.get()) is not None:
+        for key, value in current.log_fields().items():
+            line.setdefault(key, value)
+    return line
+
+
+def _escape_controls(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    """A terminal would obey escape sequences in an id or an error."""
+    for key, value in line.items():
+        if isinstance(value, str) and not value.isprintable():
+            kept = "\n" if key == "exception" else ""
+            line[key] = "".join(c if c.isprintable() or c in kept else repr(c)[1:-1] for c in value)
+    return line
+
+
+def _settings(level: str, as_json: bool) -> dict[str, Any]:
+    rendering: list[Any] = (
+        [structlog.processors.JSONRenderer()]
+        if as_json
+        else [_escape_controls, structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), pad_event_to=20)]
+    )
+    return {
+        "processors": [
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso", utc=True),
+            add_ids,
+            # The plain formatter: the rich one would print local variables, passwords among them.
+            structlog.processors.format_exc_info,
+            *rendering,
+        ],
+        "wrapper_class": structlog.make_filtering_bound_logger(level),
+    }
+
+
+def configure_logging(level: str, format: str) -> None:
+    """For the `bus` command. In somebody's application, logging is that application's to set up."""
+    settings = _settings(level, format == "json" or (format == "auto" and not sys.stderr.isatty()))
+    structlog.configure(**settings, logger_factory=lambda *_: structlog.PrintLogger(sys.stderr))
+    *shared, renderer = settings["processors"]
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(
+            foreign_pre_chain=shared,
+            processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer],
+        )
+    )
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level.upper())))
+
+
+class _Log:
+    """The application's structlog if it has set one up. structlog's own default would print to stdout."""
+
+    def __getattr__(self, level: str) -> Callable[..., None]:
+        if structlog.is_configured():
+            logger = structlog.get_logger("bus")
+        else:
+            logger = structlog.wrap_logger(structlog.PrintLogger(sys.stderr), **_settings("info", False))
+        write: Callable[..., None] = getattr(logger.bind(**add_ids(None, level, {})), level)
+        return write
+
+
+log = _Log()

@@ -1,0 +1,140 @@
+"""Spans, and the W3C context that joins them across queues. It uses the process's global provider."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from opentelemetry import context, propagate, trace
+from opentelemetry.trace import Span, SpanKind, StatusCode
+
+from bus.model.envelope import Destination, Envelope
+from bus.model.failures import describe
+from bus.model.text import storable
+
+_tracer = trace.get_tracer("bus")
+_NOTHING: AbstractContextManager[Span] = nullcontext(trace.INVALID_SPAN)
+_NO_PROVIDER = (trace.ProxyTracerProvider, trace.NoOpTracerProvider)
+
+
+def is_on() -> bool:
+    """Without a provider, spans cost 5 µs each and do nothing, so the hot path asks first."""
+    return not isinstance(trace.get_tracer_provider(), _NO_PROVIDER)
+
+
+def current_headers() -> dict[str, str]:
+    """The headers that carry the current trace to an outgoing message."""
+    headers: dict[str, str] = {}
+    if context.get_current():
+        propagate.inject(headers)
+    return headers
+
+
+class ProcessSpan:
+    """One attempt at a message. It is current only inside `with`, since attempts can share a task."""
+
+    __slots__ = ("_context", "_token", "recording", "span")
+
+    def __init__(self, envelope: Envelope, subscriber: str, system: str) -> None:
+        self.span: Span = trace.INVALID_SPAN
+        self.recording = False
+        self._token: Any = None
+        self._context = propagate.extract(envelope.headers) if "traceparent" in envelope.headers else None
+        if not is_on():
+            return
+        queued = envelope.queue is not None
+        self.span = _tracer.start_span(
+            f"process {envelope.queue}" if queued else f"invoke {storable(envelope.message_type)}",
+            self._context,
+            SpanKind.CONSUMER if queued else SpanKind.INTERNAL,
+        )
+        self._context = trace.set_span_in_context(self.span, self._context)
+        self.recording = self.span.is_recording()
+        if self.recording:
+            self.span.set_attributes(
+                _attributes(envelope, system, "process", envelope.queue)
+                | {"bus.handler": subscriber, "bus.attempt": envelope.attempts}
+            )
+
+    def __enter__(self) -> None:
+        if self._context is not None:
+            self._token = context.attach(self._context)
+
+    def __exit__(self, *_: object) -> None:
+        if self._context is not None:
+            context.detach(self._token)
+
+    @property
+    def trace_id(self) -> str | None:
+        return f"{self.span.get_span_context().trace_id:032x}" if self.recording else None
+
+    def headers(self) -> dict[str, str]:
+        with self:
+            return current_headers()
+
+    def child(self, name: str) -> AbstractContextManager[Span]:
+        return _Child(name, self.span) if self.recording else _NOTHING
+
+    def end(self, outcome: str, error: BaseException | None = None) -> None:
+        if self.recording:
+            self.span.set_attribute("bus.outcome", outcome)
+            end(self.span, error)
+
+
+class _Child:
+    def __init__(self, name: str, parent: Span) -> None:
+        self._span = _tracer.start_span(name, trace.set_span_in_context(parent))
+
+    def __enter__(self) -> Span:
+        self._token = context.attach(trace.set_span_in_context(self._span))
+        return self._span
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        context.detach(self._token)
+        end(self._span, error)
+
+
+def start_commit(parent: ProcessSpan) -> Span:
+    return _tracer.start_span("commit", trace.set_span_in_context(parent.span))
+
+
+def start_send(envelope: Envelope, destination: Destination) -> tuple[Span, dict[str, str]] | None:
+    """A span for publishing, and the headers that make it the consumer's parent. None if not sampled."""
+    if not is_on() or envelope.headers.get("traceparent", "0")[-1:] not in "13579bdf":
+        return None
+    parent = propagate.extract(envelope.headers)
+    name = f"{destination.name}:{destination.routing_key}" if destination.routing_key else destination.name
+    temporary = destination.kind == "reply"
+    attributes = _attributes(envelope, "rabbitmq", "send", None if temporary else name)
+    span = _tracer.start_span("send" if temporary else f"send {name}", parent, SpanKind.PRODUCER, attributes)
+    headers = dict(envelope.headers)
+    propagate.inject(headers, trace.set_span_in_context(span, parent))
+    return span, headers
+
+
+def end(span: Span, error: BaseException | None) -> None:
+    if error is not None:
+        # Not record_exception, whose stack trace and text are not cleaned of passwords.
+        span.set_attribute("error.type", type(error).__name__)
+        span.set_status(StatusCode.ERROR, describe(error))
+        if isinstance(stream_id := getattr(error, "stream_id", None), str):
+            versions = {f"bus.stream.{n}": getattr(error, n, None) for n in ("expected_version", "actual_version")}
+            span.add_event("conflict", {"bus.stream.id": stream_id} | _present(versions))
+    span.end()
+
+
+def _attributes(envelope: Envelope, system: str, operation: str, destination: str | None) -> dict[str, Any]:
+    return _present(
+        {
+            "messaging.system": system,
+            "messaging.operation.name": operation,
+            "messaging.operation.type": operation,
+            "messaging.destination.name": destination,
+            "messaging.message.id": storable(envelope.message_id),
+            "messaging.message.conversation_id": envelope.correlation_id and storable(envelope.correlation_id),
+            "bus.message.type": storable(envelope.message_type),
+        }
+    )
+
+
+def _present(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if value is not None}
