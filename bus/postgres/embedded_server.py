@@ -140,8 +140,7 @@ class Server:
     def _failure(self, program: str) -> OSError:
         ending = "\n".join(self._log.read_text(errors="replace").splitlines()[-8:])
         return ChildProcessError(
-            f"{program} failed. Deleting {self._home.parent} starts an empty database. "
-            f"{self._log.name} ends:\n{ending}"
+            f"{program} failed. Deleting {self._home.parent} starts an empty database. {self._log.name} ends:\n{ending}"
         )
 
     def _prefix(self) -> str:

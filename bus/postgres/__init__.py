@@ -1,0 +1,1 @@
+"""Everything that speaks to PostgreSQL. The statements are in sql/ and the schema in migrations/."""

@@ -1,0 +1,216 @@
+"""The one way to write. A unit goes in a group, or alone inside a transaction, through the same routine."""
+
+import asyncio
+import random
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple, Protocol
+from uuid import UUID
+
+from bus.model.errors import (
+    ConcurrencyException,
+    DuplicateNaturalKeyException,
+    OutcomeUnknownException,
+    StreamLockedException,
+)
+from bus.model.unit import InboxMark, UnitOfWork, inbox_lock
+from bus.postgres.database import Database, Patience, Statements
+from bus.postgres.grouping import Grouper
+from bus.postgres.outages import Outage
+from bus.postgres.transaction import Transaction
+from bus.postgres.unit_rows import Entry, rows_of
+
+_GROUP_BYTES = 8 * 1024 * 1024
+_ANONYMOUS_MARK_SECONDS = 3600.0
+# A duplicate comes first, since it explains any other refusal. A held lock comes next: its holder may
+# be about to commit this very message, or to free the key.
+_PRECEDENCE = ("duplicate", "busy", "version", "boundary", "key")
+# Not the shared generator: an application that seeds it would give two processes the same tokens.
+_random = random.SystemRandom()
+
+
+class AlreadyHandled(Exception):
+    """The inbox has this message, from another delivery. `response` is what that one answered."""
+
+    def __init__(self, response: bytes | None) -> None:
+        self.response = response
+
+
+class Verdict(NamedTuple):
+    refusal: str
+    subject: str
+    number: int
+    response: bytes | None
+
+
+class Listener(Protocol):
+    def committed(self, unit: UnitOfWork, outbox_ids: list[int] | None) -> None:
+        """Called in commit order. Without ids the unit may have committed, and the tables will tell."""
+
+    def pending(self, unit: UnitOfWork, transaction_id: int) -> None:
+        """The unit is written inside a caller's transaction, which may yet commit."""
+
+
+class Committer:
+    def __init__(self, database: Database, node: UUID, listener: Listener) -> None:
+        self.indexes: list[str] = []
+        """The names of the indexes that this process's code keeps."""
+        self._database = database
+        self._node = node
+        self._listener = listener
+        self._token = _random.getrandbits(62)
+        self._groups: Grouper[Entry, Verdict | None] = Grouper(self._commit_group, _independent_units)
+
+    async def commit(self, unit: UnitOfWork, patience: float | None) -> None:
+        """Commit in the next group. An outage is waited out for `patience` seconds, or for ever."""
+        entry = self._entry(unit)
+        waiting: Patience | None = None
+        unsure = False
+        busy_since, pause = 0.0, 0.001
+        while True:
+            try:
+                verdict = await self._groups.submit(entry)
+            except Outage as outage:
+                if outage.sent:
+                    unsure = True
+                    self._listener.committed(unit, None)
+                waiting = waiting or Patience(patience)
+                if await waiting.pause():
+                    continue
+                raise (_unknown(outage) if unsure else outage) from None
+            if verdict is None:
+                return
+            if verdict.refusal == "duplicate" and verdict.number == entry.token:
+                self._listener.committed(unit, None)
+                return
+            if verdict.refusal != "busy":
+                raise _refusal(verdict, unit)
+            busy_since = busy_since or time.monotonic()
+            if time.monotonic() - busy_since > self._database.settings.lock_timeout:
+                if not unsure:
+                    raise _refusal(verdict, unit)
+                # The holder may be this unit's own first sending, so failure cannot be claimed.
+                if waiting is not None and not await waiting.pause():
+                    raise _unknown(_refusal(verdict, unit))
+            await asyncio.sleep(pause * (0.5 + _random.random()))
+            pause = min(pause * 1.5, 0.05)
+
+    async def commit_within(
+        self,
+        transaction: Transaction,
+        unit: UnitOfWork,
+        patience: float | None,
+        then: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        """Write the unit, run `then`, and commit, unless the transaction is the caller's to commit."""
+        if not transaction.callers:
+            transaction.require_open()
+        entry = Entry(unit, 0) if transaction.callers else self._entry(unit)
+        verdicts, outbox_ids = await self._write(transaction, [entry], transaction.wait_ms)
+        if (verdict := verdicts[0]) is not None:
+            raise _refusal(verdict, unit)
+        if then is not None:
+            await then()
+        if transaction.callers:
+            [(transaction_id,)] = await transaction.fetch("transaction_id")
+            self._listener.pending(unit, transaction_id)
+            return
+        if then is not None:
+            # COMMIT of an aborted transaction rolls back without an error; this raises instead.
+            await transaction.fetch("transaction_id")
+        try:
+            await transaction.commit()
+        except Outage as outage:
+            self._listener.committed(unit, None)
+            if not await self._did_commit(entry, outage, patience):
+                raise
+            self._listener.committed(unit, None)
+        else:
+            self._listener.committed(unit, outbox_ids)
+
+    async def close(self) -> None:
+        await self._groups.close()
+
+    def _entry(self, unit: UnitOfWork) -> Entry:
+        if not unit.marks or not unit.marks[0].keep:
+            # Without a mark, a unit sent again after a lost answer could take effect twice.
+            unit.marks.insert(0, InboxMark(_random.randbytes(16), "", _ANONYMOUS_MARK_SECONDS))
+        self._token += 1
+        return Entry(unit, self._token)
+
+    async def _commit_group(self, entries: list[Entry]) -> list[Verdict | None]:
+        verdicts, outbox_ids = await self._write(self._database, entries, None)
+        ids = iter(outbox_ids)
+        for entry, verdict in zip(entries, verdicts, strict=True):
+            if verdict is None:
+                own = [next(ids) for message in entry.unit.messages if message.for_outbox]
+                self._listener.committed(entry.unit, own)
+        return verdicts
+
+    async def _write(
+        self, statements: Statements, entries: list[Entry], wait_ms: int | None
+    ) -> tuple[list[Verdict | None], list[int]]:
+        [(refusals, outbox_ids)] = await statements.fetch(
+            "commit_group", self._node, wait_ms, self.indexes, *rows_of(entries)
+        )
+        verdicts: list[Verdict | None] = [None] * len(entries)
+        for place, *verdict in sorted(refusals or (), key=_precedence, reverse=True):
+            verdicts[place] = Verdict(*verdict)
+        return verdicts, outbox_ids or []
+
+    async def _did_commit(self, entry: Entry, outage: Outage, patience: float | None) -> bool:
+        """After a lost COMMIT. Its lock is free only once that transaction has ended, one way or the other."""
+        mark = entry.unit.marks[0]
+        waiting = Patience(patience)
+        while await waiting.pause():
+            try:
+                [(free,)] = await self._database.fetch("lock_is_free", self._database.settings.schema, inbox_lock(mark))
+                if free:
+                    rows = await self._database.fetch("inbox_token", mark.message, mark.subscriber)
+                    return any(token == entry.token for (token,) in rows)
+            except Outage:
+                pass
+        raise _unknown(outage) from None
+
+
+def _precedence(row: Any) -> int:
+    return _PRECEDENCE.index(row[1])
+
+
+def _independent_units() -> Callable[[Entry], bool]:
+    """The routine checks all guards before it writes, so no unit may check what an earlier one changes."""
+    changed: set[str] = set()
+    size = 0
+
+    def admits(entry: Entry) -> bool:
+        nonlocal size
+        if (size and size + entry.unit.size > _GROUP_BYTES) or not changed.isdisjoint(entry.checked):
+            return False
+        changed.update(entry.checked, entry.added_to)
+        size += entry.unit.size
+        return True
+
+    return admits
+
+
+def _refusal(verdict: Verdict, unit: UnitOfWork) -> Exception:
+    match verdict.refusal:
+        case "duplicate":
+            return AlreadyHandled(verdict.response)
+        case "version":
+            expected = unit.streams[verdict.subject].expected
+            return ConcurrencyException._of_stream(verdict.subject, expected, verdict.number, fixed=False)
+        case "boundary":
+            return ConcurrencyException(f"An event tagged {verdict.subject} was committed since the load")
+        case "key":
+            return DuplicateNaturalKeyException(f"The natural key {verdict.subject} belongs to another stream")
+    return StreamLockedException(
+        f"Another transaction has held {verdict.subject[:200]!r} for longer than postgres.lock_timeout"
+    )
+
+
+def _unknown(cause: Exception) -> OutcomeUnknownException:
+    return OutcomeUnknownException(
+        f"The commit was sent, but its outcome is unknown: {cause} "
+        "Repeat the call with the same message_id, which takes effect only once."
+    )

@@ -1,0 +1,219 @@
+"""Connections to PostgreSQL, and running one statement on them with a bounded wait."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import asyncpg
+
+from bus.config.settings import Postgres
+from bus.model.errors import BusException, ConfigurationException
+from bus.model.failures import describe
+from bus.model.secrets import redact
+from bus.postgres.embedded import EmbeddedPostgres
+from bus.postgres.outages import Outage, is_outage
+from bus.postgres.statements import statements_for
+from bus.telemetry.logs import log
+
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[Any]
+else:
+    Connection = asyncpg.Connection
+Row: TypeAlias = asyncpg.Record
+
+_OWN_CONNECTIONS = 5
+_MISTAKES = (
+    asyncpg.InvalidAuthorizationSpecificationError,
+    asyncpg.InvalidCatalogNameError,
+    asyncpg.InsufficientPrivilegeError,
+    ValueError,
+)
+
+
+class Statements(Protocol):
+    """Where a named statement can run: on any connection, or inside one transaction."""
+
+    async def fetch(self, name: str, *arguments: Any) -> list[Row]: ...
+
+
+class Database:
+    def __init__(self, settings: Postgres, folder: Path) -> None:
+        self.settings = settings
+        self.sql = statements_for(settings.schema)
+        self.pooled = bool(settings.pgbouncer)
+        self.reachable = False
+        self.outages = 0
+        self._url = settings.url or ""
+        self._embedded = None if settings.url else EmbeddedPostgres(folder)
+        # The bus's own statements have connections apart from the handlers', so that handlers which
+        # hold transactions cannot starve the commits of those which do not. A plain list serves,
+        # since these never hold state, and asyncpg's pool would double the cost of a short statement.
+        self._idle: list[Connection] = []
+        self._slots = asyncio.Semaphore(_OWN_CONNECTIONS)
+        self._pool: asyncpg.Pool[Any] | None = None
+        self._closed = False
+
+    async def open(self) -> None:
+        if self._embedded is not None and not self._url:
+            self._url = await asyncio.to_thread(self._embedded.start)
+            log.info("No PostgreSQL is configured, so using an embedded one", data=str(self._embedded.data_folder))
+        try:
+            async with asyncio.timeout(self.settings.timeout):
+                connection = await asyncpg.connect(self._url, statement_cache_size=0)
+                try:
+                    if self.settings.pgbouncer is None:
+                        # A pooler makes up the process id that it reports when a client connects.
+                        [(pid,)] = await connection.fetch(self.sql["backend_pid"])
+                        self.pooled = pid != connection.get_server_pid()
+                finally:
+                    await connection.close()
+        except Exception as error:
+            if isinstance(error, _MISTAKES) or "authentication failed" in str(error) or not is_outage(error):
+                raise ConfigurationException(
+                    f"Cannot use PostgreSQL at {redact(self._url)}: {describe(error)}. "
+                    "Check postgres.url or BUS_POSTGRES_URL."
+                ) from None
+            raise Outage(self._unreachable(error)) from None
+        self.reachable = True
+        self._pool = await asyncpg.create_pool(
+            self._url, min_size=0, max_size=self.settings.pool_size, **self._options()
+        )
+
+    async def close(self) -> None:
+        self._closed = True
+        idle, self._idle = self._idle, []
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                closing = [c.close() for c in idle] + ([self._pool.close()] if self._pool else [])
+                await asyncio.gather(*closing, return_exceptions=True)
+        if self._embedded is not None:
+            await asyncio.to_thread(self._embedded.release)
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "timeout": self.settings.timeout,
+            "statement_cache_size": 0 if self.pooled else 100,
+            "max_cached_statement_lifetime": 0,
+            "server_settings": {"application_name": "bus"},
+        }
+
+    async def connect(self) -> Connection:
+        """A connection of the caller's own, to close when done."""
+        if self._closed:
+            raise BusException("This Bus is closed. Use it inside its `async with` block.")
+        try:
+            connection: Connection = await asyncpg.connect(self._url, **self._options())
+        except Exception as error:
+            raise self.lost(error, sent=False) from None
+        return connection
+
+    @asynccontextmanager
+    async def dedicated(self) -> AsyncIterator[Connection]:
+        """For long work, such as a migration, that no timeout should cut short."""
+        connection = await self.connect()
+        try:
+            yield connection
+        except Exception as error:
+            if is_outage(error):
+                raise self.lost(error, sent=True) from None
+            raise
+        finally:
+            with suppress(Exception):
+                await connection.close(timeout=1)
+
+    async def fetch(self, name: str, *arguments: Any) -> list[Row]:
+        """Run one statement as a transaction of its own."""
+        async with self._slots:
+            while self._idle and self._idle[-1].is_closed():
+                self._idle.pop()
+            connection = self._idle.pop() if self._idle else await self.connect()
+            try:
+                return await self.fetch_on(connection, name, arguments)
+            finally:
+                if self._closed:
+                    connection.terminate()
+                elif not connection.is_closed():
+                    self._idle.append(connection)
+
+    async def fetch_on(
+        self, connection: Connection, name: str, arguments: tuple[Any, ...], *, extra_time: float = 0
+    ) -> list[Row]:
+        try:
+            async with asyncio.timeout(self.settings.timeout + extra_time):
+                rows = await connection.fetch(self.sql[name], *arguments)
+        except BaseException as error:
+            lost = is_outage(error)
+            if lost or not isinstance(error, Exception):
+                # asyncpg would wait, on the next use, for the answer that a silent network never gives.
+                abandon(connection)
+            if lost:
+                raise self.lost(error, sent=True) from None
+            raise
+        if not self.reachable:
+            self.reachable = True
+            log.info("PostgreSQL is reachable again")
+        return rows
+
+    async def listen(self, connection: Connection, channel: str, wake: Callable[[], None]) -> None:
+        try:
+            async with asyncio.timeout(self.settings.timeout):
+                await connection.add_listener(channel, lambda *_: wake())
+        except Exception as error:
+            raise self.lost(error, sent=False) from None
+
+    async def borrow(self) -> Any:
+        """A connection for a handler's transaction. It waits while all `pool_size` are in use."""
+        if self._pool is None or self._closed:
+            raise BusException("This Bus is not open. Use it inside its `async with` block.")
+        try:
+            return await self._pool.acquire()
+        except Exception as error:
+            raise self.lost(error, sent=False) from None
+
+    async def give_back(self, connection: Any) -> None:
+        if self._pool is not None:
+            with suppress(Exception):  # The pool closes a connection that it cannot reset.
+                await self._pool.release(connection, timeout=self.settings.timeout)
+
+    def lost(self, error: BaseException, *, sent: bool) -> Outage:
+        """Note an outage, and give the exception to raise for it."""
+        # What broke one connection has usually broken all, and each would take a timeout to say so.
+        while self._idle:
+            self._idle.pop().terminate()
+        message = self._unreachable(error)
+        if self.reachable:
+            self.reachable = False
+            self.outages += 1
+            log.warning("Waiting for PostgreSQL", reason=message)
+        return Outage(message, sent=sent)
+
+    def _unreachable(self, error: BaseException) -> str:
+        reason = "no answer within postgres.timeout" if isinstance(error, TimeoutError) else describe(error)
+        return f"Cannot reach PostgreSQL at {redact(self._url)} ({reason}). Check that it is running there."
+
+
+def abandon(connection: Connection) -> None:
+    with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
+        connection.terminate()
+
+
+class Patience:
+    """The pauses between tries during an outage, for `seconds` in all or, with None, for ever."""
+
+    __slots__ = ("_pause", "_seconds", "_since")
+
+    def __init__(self, seconds: float | None) -> None:
+        self._seconds = seconds
+        self._since = time.monotonic()
+        self._pause = 0.0
+
+    async def pause(self) -> bool:
+        """Wait before another try; False if the time is up. The first retry is at once, and always allowed."""
+        if self._pause and self._seconds is not None and time.monotonic() - self._since > self._seconds:
+            return False
+        await asyncio.sleep(self._pause)
+        self._pause = min(max(self._pause * 2, 0.05), 1.0)
+        return True

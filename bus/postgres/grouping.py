@@ -1,0 +1,99 @@
+"""Sending requests that are ready together as one statement.
+
+There is no timer: a lone request goes at once, and those that arrive meanwhile form the next group.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextvars import Context
+from typing import Generic, TypeVar
+
+from bus.postgres.outages import Outage
+
+Request = TypeVar("Request")
+Result = TypeVar("Result")
+
+# Smaller than a prefetch window, so that Python prepares one group while PostgreSQL runs another.
+GROUP_SIZE = 200
+
+
+class Grouper(Generic[Request, Result]):
+    def __init__(
+        self,
+        run: Callable[[list[Request]], Awaitable[list[Result]]],
+        admission: Callable[[], Callable[[Request], bool]] | None = None,
+    ) -> None:
+        """`admission` makes, for each group, a test of whether a request may join it or must wait."""
+        self._run = run
+        self._admission = admission
+        self._waiting: deque[tuple[Request, asyncio.Future[Result]]] = deque()
+        self._task: asyncio.Task[None] | None = None
+
+    def submit(self, request: Request) -> "asyncio.Future[Result]":
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[Result] = loop.create_future()
+        self._waiting.append((request, future))
+        if self._task is None:
+            # An empty context: the group belongs to no one caller's trace or log fields.
+            self._task = loop.create_task(self._drain(), context=Context())
+        return future
+
+    async def close(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    async def _drain(self) -> None:
+        group: list[tuple[Request, asyncio.Future[Result]]] = []
+        try:
+            while self._waiting:
+                if group := self._next_group():
+                    await self._settle(group)
+        except asyncio.CancelledError:
+            for _, future in (*group, *self._waiting):
+                future.cancel()
+            raise
+        finally:
+            self._task = None
+
+    def _next_group(self) -> list[tuple[Request, "asyncio.Future[Result]"]]:
+        admits = self._admission() if self._admission else None
+        group, passed_over = [], []
+        for _ in range(min(GROUP_SIZE, len(self._waiting))):
+            entry = self._waiting.popleft()
+            if entry[1].cancelled():
+                continue
+            if admits is None or admits(entry[0]):
+                group.append(entry)
+            else:
+                passed_over.append(entry)
+        # At the back, so that a crowd at one tag cannot fill every group's view of the line.
+        self._waiting.extend(passed_over)
+        return group
+
+    async def _settle(self, group: list[tuple[Request, "asyncio.Future[Result]"]]) -> None:
+        try:
+            results = await self._run([request for request, _ in group])
+        except Outage as outage:
+            # Those still waiting learn of it now, rather than after a timeout for each group ahead.
+            self._fail(group, outage)
+            self._fail(list(self._waiting), Outage(str(outage)))
+            self._waiting.clear()
+        except Exception as error:
+            if len(group) == 1:
+                self._fail(group, error)
+            else:
+                # Nothing was written. Halving finds the culprit and lets the others through.
+                await self._settle(group[: len(group) // 2])
+                await self._settle(group[len(group) // 2 :])
+        else:
+            for (_, future), result in zip(group, results, strict=True):
+                if not future.done():
+                    future.set_result(result)
+
+    def _fail(self, group: list[tuple[Request, "asyncio.Future[Result]"]], error: Exception) -> None:
+        for _, future in group:
+            if not future.done():
+                own = Outage(str(error), sent=error.sent) if isinstance(error, Outage) else error
+                future.set_exception(own)

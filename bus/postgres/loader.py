@@ -1,0 +1,146 @@
+"""Reading what a decision needs (streams, boundaries, inbox marks) in one round trip and one snapshot."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from bus.model.errors import ConfigurationException
+from bus.model.events import StoredEvent
+from bus.model.unit import InboxKey
+from bus.postgres.database import Database, Statements
+from bus.postgres.grouping import Grouper
+from bus.postgres.outages import Outage
+
+PAGE = 2000
+"""Events of one stream per round trip, so that a long stream does not hold up its group."""
+HEAD_ONLY = 2**62
+
+
+class StreamRequest(NamedTuple):
+    """With a `natural_key`, `stream_id` is only the stream that `after` refers to."""
+
+    stream_id: str
+    aggregate: str | None = None
+    natural_key: str | None = None
+    after: int = 0
+    fingerprint: str | None = None
+
+
+class StreamRows:
+    """`events` follow version `after`, which is that of `snapshot` if there is one."""
+
+    __slots__ = ("after", "aggregate", "archived", "events", "snapshot", "stream_id", "version")
+
+    def __init__(self) -> None:
+        self.stream_id: str | None = None
+        self.version = self.after = 0
+        self.aggregate: str | None = None
+        self.archived = False
+        self.snapshot: str | None = None
+        self.events: list[StoredEvent] = []
+
+
+class BoundaryRequest(NamedTuple):
+    tags: list[str]
+    types: list[str] | None
+
+
+class Mark(NamedTuple):
+    token: int
+    response: bytes | None
+
+
+class Load:
+    """One caller's requests, and after the load their answers, in the same order."""
+
+    __slots__ = ("boundaries", "inbox", "indexes", "marks", "matches", "rows", "streams")
+
+    def __init__(
+        self,
+        streams: Sequence[StreamRequest] = (),
+        inbox: Sequence[InboxKey] = (),
+        boundaries: Sequence[BoundaryRequest] = (),
+        indexes: Sequence[str] = (),
+    ) -> None:
+        self.streams, self.inbox, self.boundaries, self.indexes = streams, inbox, boundaries, indexes
+        self.rows: list[StreamRows] = []
+        self.matches: list[dict[int, StoredEvent]] = []
+        """For each boundary request, its events by number."""
+        self.marks: dict[InboxKey, Mark] = {}
+
+
+class Loader:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._groups: Grouper[Load, str | None] = Grouper(lambda loads: _fill(database, loads))
+
+    async def load(self, load: Load, within: Statements | None = None) -> Load:
+        if within is not None:
+            [incomplete] = await _fill(within, [load])
+        else:
+            try:
+                incomplete = await self._groups.submit(load)
+            except Outage as outage:
+                if not outage.sent:
+                    raise
+                # A connection that died while idle shows it only when used; a new one may well work.
+                incomplete = await self._groups.submit(load)
+        if incomplete:
+            raise incomplete_index(incomplete)
+        return load
+
+    async def close(self) -> None:
+        await self._groups.close()
+
+
+def incomplete_index(name: str) -> ConfigurationException:
+    return ConfigurationException(
+        f"Events were stored without the {name}, so it would give wrong answers. "
+        "Stop any process that runs older code, then run `bus rebuild`."
+    )
+
+
+async def _fill(statements: Statements, loads: list[Load]) -> list[str | None]:
+    """Answer each load in place, and name an incomplete index that it relies on, if there is one."""
+    streams: list[Any] = []
+    boundaries: list[Any] = []
+    inbox: list[Any] = []
+    indexes: list[str] = []
+    targets: list[Any] = []
+    for load in loads:
+        load.rows = [StreamRows() for _ in load.streams]
+        for request, rows in zip(load.streams, load.rows, strict=True):
+            streams.append((len(targets), *request))
+            targets.append(rows)
+        for key in load.inbox:
+            inbox.append((len(targets), *key))
+            targets.append((load, key))
+        if load.boundaries:
+            load.matches = [{} for _ in load.boundaries]
+            for item, matches in zip(load.boundaries, load.matches, strict=True):
+                boundaries.append((len(targets), *item))
+                targets.append(matches)
+        indexes += load.indexes
+
+    incomplete = []
+    found = await statements.fetch(
+        "load_group", streams or None, boundaries or None, inbox or None, list(set(indexes)) or None, PAGE
+    )
+    for kind, request, stream_id, version, name, data, timestamp, causation, correlation, number in found:
+        if kind == "event":
+            event = StoredEvent(stream_id, version, name, data, timestamp, causation, correlation)
+            if type(target := targets[request]) is dict:
+                target[number] = event
+            else:
+                target.events.append(event)
+        elif kind == "handled":
+            load, key = targets[request]
+            load.marks[key] = Mark(number, data and data.encode())
+        elif kind == "incomplete":
+            incomplete.append(name)
+        else:
+            rows = targets[request]
+            rows.stream_id, rows.version, rows.aggregate = stream_id, version, name
+            rows.archived, rows.snapshot, rows.after = kind == "archived", data, number
+    if not incomplete:
+        return [None] * len(loads)
+    return [next((name for name in incomplete if name in load.indexes), None) for load in loads]

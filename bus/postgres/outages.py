@@ -1,0 +1,26 @@
+"""Telling "PostgreSQL is not there" from "PostgreSQL refused this"."""
+
+import asyncpg
+
+from bus.model.errors import UnavailableException
+
+# Connection failures, shutdown and start-up, a cancelled statement, a full disk, too many
+# connections, a server that a failover has left read-only, and an idle transaction that was ended.
+_STATES = ("08", "57", "53100", "53300", "25006", "25P03")
+
+
+class Outage(UnavailableException):
+    """`sent` says whether the statement may have reached the server."""
+
+    def __init__(self, message: str, *, sent: bool = False) -> None:
+        super().__init__(message)
+        self.sent = sent
+
+
+def is_outage(error: BaseException) -> bool:
+    if isinstance(error, asyncpg.PostgresError):
+        return str(getattr(error, "sqlstate", "")).startswith(_STATES)
+    # An argument that cannot be encoded is an InterfaceError too, but also a ValueError.
+    if isinstance(error, asyncpg.InterfaceError):
+        return not isinstance(error, ValueError)
+    return isinstance(error, OSError | asyncpg.InternalClientError)

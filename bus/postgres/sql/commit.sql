@@ -1,0 +1,41 @@
+-- The load and the commit, and what a transaction needs around them.
+
+-- name: load_group
+SELECT * FROM {schema}.load_group($1, $2, $3, $4, $5);
+
+-- name: commit_group
+SELECT * FROM {schema}.commit_group($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14);
+
+-- name: take_locks
+SELECT {schema}.take_locks($1, $2);
+
+-- name: lock_is_free
+SELECT pg_try_advisory_xact_lock(hashtextextended($1::text || $2::text, 0));
+
+-- name: inbox_token
+SELECT token FROM {schema}.inbox WHERE message_key = $1 AND subscriber = $2;
+
+-- name: label_transaction
+-- If this process freezes, the label lets another end the transaction and free its locks.
+SELECT set_config('application_name', 'bus ' || $1::uuid, true);
+
+-- name: transaction_id
+SELECT pg_current_xact_id()::text::bigint;
+
+-- name: ended_transactions
+SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS DISTINCT FROM 'in progress';
+
+-- name: backend_pid
+SELECT pg_backend_pid();
+
+-- name: declare_index
+-- A new index is complete from the start if no event of its types has been stored.
+INSERT INTO {schema}.indexes (name, event_types, complete)
+SELECT $1::text, $2::text[], NOT EXISTS (SELECT FROM {schema}.events WHERE type = ANY ($2))
+ON CONFLICT (name) DO NOTHING;
+
+-- name: known_indexes
+SELECT name, event_types, complete FROM {schema}.indexes;
+
+-- name: widen_index
+UPDATE {schema}.indexes SET event_types = $2 WHERE name = $1;

@@ -1,0 +1,74 @@
+"""Units of work as the arguments of `commit_group`."""
+
+import hashlib
+from typing import Any
+
+from msgspec.structs import replace
+
+from bus.model.text import storable
+from bus.model.unit import DeadLetter, UnitOfWork, message_key
+from bus.postgres.envelopes import to_columns
+
+
+class Entry:
+    """A unit on its way in. Its token stays the same however often it is sent."""
+
+    __slots__ = ("added_to", "checked", "token", "unit")
+
+    def __init__(self, unit: UnitOfWork, token: int) -> None:
+        self.unit = unit
+        self.token = token
+        self.checked, self.added_to = unit.locks()
+
+
+def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
+    """One list per kind of row, each row led by its unit's place in the group."""
+    tables: list[list[tuple[Any, ...]]] = [[] for _ in range(11)]
+    locks, marks, streams, boundaries, events, keys, snapshots, outgoing, queued, scheduled, dead = tables
+    for place, entry in enumerate(entries):
+        unit = entry.unit
+        for name in entry.checked:
+            locks.append((place, name))
+        for mark in unit.marks:
+            marks.append((place, entry.token, *mark))
+        for write in unit.streams.values():
+            streams.append((place, *write))
+        for event, tags in unit.events:
+            events.append((place, *event, tags))
+        for destination, envelope, subscriber, at, delay in unit.messages:
+            if at is not None or delay is not None:
+                key = message_key(envelope.message_id)
+                scheduled.append((place, at, delay, key, str(destination), subscriber, *to_columns(envelope)))
+            elif destination.kind == "table":
+                queued.append((place, destination.name, subscriber, *to_columns(envelope)))
+            else:
+                outgoing.append((place, str(destination), *to_columns(envelope)))
+        if entry.added_to or unit.boundaries or unit.keys or unit.snapshots or unit.dead_letters:
+            locks += [(place, name) for name in set(entry.added_to)]
+            boundaries += [(place, *guard) for guard in unit.boundaries]
+            keys += [(place, *change) for change in unit.keys.values() if change.old != change.new]
+            snapshots += [(place, *snapshot) for snapshot in unit.snapshots.values()]
+            dead += [(place, *_dead_letter(letter)) for letter in unit.dead_letters]
+    return [rows or None for rows in tables]
+
+
+def _dead_letter(letter: DeadLetter) -> tuple[Any, ...]:
+    envelope = letter.envelope
+    identity = (envelope.message_id, envelope.message_type, letter.replay_to, letter.subscriber)
+    digest = hashlib.blake2b(ascii(identity).encode(), digest_size=16)
+    digest.update(envelope.body)
+    return (
+        digest.digest(),
+        message_key(envelope.message_id),
+        storable(envelope.message_id),
+        storable(envelope.message_type),
+        envelope.queue,
+        letter.replay_to,
+        letter.subscriber,
+        envelope.attempts,
+        storable(letter.error_type),
+        letter.error,
+        letter.traceback,
+        # Stored as it should be replayed: with all its retries ahead of it again.
+        *to_columns(replace(envelope, attempts=0, failures=())),
+    )
