@@ -11,8 +11,10 @@ import asyncpg
 import pytest
 
 from tests.support import packages
+from tests.support.amqp import Amqp
 from tests.support.servers_postgres import PostgresServer
 from tests.support.servers_rabbitmq import RabbitServer
+from tests.support.service import Service, write_module
 
 _SERVERS = {"postgres_url": PostgresServer, "rabbitmq_url": RabbitServer}
 _URLS = pytest.StashKey[dict]()
@@ -123,3 +125,40 @@ def queue_name(rabbitmq_url):
 
     if names:
         _run_apart(delete())
+
+
+@pytest.fixture
+def amqp(rabbitmq_url, queue_name):
+    client = Amqp(rabbitmq_url)
+    yield client
+    client.close()
+
+
+@pytest.fixture
+def service(request, tmp_path, postgres_url, schema):
+    """Makes a Service on the test's schema. Its handlers are the test's module, or `handlers`, or `source`.
+
+    Other keywords are sections of config.toml, as in `service(rabbitmq={"url": url}, listen=[{"queue": name}])`.
+    """
+    made = []
+
+    def make(handlers=None, *, source=None, **sections):
+        folder = tmp_path / f"service-{len(made)}"
+        folder.mkdir()
+        modules = [write_module(folder, source)] if source else handlers or [request.module.__name__]
+        sections["service"] = {"name": "test", "handlers": modules} | sections.get("service", {})
+        sections["postgres"] = {"url": postgres_url, "schema": schema} | sections.get("postgres", {})
+        made.append(Service(folder, sections))
+        return made[-1]
+
+    yield make
+    for process in (process for each in made for process in each.processes):
+        process.kill()
+        print(f"--- {process.log}\n{process.output[-4000:]}")
+
+
+@pytest.fixture
+async def bus(service):
+    """A client whose handlers are the test's module."""
+    async with service().client() as client:
+        yield client

@@ -3,9 +3,9 @@ import os
 import pytest
 
 from bus.config.loading import load_config
-from bus.config.secrets import redact
 from bus.config.settings import Config, Listen, OnError, Ops, Route
 from bus.model.errors import ConfigurationException
+from bus.model.secrets import redact
 
 FULL = """# Café orders
 [service]
@@ -61,9 +61,7 @@ def test_units_and_repeated_sections(load):
     assert config.limits.body_size == 1572864
     assert config.listen == (Listen(queue="orders.commands"),)
     assert config.route == (Route(message="ShipOrder", exchange="shipping", routing_key="ship"),)
-    assert config.on_error == (
-        OnError(exception="ConcurrencyException", retry=(0.01, 0.5), schedule=(5, 60)),
-    )
+    assert config.on_error == (OnError(exception="ConcurrencyException", retry=(0.01, 0.5), schedule=(5, 60)),)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
@@ -160,9 +158,7 @@ def test_the_forms_of_a_postgres_url(load, url):
     assert load("", BUS_POSTGRES_URL=url).postgres.url == url
 
 
-@pytest.mark.parametrize(
-    "password", ["hun@ter2", "hun/ter2", "12/hunter2", "hun#ter2", "hun?ter2", "hun[ter2"]
-)
+@pytest.mark.parametrize("password", ["hun@ter2", "hun/ter2", "12/hunter2", "hun#ter2", "hun?ter2", "hun[ter2"])
 def test_an_unescaped_password_gets_a_hint_and_is_not_shown(load, password):
     found = mistakes(
         load,

@@ -324,10 +324,7 @@ async def test_equal_ids_do_not_confuse_returns(rabbit, queue, queue_name):
     exchange = await channel.declare_exchange(queue_name("by-header"), "headers", durable=True)
     await (await channel.declare_queue(queue, durable=True)).bind(exchange, arguments={"wanted": "yes"})
     wanted = ["yes", "no", "no", "yes", "no", "yes"]
-    batch = [
-        Envelope(message_id=str(n // 3), message_type="T", headers={"wanted": w})
-        for n, w in enumerate(wanted)
-    ]
+    batch = [Envelope(message_id=str(n // 3), message_type="T", headers={"wanted": w}) for n, w in enumerate(wanted)]
     outcomes = await rabbit.publisher().publish(Destination("exchange", exchange.name), batch)
     assert ["no" if outcome else "yes" for outcome in outcomes] == wanted
     await rabbit.has(queue, (3, 0))
@@ -371,9 +368,7 @@ async def test_publishing_fails_in_an_outage_and_works_after_it(rabbit, queue, p
 async def test_a_lost_confirm_is_not_a_success(rabbit, queue, proxy):
     proxy.cut_after(b"marker")
     with pytest.raises(UnavailableException):
-        await rabbit.publisher(queue, url=proxy.url()).publish(
-            Destination("queue", queue), messages(1, b"marker")
-        )
+        await rabbit.publisher(queue, url=proxy.url()).publish(Destination("queue", queue), messages(1, b"marker"))
 
 
 async def test_requests_get_their_own_replies(rabbit, queue, queue_name, proxy):

@@ -228,9 +228,7 @@ async def test_the_tap_sorts_interleaved_frames_however_the_stream_is_cut():
 async def test_a_close_reason_cut_inside_a_character_is_still_readable():
     tap = Tap()
     channel = tap.channels[1] = Recorder(1)
-    tap.data_received(
-        pamqp.frame.marshal(ChannelMethods.Close(404, "no ~", 60, 40), 1).replace(b"~", b"\xc3")
-    )
+    tap.data_received(pamqp.frame.marshal(ChannelMethods.Close(404, "no ~", 60, 40), 1).replace(b"~", b"\xc3"))
     assert (channel.alive, channel.code, channel.reason) == (False, 404, "no \\xc3")
     assert pamqp.frame.unmarshal(await tap.reader.read(100))[2].reply_text == "no ?"
 

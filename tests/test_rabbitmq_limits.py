@@ -21,12 +21,8 @@ def strict_server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
     tls = folder / "cert.pem", folder / "key.pem"
     make = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
-    subprocess.run(
-        ["openssl", *make.split(), "-out", tls[0], "-keyout", tls[1]], check=True, capture_output=True
-    )
-    permissions = [
-        f"default_permissions.{kind} = ^(?!forbidden).*" for kind in ("configure", "read", "write")
-    ]
+    subprocess.run(["openssl", *make.split(), "-out", tls[0], "-keyout", tls[1]], check=True, capture_output=True)
+    permissions = [f"default_permissions.{kind} = ^(?!forbidden).*" for kind in ("configure", "read", "write")]
     server = RabbitServer(["max_message_size = 10000", "consumer_timeout = 500", *permissions], tls=tls)
     try:
         server.start()

@@ -120,17 +120,12 @@ def read(annotation, text):
     return value
 
 
-@pytest.mark.parametrize(
-    "key", ["max_count", "maxCount", "MaxCount", "MAX_COUNT", "max-count", r"max\u0043ount"]
-)
+@pytest.mark.parametrize("key", ["max_count", "maxCount", "MaxCount", "MAX_COUNT", "max-count", r"max\u0043ount"])
 @pytest.mark.parametrize("leaf", [Leaf, DataLeaf, ModelLeaf, PascalLeaf, RenamedLeaf, AliasedLeaf])
 def test_an_optional_field_in_another_case_never_takes_its_default(leaf, key):
     text = f'{{"{key}": 7}}'
     assert decode_body(leaf, text.encode()).max_count == 7
-    assert (
-        read(leaf | int | None if not issubclass(leaf, pydantic.BaseModel) else leaf | None, text).max_count
-        == 7
-    )
+    assert read(leaf | int | None if not issubclass(leaf, pydantic.BaseModel) else leaf | None, text).max_count == 7
     assert read(dict[str, list[tuple[int, leaf]]], f'{{"A_b": [[1, {text}]]}}')["A_b"][0][1].max_count == 7
 
 
@@ -145,8 +140,7 @@ def test_an_optional_field_in_another_case_never_takes_its_default(leaf, key):
         (Card | Cash, '{"type": "Cash", "maxCount": 7}', Cash(7)),
         (
             Owner,
-            '{"pets": [{"kind": "cat", "detail": {"MaxCount": 7}},'
-            '{"Kind": "dog", "detail": {"MaxCount": 7}}]}',
+            '{"pets": [{"kind": "cat", "detail": {"MaxCount": 7}},{"Kind": "dog", "detail": {"MaxCount": 7}}]}',
             Owner(pets=[Cat(kind="cat", detail=DataLeaf(7)), Dog(kind="dog", detail={"MaxCount": 7})]),
         ),
         (Owner, '{"price": 0.10000000000000000001}', Owner(price=Decimal("0.10000000000000000001"))),
@@ -395,9 +389,7 @@ def respelled(tree, random, keys_are_data=False):
 
 
 @quick
-@given(
-    orders, st.randoms(use_true_random=True), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32-be"])
-)
+@given(orders, st.randoms(use_true_random=True), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32-be"]))
 def test_any_respelling_gives_the_clean_value(orders, random, encoding):
     order = orders[0]
     text = json.dumps(respelled(json.loads(encode(order)), random), ensure_ascii=random.random() < 0.5)
@@ -418,9 +410,7 @@ def test_a_repeated_key_is_refused_exactly_when_its_values_differ(pairs):
 
 
 SAMPLE = encode(
-    Order(
-        OrderId(ID), "é", 3, Decimal("1.5"), datetime.max, Cash(1), {"k": DataLeaf(2)}, ModelLeaf(max_count=3)
-    )
+    Order(OrderId(ID), "é", 3, Decimal("1.5"), datetime.max, Cash(1), {"k": DataLeaf(2)}, ModelLeaf(max_count=3))
 )
 
 

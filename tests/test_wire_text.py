@@ -24,9 +24,7 @@ def test_documents_keep_their_digits_and_lines(text, expected):
     assert list(json_documents(text)) == expected
 
 
-@pytest.mark.parametrize(
-    "text", ['{}\n{"a": }\n{}', "[{},\n]", "[{}\n{}]", "[{}\n", "{}\n" + "[" * 9000], ids=len
-)
+@pytest.mark.parametrize("text", ['{}\n{"a": }\n{}', "[{},\n]", "[{}\n{}]", "[{}\n", "{}\n" + "[" * 9000], ids=len)
 def test_a_broken_file_gives_its_line_before_any_document(text):
     with pytest.raises(InvalidMessageException, match="Line 2, column"):
         next(json_documents(text))

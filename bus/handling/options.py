@@ -1,0 +1,42 @@
+"""What a `configure` function may set up."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+
+class Provided(NamedTuple):
+    factory: Callable[..., Any]
+    per_message: bool
+
+
+class Middleware(NamedTuple):
+    cls: type
+    messages: tuple[type, ...] | None
+
+
+class Options:
+    """Passed to each `def configure(options: Options)` in a scanned module."""
+
+    def __init__(self) -> None:
+        self._provided: dict[Any, Provided] = {}
+        self._middleware: list[Middleware] = []
+        self._forwarded: list[type] = []
+
+    def provide(self, type: Any, factory: Callable[..., Any] | None = None, *, per_message: bool = False) -> None:
+        """Inject `factory()` wherever a step asks for `type`: one for the process, or one for each attempt.
+
+        The factory's own parameters are injected. If it gives a context manager or yields, the bus
+        enters it, and leaves it when the process or the attempt ends.
+        """
+        factory = factory or type
+        if not callable(factory):
+            raise TypeError(f"provide() needs a factory, not a {factory.__class__.__name__}. Use `lambda: value`")
+        self._provided[type] = Provided(factory, per_message)
+
+    def middleware(self, cls: type, *, messages: Iterable[type] | None = None) -> None:
+        """Put a class's steps around every handler, or around those of `messages` and their subclasses."""
+        self._middleware.append(Middleware(cls, None if messages is None else tuple(messages)))
+
+    def forward_events(self, *types: type) -> None:
+        """Publish committed events (all, or these) to the handlers and routes that they have."""
+        self._forwarded += types or [object]

@@ -1,0 +1,109 @@
+"""Looking over what discovery found, for the mistakes that would otherwise go unnoticed until production."""
+
+from contextlib import suppress
+from types import ModuleType
+
+from bus.handling.application import Application
+from bus.handling.planning import plain_results
+from bus.handling.signatures import takes_record
+from bus.handling.steps import (
+    PHASES,
+    Home,
+    functions_of,
+    is_handle_name,
+    is_handler_home,
+    phase_of,
+    signature_in,
+    steps_of,
+)
+from bus.model import errors
+from bus.model.annotations import location
+from bus.model.codec import encoding_problem
+from bus.model.declarations import names_of, noted
+from bus.model.errors import ConfigurationException
+from bus.model.suggestions import did_you_mean, nearest
+
+_STEP_NAMES = (*PHASES, "handle")
+
+
+def review_names(homes: list[Home], application: Application, mistakes: list[str]) -> None:
+    """A misspelt `validate` would simply never run."""
+    for home in homes:
+        for name, function in functions_of(home):
+            if name.startswith("_") or noted(function, "handler") is not None or noted(function, "endpoints"):
+                continue
+            with suppress(ConfigurationException):
+                if not is_handler_home(home):
+                    if is_handle_name(name) and takes_record(signature_in(home, name)):
+                        application.warnings.append(
+                            f"{location(function)} is not a handler. End the class's name with Handler, "
+                            "or mark it @handler; @ignore silences this."
+                        )
+                elif not is_handle_name(name) and not phase_of(name, home):
+                    _review_name(home, name, application, mistakes)
+    for middleware in application.options._middleware:
+        if not steps_of(middleware.cls):
+            mistakes.append(f"{location(middleware.cls)} is middleware with no steps. Add one of {PHASES}.")
+
+
+def _review_name(home: Home, name: str, application: Application, mistakes: list[str]) -> None:
+    signature = signature_in(home, name)
+    known = application.surroundings.messages | application.catalog.aggregates.keys()
+    takes_known = any(kind in known for parameter in signature.parameters for kind in parameter.parts.types)
+    in_module = isinstance(home, ModuleType)
+    if in_module and name.startswith(tuple(f"{phase.rstrip('_')}_" for phase in PHASES)):
+        if takes_known and any(is_handle_name(other) for other, _ in functions_of(home)):
+            application.warnings.append(
+                signature.mistake("is not a step: in a module a step has no suffix. Rename it, or mark it @ignore.")
+            )
+        return
+    meant = nearest(name.lower(), _STEP_NAMES, 0.8)
+    if meant is None and not in_module:
+        meant = nearest(name.lower().partition("_")[0], _STEP_NAMES, 0.8)
+    if meant and (takes_known or (meant == "handle" and takes_record(signature)) or not in_module):
+        mistakes.append(
+            signature.mistake(f"would never run. Did you mean `{meant}`? If it is no step, mark it @ignore.")
+        )
+
+
+def review_plans(application: Application, mistakes: list[str]) -> None:
+    catalog, warnings = application.catalog, application.warnings
+    for plan in application.plans:
+        for cls in plain_results(plan):
+            is_event = any(cls in aggregate.event_classes for aggregate in catalog.aggregates.values())
+            if problem := encoding_problem(cls):
+                mistakes.append(f"{location(cls)} cannot be sent: {problem}")
+            elif is_event and not plan.plain_values_are_events and not application.router.has_destination(cls):
+                warnings.append(
+                    f"{plan.location} returns the event {cls.__name__}, but takes no one write aggregate to "
+                    "append it to, so it would be published. Take one, or return StartStream."
+                )
+        if plan.wraps_event and plan.message_type and not application.forwards(plan.message_type):
+            warnings.append(
+                f"{plan.location} takes Event[{plan.message_type.__name__}], but that event is not forwarded "
+                "by this service. Call options.forward_events() in `configure`."
+            )
+    for cls, fields in catalog.events.items():
+        for field in fields:
+            if isinstance(name := field.tag.aggregate, str) and application.tag_aggregate(field.tag) is None:
+                known = [aggregate.name for aggregate in catalog.aggregates.values()]
+                mistakes.append(
+                    f"{location(cls)} has a tag bound to {name!r}, which is no known aggregate."
+                    f"{did_you_mean(name, known) or ' Define or import it in a scanned module.'}"
+                )
+    names = [name for cls in application.surroundings.messages for name in names_of(cls)]
+    for route in application.config.route:
+        if application.class_named(route.message) is None and (meant := nearest(route.message, names, 0.85)):
+            warnings.append(f"[[route]] names {route.message!r}, which no class here has. Did you mean {meant!r}?")
+    own = [name for name in vars(errors) if name.endswith("Exception")]
+    for rule in application.config.on_error:
+        name = rule.exception.rpartition(".")[2]
+        if name not in (loaded := _exception_names(BaseException)):
+            meant = nearest(name, own, 0.8) or nearest(name, loaded, 0.85)
+            text = f"[[on_error]] names {rule.exception!r}, which is no exception that is loaded."
+            # With no near spelling it may be a real one, from a library that is imported later.
+            (mistakes if meant else warnings).append(f"{text} Did you mean {meant!r}?" if meant else text)
+
+
+def _exception_names(parent: type) -> set[str]:
+    return {parent.__name__}.union(*map(_exception_names, type.__subclasses__(parent)))

@@ -1,0 +1,169 @@
+"""The Bus: what an application, a script or a handler calls."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from datetime import datetime, timedelta
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TypeVar, overload
+
+from bus.config.loading import load_config
+from bus.config.settings import Config
+from bus.handling.discovery import discover
+from bus.handling.session import ScheduledMessage, Session, in_handler
+from bus.handling.workspace import Workspace
+from bus.model.errors import BusException
+from bus.postgres.transaction import Transaction
+from bus.runtime.invoking import invoke_message
+from bus.runtime.node import Node
+from bus.telemetry.logs import log
+
+T = TypeVar("T")
+
+
+class Bus:
+    """Inside a handler, `send`, `publish` and `schedule` join its unit of work. Elsewhere each commits."""
+
+    def __init__(self, config: Config) -> None:
+        """Use `Bus.from_config`."""
+        self._application = discover(config, {Bus})
+        self._opened: Node | None = None
+
+    @classmethod
+    def from_config(cls, path: str | PathLike[str] = "config.toml") -> Self:
+        """Read the configuration and discover the handlers. `async with` then connects."""
+        return cls(load_config(Path(path)))
+
+    async def __aenter__(self) -> Self:
+        await self._open(self._new_node())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._opened is not None:
+            try:
+                await self._opened.close()
+            finally:
+                self._opened = None
+
+    def _new_node(self) -> Node:
+        return Node(self._application, {Bus: self})
+
+    async def _open(self, node: Node) -> None:
+        if self._opened is not None:
+            raise BusException("This Bus is already open. Enter it once, and share it.")
+        await node.open()
+        self._opened = node
+
+    @property
+    def _node(self) -> Node:
+        if self._opened is None:
+            raise BusException("This Bus is not open. Use it inside `async with Bus.from_config(...) as bus`.")
+        return self._opened
+
+    @overload
+    async def invoke(
+        self,
+        message: object,
+        response_type: type[T],
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> T | Any: ...  # None after a STOP; `| Any` allows a check for that without demanding one.
+    @overload
+    async def invoke(
+        self,
+        message: object,
+        response_type: None = None,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> Any: ...
+    async def invoke(
+        self,
+        message: object,
+        response_type: Any = None,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> Any:
+        """Handle a message now, in a commit of its own, and return the response.
+
+        With no handler here but a route, it asks over RabbitMQ and waits `timeout` for the reply.
+        A repeat of a `message_id` changes nothing and gets the first response.
+        """
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        return await invoke_message(self._node, message, response_type, message_id, headers, seconds)
+
+    async def send(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> None:
+        """Store a message for delivery. Raises NoRouteException if it has nowhere to go."""
+        session = self._sending()
+        session.send(message, message_id=message_id, headers=headers, expires_in=expires_in)
+        await session.save_changes()
+
+    async def publish(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> None:
+        """Like `send`, but with nowhere to go it is kept as a dead letter until a route exists."""
+        session = self._sending()
+        session.publish(message, message_id=message_id, headers=headers, expires_in=expires_in)
+        await session.save_changes()
+
+    async def schedule(
+        self,
+        message: object,
+        *,
+        delay: timedelta | None = None,
+        at: datetime | None = None,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> ScheduledMessage:
+        """Like `send`, but not before `delay` from now, or `at`. A worker must be running then."""
+        session = self._sending()
+        scheduled = session.schedule(
+            message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in
+        )
+        await session.save_changes()
+        return scheduled
+
+    @asynccontextmanager
+    async def session(self, connection: Any = None) -> AsyncIterator[Session]:
+        """A unit of work, stored by `save_changes()`.
+
+        With an asyncpg connection or a SQLAlchemy AsyncSession, it is written inside that
+        transaction, and its messages leave once the caller has committed.
+        """
+        store = self._node.store
+        joined = None if connection is None else await Transaction.join(store.database, connection)
+        session = Session(Workspace(store, joined))
+        try:
+            yield session
+            if session._workspace.appends or session._workspace.messages:
+                log.warning("A session ended with unsaved changes, which are dropped. Call save_changes()")
+        finally:
+            session._workspace.closed = True
+            await session._workspace.rollback()
+
+    def _sending(self) -> Session:
+        store, current = self._node.store, in_handler.get()
+        workspace = Workspace(store)
+        if current is not None and current._workspace.store is store:
+            if not current._workspace.closed:
+                return current
+            workspace.cause = current._workspace.cause  # From `after_commit`, or from a task left running.
+        return Session(workspace)

@@ -1,0 +1,111 @@
+"""Running a call here and now, for a caller who waits."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+from bus.handling.attempt import Attempt
+from bus.handling.plan import Call, Plan
+from bus.handling.routing import checked_headers, checked_id, lineage
+from bus.handling.session import in_handler
+from bus.handling.store import Store
+from bus.handling.workspace import Workspace
+from bus.model.annotations import is_subclass
+from bus.model.codec import decode
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope
+from bus.model.errors import ProblemException
+from bus.model.failures import describe
+from bus.model.responses import Answer
+from bus.postgres.committer import AlreadyHandled
+from bus.runtime.lanes import Job, Lanes
+from bus.runtime.node import Node
+from bus.runtime.remote import ask
+from bus.runtime.retries import Retries
+
+
+async def invoke_message(
+    node: Node,
+    message: object,
+    response_type: Any,
+    message_id: str | None,
+    headers: Mapping[str, str] | None,
+    timeout: float | None,
+) -> Any:
+    application, cls = node.application, type(message)
+    current = in_handler.get()
+    correlation_id, causation_id = lineage(current._workspace.cause if current else None)
+    envelope = Envelope(
+        message_id=checked_id(message_id),
+        message_type=names_of(cls)[0],
+        body=application.router.body_of(message),
+        correlation_id=correlation_id,
+        causation_id=causation_id,
+        headers=checked_headers(headers) if headers else {},
+    )
+    if (plans := application.handlers.get(cls)) is None:
+        return await ask(node, message, envelope, response_type, timeout)
+    return await invoke_plans(node, plans, envelope, response_type, repeatable=message_id is not None)
+
+
+async def invoke_plans(
+    node: Node, plans: list[Plan], envelope: Envelope, response_type: Any, *, repeatable: bool
+) -> Any:
+    """Each subscriber has its turn whatever became of the others. The first error, or response, is the caller's."""
+    responses, errors = [], []
+    for plan in plans:
+        call = Call(
+            plan,
+            envelope,
+            node.application.decode,
+            invoked=True,
+            repeatable=repeatable,
+            response_type=response_type,
+        )
+        try:
+            responses.append(await invoke(node.store, node.lanes, call))
+        except Exception as error:
+            errors.append(error)
+    for other in errors[1:]:
+        errors[0].add_note(f"Another handler failed too: {describe(other)}")
+    if errors:
+        raise errors[0]
+    given = [response for response in responses if response is not None]
+    return next((r for r in given if is_subclass(type(r), response_type)), given[0] if given else None)
+
+
+async def invoke(store: Store, lanes: Lanes, call: Call) -> Any:
+    """The response. A problem raises ProblemException, and a repeat gets the first answer."""
+    turn = asyncio.Event()
+    job = Job(call, lambda _: turn.set())
+    lanes.enter(job)
+    try:
+        # A handler that invokes may itself be the one ahead in the lane.
+        if job.blocked and in_handler.get() is None:
+            await _wait_for(turn, job, lanes, store.database.settings.lock_timeout)
+        attempt = Attempt(call, Workspace(store))
+        try:
+            response, problem = await attempt.run()
+        except Exception as error:
+            response, problem = await Retries(store, attempt, error).run()
+    except AlreadyHandled as duplicate:
+        if duplicate.response is None:
+            return None
+        answer = decode(Answer, duplicate.response)
+        return answer.result(call.response_type or store.application.class_named(answer.type))
+    finally:
+        lanes.leave(job)
+    if problem is not None:
+        raise ProblemException(problem)
+    return response
+
+
+async def _wait_for(turn: asyncio.Event, job: Job, lanes: Lanes, patience: float) -> None:
+    """Wait while the lane moves. If it is stuck, go out of turn: the commit's guards keep that safe."""
+    ahead: list[Job] = []
+    while job.blocked and ahead != (ahead := lanes.heads(job)):
+        try:
+            async with asyncio.timeout(patience):
+                await turn.wait()
+        except TimeoutError:
+            continue

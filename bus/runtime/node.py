@@ -1,0 +1,67 @@
+"""The one place that wires a process together, whether it goes on to be a client or a worker."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import AsyncExitStack, suppress
+from typing import Any
+from uuid import uuid4
+
+from bus.handling.application import Application
+from bus.handling.store import Store
+from bus.model.errors import UnavailableException
+from bus.postgres.database import Database
+from bus.postgres.schema import prepare_schema
+from bus.rabbitmq.publisher import Publisher
+from bus.rabbitmq.requests import Requester
+from bus.runtime.lanes import Lanes
+from bus.runtime.presence import Presence
+from bus.runtime.relay import Relay
+from bus.runtime.release import Release
+
+
+class Node:
+    def __init__(self, application: Application, supplied: Mapping[Any, Any]) -> None:
+        config = self.config = application.config
+        self.id = uuid4()
+        self.application = application
+        self.database = Database(config.postgres, config.folder)
+        self.relay: Relay | None = None
+        self.requester: Requester | None = None
+        if config.rabbitmq.url:
+            # A listened queue is declared by its consumer, with that listener's options.
+            declare = {route.queue for route in config.route if route.queue and route.declare}
+            declare -= {listen.queue for listen in config.listen if listen.single_active_consumer}
+            self.relay = Relay(self.database, self.id, Publisher(config.rabbitmq, declare), config.limits.memory)
+            self.requester = Requester(config.rabbitmq)
+        self.release = Release(self.database, self.relay)
+        self.store = Store(application, self.database, self.id, self.release, supplied)
+        self.presence = Presence(self.database, self.id, config.service.name)
+        self.lanes = Lanes()
+        self.incomplete_indexes: list[str] = []
+        self._exits = AsyncExitStack()
+
+    async def open(self) -> None:
+        async with AsyncExitStack() as exits:
+            exits.push_async_callback(self.database.close)
+            await self.database.open()
+            await prepare_schema(self.database, migrate=self.config.postgres.migrate)
+            self.incomplete_indexes = await self.store.declare_indexes()
+            exits.push_async_callback(self.presence.stop)
+            # A client that holds no outbox rows has nothing that another process would need to take over.
+            if self.relay is not None or self.presence.on_wake is not None:
+                await self.presence.start()
+            for closeable in (self.store, self.relay, self.requester):
+                if closeable is not None:
+                    exits.push_async_callback(closeable.close)
+            self.release.start()
+            exits.push_async_callback(self._finish_sending)
+            exits.push_async_callback(self.store.services.close)
+            self._exits = exits.pop_all()
+
+    async def close(self) -> None:
+        await self._exits.aclose()
+
+    async def _finish_sending(self) -> None:
+        with suppress(TimeoutError, UnavailableException):
+            async with asyncio.timeout(self.config.rabbitmq.timeout):
+                await self.release.finish()

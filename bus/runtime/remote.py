@@ -1,0 +1,51 @@
+"""`invoke` of a message that another service handles: a request and its reply, over RabbitMQ."""
+
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope, new_id
+from bus.model.errors import NoRouteException
+from bus.model.responses import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
+from bus.model.wire import decode_body
+from bus.runtime.node import Node
+from bus.telemetry.tracing import current_headers
+
+
+async def ask(node: Node, message: object, envelope: Envelope, response_type: Any, timeout: float | None) -> Any:
+    router, name = node.application.router, envelope.message_type
+    targets = router.targets(type(message))
+    if not targets:
+        raise NoRouteException(router.unrouted(envelope).error)
+    if len(targets) > 1 or node.requester is None:
+        raise NoRouteException(
+            f"{name} has no handler here, and a remote invoke needs RabbitMQ and exactly one route. "
+            "Configure those, or use send."
+        )
+    [(destination, camel_case)] = targets
+    headers = current_headers() | envelope.headers
+    if isinstance(response_type, type):
+        headers[RESPONSE_TYPE_HEADER] = names_of(response_type)[0]
+    request = replace(
+        envelope,
+        body=router.body_of(message, camel_case=camel_case),
+        correlation_id=new_id(),
+        headers=headers,
+    )
+    seconds = node.config.rabbitmq.timeout if timeout is None else timeout
+    try:
+        reply = await node.requester.request(destination, request, seconds)
+    except TimeoutError:
+        raise TimeoutError(
+            f"No reply to {name} came within {seconds:g} s, but it may still be handled. "
+            f"To learn the outcome, invoke it again with message_id={request.message_id!r}."
+        ) from None
+    match reply.headers.get(OUTCOME_HEADER):
+        case ("problem" | "error") as outcome:
+            return Answer(outcome, reply.message_type, msgspec.Raw(reply.body)).result(None)
+    if reply.body == b"null":
+        return None
+    cls: Any = response_type or node.application.class_named(reply.message_type) or Any
+    return decode_body(cls, reply.body, content_type=reply.content_type, content_encoding=reply.content_encoding)
