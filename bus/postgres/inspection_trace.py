@@ -1,0 +1,92 @@
+"""The tree of what a message caused, from the inbox, the dead letters and the scheduled messages."""
+
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from bus.model.unit import Handled, message_key
+from bus.postgres.database import Database, Row
+from bus.postgres.envelopes import from_columns
+
+_DEPTH = 50
+_FATES_PER_MESSAGE = 50
+
+
+class Appended(Struct, frozen=True):
+    stream_id: str
+    first_version: int
+    last_version: int
+
+
+class Fate(Struct, frozen=True):
+    """What became of a message for one handler."""
+
+    outcome: Literal["handled", "stopped", "rejected", "dead-lettered", "scheduled"]
+    handler: str | None
+    at: datetime
+    """When it happened, or when it is due."""
+    detail: str | None = None
+    """The problem, the error, or where a scheduled message will go."""
+    trace_id: str | None = None
+    dead_letter: int | None = None
+    streams: list[Appended] = []
+
+
+class TracedMessage(Struct):
+    """With no fates it is still on its way, went to another service, or has left the deduplication window."""
+
+    message_id: str
+    message_type: str = ""
+    cause: str | None = None
+    fates: list[Fate] = []
+    caused: list["TracedMessage"] = []
+    omitted: int = 0
+    """Messages that it caused and that are left out to bound the tree."""
+
+
+async def trace(database: Database, message_id: str, *, limit: int = 200) -> TracedMessage | None:
+    """At most `limit` messages, the nearest first. None if nothing is known of the id."""
+    root = TracedMessage(message_id)
+    level, seen = [root], {message_id}
+    for depth in range(_DEPTH + 1):
+        messages = {message_key(message.message_id): message for message in level}
+        level = []
+        for row in await database.fetch("inspect_fates", list(messages), len(messages) * _FATES_PER_MESSAGE):
+            message = messages[row["message_key"]]
+            # One message is listed once for each of its routes, and a chosen id can even make a cycle.
+            for id, message_type in dict(_add_fate(message, row)).items():
+                if id in seen:
+                    continue
+                if len(seen) >= limit or depth == _DEPTH:
+                    message.omitted += 1
+                    continue
+                seen.add(id)
+                level.append(child := TracedMessage(id, message_type, message.message_id))
+                message.caused.append(child)
+        if not level:
+            break
+    return root if root.fates else None
+
+
+def _add_fate(message: TracedMessage, row: Row) -> list[tuple[str, str]]:
+    """Returns the id and type of each message that was sent."""
+    handler, at = row["subscriber"], row["at"]
+    if row["kind"] != "inbox":
+        envelope = from_columns(row["text"], b"")
+        message.message_type = message.message_type or envelope.message_type
+        message.cause = message.cause or envelope.causation_id
+        parts = envelope.headers.get("traceparent", "").split("-")
+        trace_id = parts[1] if len(parts) > 3 and len(parts[1]) == 32 and parts[1].isalnum() else None
+        outcome: Literal["dead-lettered", "scheduled"] = "dead-lettered" if row["kind"] == "dead" else "scheduled"
+        message.fates.append(Fate(outcome, handler, at, row["detail"], trace_id, row["id"]))
+        return []
+    if row["text"] is None:
+        message.fates.append(Fate("handled", handler, at))
+        return []
+    record = msgspec.json.decode(row["text"], type=Handled)
+    message.message_type, message.cause = record.type, message.cause or record.cause
+    streams = [Appended(*each) for each in record.streams]
+    message.fates.append(Fate(record.outcome, handler, at, record.detail, record.trace, None, streams))
+    return record.sent
