@@ -1,30 +1,176 @@
-"""Counters and histograms, through the process's global meter provider. Every label is bounded."""
+"""What the bus counts. Every label comes from the code or the configuration, so the series are bounded.
+
+An SDK instrument takes about 9 µs a measurement. So counts are plain numbers, read when somebody collects them.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal
 
 from opentelemetry import metrics
+from opentelemetry.metrics import CallbackOptions, Meter, Observation
+
+Labels = Mapping[str, str]
+Gauge = Literal[
+    "bus.ready",
+    "bus.outbox.depth",
+    "bus.outbox.age",
+    "bus.queue.depth",
+    "bus.queue.consumers",
+    "bus.scheduled",
+    "bus.dead_letters",
+    "bus.projection.lag",
+    "bus.projection.paused",
+]
+Readings = Mapping[Gauge, list[tuple[float, Labels]]]
+
+OUTCOMES = ("handled", "stopped", "rejected", "duplicate", "conflict", "unavailable", "failed")
+BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
+_GAUGES: dict[Gauge, tuple[str, str]] = {
+    "bus.ready": ("", "1 while the worker is consuming"),
+    "bus.outbox.depth": ("{message}", "Committed messages that RabbitMQ has not confirmed"),
+    "bus.outbox.age": ("s", "Age of the oldest message in the outbox"),
+    "bus.queue.depth": ("{message}", "Messages waiting in a queue"),
+    "bus.queue.consumers": ("{consumer}", "Consumers of a RabbitMQ queue"),
+    "bus.scheduled": ("{message}", "Messages and retries that wait for their time"),
+    "bus.dead_letters": ("{message}", "Dead letters that wait for a replay or a discard"),
+    "bus.projection.lag": ("{event}", "Events that a projection or subscription has yet to read"),
+    "bus.projection.paused": ("", "1 while a projection or subscription is stopped by an error"),
+}
+_ERROR_TYPES = 100
+
+
+class Series:
+    """The durations that share one set of labels."""
+
+    __slots__ = ("buckets", "labels", "seconds")
+
+    def __init__(self, labels: Labels) -> None:
+        self.labels = labels
+        self.buckets = [0] * (len(BOUNDS) + 1)
+        self.seconds = 0.0
+
+
+class Durations:
+    """A histogram. OpenTelemetry has no observable one, so an application's provider is told of each value."""
+
+    def __init__(self, name: str, description: str) -> None:
+        self.name = name
+        self.description = description
+        self.series: dict[tuple[str | None, ...], Series] = {}
+        self.collected = False
+        """Whether every reader takes `series` directly, so that the provider need not be told."""
+        self._instrument = _meter.create_histogram(name, "s", description, explicit_bucket_boundaries_advisory=BOUNDS)
+
+    def record(self, series: Series, seconds: float) -> None:
+        series.buckets[bisect_left(BOUNDS, seconds)] += 1
+        series.seconds += seconds
+        if not self.collected:
+            self._instrument.record(seconds, series.labels)
+
 
 _meter = metrics.get_meter("bus")
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
-_process = _meter.create_histogram(
-    "messaging.process.duration", "s", "Attempts at a message", explicit_bucket_boundaries_advisory=_SECONDS
-)
-_consumed = _meter.create_counter("messaging.client.consumed.messages", "{message}", "Deliveries received")
-_sent = _meter.create_counter("messaging.client.sent.messages", "{message}", "Messages published")
-_dead = _meter.create_counter("bus.dead_lettered", "{message}", "Messages stored as dead letters")
+_attempts = Durations("messaging.process.duration", "Attempts at a message, from the load to the commit")
+_sends = Durations("messaging.client.operation.duration", "Publishing a batch, up to its last confirm")
+HISTOGRAMS = (_attempts, _sends)
+
+_consumed: Counter[tuple[str, str]] = Counter()
+_sent: Counter[tuple[str, bool]] = Counter()
+_dead: Counter[tuple[str, str]] = Counter()
+_error_types: set[str] = set()
+gauge_sources: list[Callable[[], Readings]] = []
+"""Each running worker's latest readings. They are asked for from the collecting thread, and must not wait."""
+
+
+def is_on() -> bool:
+    """Whether the process has a meter provider that collects. The API's own providers do not."""
+    return not type(metrics.get_meter_provider()).__module__.startswith("opentelemetry.metrics")
 
 
 def consumed(system: str, queue: str) -> None:
-    _consumed.add(1, {"messaging.system": system, "messaging.destination.name": queue})
+    _consumed[system, queue] += 1
 
 
 def attempted(handler: str, queue: str | None, outcome: str, error_type: str | None, seconds: float) -> None:
-    """`outcome` is handled, stopped, rejected, duplicate, conflict, unavailable or failed."""
-    labels = {"bus.handler": handler, "bus.outcome": outcome, "messaging.destination.name": queue or ""}
-    _process.record(seconds, labels | {"error.type": error_type} if error_type else labels)
+    """`outcome` is one of OUTCOMES."""
+    key = handler, queue, outcome, error_type and _bounded(error_type)
+    if (series := _attempts.series.get(key)) is None:
+        labels = {"bus.handler": handler, "bus.outcome": outcome, "messaging.operation.name": "process"}
+        optional = {"messaging.destination.name": queue, "error.type": key[3]}
+        series = _attempts.series[key] = Series(labels | {name: value for name, value in optional.items() if value})
+    _attempts.record(series, seconds)
 
 
 def published(destination: str, confirmed: int, refused: int, seconds: float) -> None:
-    _sent.add(confirmed, {"messaging.system": "rabbitmq", "messaging.destination.name": destination})
+    _sent[destination, False] += confirmed
+    _sent[destination, True] += refused
+    if (series := _sends.series.get((destination,))) is None:
+        series = _sends.series[destination,] = Series(_messaging("rabbitmq", "send", destination))
+    _sends.record(series, seconds)
 
 
 def dead_lettered(handler: str | None, error_type: str) -> None:
-    _dead.add(1, {"bus.handler": handler or "", "error.type": error_type})
+    _dead[handler or "", _bounded(error_type)] += 1
+
+
+def totals() -> dict[str, int]:
+    """Attempts in this process so far, for each of OUTCOMES."""
+    counts = dict.fromkeys(OUTCOMES, 0)
+    for series in list(_attempts.series.values()):
+        outcome = series.labels["bus.outcome"]
+        counts[outcome] = counts.get(outcome, 0) + sum(series.buckets)
+    return counts
+
+
+def observe(meter: Meter) -> None:
+    """Have a meter read the counters and the gauges."""
+    for name, read, description in (
+        ("messaging.client.consumed.messages", _read_consumed, "Deliveries taken from a queue"),
+        ("messaging.client.sent.messages", _read_sent, "Messages published to RabbitMQ"),
+        ("bus.dead_lettered", _read_dead, "Messages stored as dead letters"),
+    ):
+        meter.create_observable_counter(name, [read], "{message}", description)
+    for gauge, (unit, description) in _GAUGES.items():
+        meter.create_observable_gauge(gauge, [_gauge_reader(gauge)], unit, description)
+
+
+def _bounded(error_type: str) -> str:
+    """Some libraries make an exception class for each error code that a server sends."""
+    if len(_error_types) < _ERROR_TYPES:
+        _error_types.add(error_type)
+    return error_type if error_type in _error_types else "_OTHER"
+
+
+def _messaging(system: str, operation: str, destination: str) -> dict[str, str]:
+    return {
+        "messaging.system": system,
+        "messaging.operation.name": operation,
+        "messaging.destination.name": destination,
+    }
+
+
+# These run in the collecting thread, so each works on a copy.
+
+
+def _read_consumed(_: CallbackOptions) -> Iterable[Observation]:
+    for (system, queue), count in dict(_consumed).items():
+        yield Observation(count, _messaging(system, "receive", queue))
+
+
+def _read_sent(_: CallbackOptions) -> Iterable[Observation]:
+    for (destination, refused), count in dict(_sent).items():
+        labels = _messaging("rabbitmq", "send", destination)
+        yield Observation(count, labels | {"error.type": "refused"} if refused else labels)
+
+
+def _read_dead(_: CallbackOptions) -> Iterable[Observation]:
+    for (handler, error_type), count in dict(_dead).items():
+        yield Observation(count, {"bus.handler": handler, "error.type": error_type})
+
+
+def _gauge_reader(gauge: Gauge) -> Callable[[CallbackOptions], Iterable[Observation]]:
+    return lambda _: [Observation(*reading) for source in list(gauge_sources) for reading in source().get(gauge, ())]
+
+
+observe(_meter)
