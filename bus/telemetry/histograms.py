@@ -37,6 +37,6 @@ class Histograms(MetricProducer):
             sum=series.seconds,
             bucket_counts=buckets,
             explicit_bounds=BOUNDS,
-            min=None,  # type: ignore[arg-type]  # Optional in OTLP.
-            max=None,  # type: ignore[arg-type]
+            min=None,
+            max=None,
         )

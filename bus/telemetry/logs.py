@@ -9,6 +9,9 @@ from typing import Any, Protocol
 import structlog
 from opentelemetry import trace
 
+from bus.model.failures import traceback_text
+from bus.model.secrets import redact
+
 
 class Subject(Protocol):
     def log_fields(self) -> dict[str, Any]: ...
@@ -27,6 +30,21 @@ def add_ids(_logger: object, _level: str, line: MutableMapping[str, Any]) -> Mut
         for key, value in current.log_fields().items():
             line.setdefault(key, value)
     return line
+
+
+def _clean(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    """Handlers and libraries log too, and their exceptions quote URLs."""
+    return {key: _redacted(value, 8) for key, value in line.items()}
+
+
+def _redacted(value: object, depth: int) -> object:
+    if value is None or isinstance(value, bool | int | float):
+        return value
+    if depth and isinstance(value, dict):
+        return {redact(str(key)): _redacted(item, depth - 1) for key, item in value.items()}
+    if depth and isinstance(value, list | tuple):
+        return [_redacted(item, depth - 1) for item in value]
+    return redact(value if isinstance(value, str) else repr(value))
 
 
 def _escape_controls(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
@@ -52,6 +70,7 @@ def _settings(level: str, as_json: bool) -> dict[str, Any]:
             add_ids,
             # The plain formatter: the rich one would print local variables, passwords among them.
             structlog.processors.format_exc_info,
+            _clean,
             *rendering,
         ],
         "wrapper_class": structlog.make_filtering_bound_logger(level),
@@ -61,20 +80,26 @@ def _settings(level: str, as_json: bool) -> dict[str, Any]:
 def configure_logging(level: str, format: str) -> None:
     """For the `bus` command. In somebody's application, logging is that application's to set up."""
     settings = _settings(level, format == "json" or (format == "auto" and not sys.stderr.isatty()))
-    structlog.configure(**settings, logger_factory=lambda *_: structlog.PrintLogger(sys.stderr))
+    structlog.configure(**settings, logger_factory=lambda *_: structlog.WriteLogger(sys.stderr))
     *shared, renderer = settings["processors"]
     handler = logging.StreamHandler()
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
-            foreign_pre_chain=shared,
+            foreign_pre_chain=[structlog.stdlib.add_logger_name, *shared],
             processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer],
         )
     )
     logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level.upper())))
+    logging.captureWarnings(True)
 
 
 class _Log:
     """The application's structlog if it has set one up. structlog's own default would print to stdout."""
+
+    def exception(self, event: str, **fields: Any) -> None:
+        """The traceback goes as cleaned text, since an application's formatter would not clean it."""
+        error = sys.exception()
+        self.error(event, **fields, **({"exception": traceback_text(error)} if error else {}))
 
     def __getattr__(self, level: str) -> Callable[..., None]:
         if structlog.is_configured():

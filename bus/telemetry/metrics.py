@@ -126,6 +126,7 @@ def totals() -> dict[str, int]:
 def observe(meter: Meter) -> None:
     """Have a meter read the counters and the gauges."""
     for name, read, description in (
+        ("bus.attempts", _read_attempts, "Attempts at a message, by outcome. Each series starts at 0"),
         ("messaging.client.consumed.messages", _read_consumed, "Deliveries taken from a queue"),
         ("messaging.client.sent.messages", _read_sent, "Messages published to RabbitMQ"),
         ("bus.dead_lettered", _read_dead, "Messages stored as dead letters"),
@@ -151,6 +152,10 @@ def _messaging(system: str, operation: str, destination: str) -> dict[str, str]:
 
 
 # These run in the collecting thread, so each works on a copy.
+
+
+def _read_attempts(_: CallbackOptions) -> Iterable[Observation]:
+    return [Observation(count, {"bus.outcome": outcome}) for outcome, count in totals().items()]
 
 
 def _read_consumed(_: CallbackOptions) -> Iterable[Observation]:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from uuid import uuid4
 
+from opentelemetry.context import Context
 from opentelemetry.metrics import set_meter_provider
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
@@ -11,11 +12,13 @@ from opentelemetry.sdk.resources import OTELResourceDetector, Resource
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
+from opentelemetry.sdk.trace.sampling import Decision, ParentBased, Sampler
 from opentelemetry.trace import set_tracer_provider
 
 from bus.telemetry import metrics as bus_metrics
 from bus.telemetry import tracing
 from bus.telemetry.histograms import Histograms
+from bus.telemetry.unsampled import next_trace_id
 
 
 def install(service: str, *, traces: bool, metrics: bool, scraped: bool) -> list[Callable[[], object]]:
@@ -54,10 +57,32 @@ def _meter_provider(resource: Resource, *, exported: bool, scraped: bool) -> Met
     return provider
 
 
+class _Ids(RandomIdGenerator):
+    def generate_trace_id(self) -> int:
+        return next_trace_id.get() or super().generate_trace_id()
+
+
 def _tracer_provider(resource: Resource) -> TracerProvider:
     from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
 
-    provider = TracerProvider(resource=resource, shutdown_on_exit=False, id_generator=RandomIdGenerator())
-    provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
+    provider = TracerProvider(resource=resource, shutdown_on_exit=False, id_generator=_Ids())
+    # One group commit can end 3,000 spans at once, and the SDK's default queue drops all past 2,048.
+    queue_size = None if os.environ.get("OTEL_BSP_MAX_QUEUE_SIZE") else 16_384
+    provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(), max_queue_size=queue_size))
     set_tracer_provider(provider)
+    if isinstance(provider.sampler, ParentBased) and not os.environ.get("OTEL_PROPAGATORS"):
+        tracing.Sampling.follows_parent = True
+        tracing.Sampling.root_bound = _root_bound(provider.sampler)
     return provider
+
+
+def _root_bound(sampler: Sampler) -> int:
+    """The lowest id that the sampler drops. Every sampler that OTEL_TRACES_SAMPLER names is such a threshold."""
+    low, high = 0, 2**64
+    while low < high:
+        middle = (low + high) // 2
+        if sampler.should_sample(Context(), middle, "").decision is not Decision.DROP:
+            low = middle + 1
+        else:
+            high = middle
+    return low

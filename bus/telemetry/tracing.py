@@ -5,48 +5,84 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from opentelemetry import context, propagate, trace
+from opentelemetry.context import Context
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from bus.model.envelope import Destination, Envelope
 from bus.model.failures import describe
 from bus.model.text import storable
+from bus.telemetry import unsampled
 
 _tracer = trace.get_tracer("bus")
 _NOTHING: AbstractContextManager[Span] = nullcontext(trace.INVALID_SPAN)
 _NO_PROVIDER = (trace.ProxyTracerProvider, trace.NoOpTracerProvider)
+_EMPTY = Context()
+
+
+class Sampling:
+    """What is known of the provider's sampler. Of an application's, nothing is."""
+
+    follows_parent = False
+    """Whether it drops whatever its parent dropped, and the W3C headers are the only ones in use."""
+    root_bound: int | None = None
+    """It keeps a new trace only if the low 64 bits of the id are under this."""
 
 
 def is_on() -> bool:
     """Without a provider, spans cost 5 µs each and do nothing, so the hot path asks first."""
-    return not isinstance(trace.get_tracer_provider(), _NO_PROVIDER)
+    return Sampling.follows_parent or type(trace.get_tracer_provider()) not in _NO_PROVIDER
 
 
 def current_headers() -> dict[str, str]:
     """The headers that carry the current trace to an outgoing message."""
+    return _headers(context.get_current())
+
+
+def _headers(current: Context | None) -> dict[str, str]:
     headers: dict[str, str] = {}
-    if context.get_current():
-        propagate.inject(headers)
+    if current:
+        if len(current) == 1 and type(span := current.get(unsampled.SPAN_KEY)) is unsampled.PassedOn:
+            return span.headers.copy()
+        propagate.inject(headers, current)
     return headers
 
 
 class ProcessSpan:
     """One attempt at a message. It is current only inside `with`, since attempts can share a task."""
 
-    __slots__ = ("_context", "_token", "recording", "span")
+    __slots__ = ("_context", "_tokens", "recording", "span")
 
     def __init__(self, envelope: Envelope, subscriber: str, system: str) -> None:
         self.span: Span = trace.INVALID_SPAN
         self.recording = False
-        self._token: Any = None
-        self._context = propagate.extract(envelope.headers) if "traceparent" in envelope.headers else None
-        if not is_on():
+        self._tokens: list[Any] = []
+        self._context: Context | None = None
+        headers, on, ids = envelope.headers, is_on(), None
+        if "traceparent" in headers:
+            if not on or (Sampling.follows_parent and not unsampled.is_sampled(headers)):
+                self._context = unsampled.passed_on(headers)
+        elif not on:
             return
+        elif Sampling.root_bound is not None and (envelope.queue is not None or not context.get_current()):
+            ids = unsampled.ids_of(envelope)
+            if int(ids[16:32], 16) >= Sampling.root_bound and "baggage" not in headers:
+                self._context = unsampled.started(ids)
+        if self._context is None:
+            # A queued message owes nothing to whatever its task is doing. An invoked one has a caller.
+            base = _EMPTY if envelope.queue is not None else context.get_current()
+            self._context = propagate.extract(headers, base) if headers else base
+            if on:
+                self._start(envelope, subscriber, system, ids)
+
+    def _start(self, envelope: Envelope, subscriber: str, system: str, ids: str | None) -> None:
         queued = envelope.queue is not None
-        self.span = _tracer.start_span(
-            f"process {envelope.queue}" if queued else f"invoke {storable(envelope.message_type)}",
-            self._context,
-            SpanKind.CONSUMER if queued else SpanKind.INTERNAL,
-        )
+        name = f"process {envelope.queue}" if queued else f"invoke {storable(envelope.message_type)}"
+        kind = SpanKind.CONSUMER if queued else SpanKind.INTERNAL
+        if ids is None and queued:
+            ids = unsampled.ids_of(envelope)
+        token = unsampled.next_trace_id.set(int(ids[:32], 16) if ids else None)
+        self.span = _tracer.start_span(name, self._context, kind)
+        unsampled.next_trace_id.reset(token)
         self._context = trace.set_span_in_context(self.span, self._context)
         self.recording = self.span.is_recording()
         if self.recording:
@@ -57,22 +93,21 @@ class ProcessSpan:
 
     def __enter__(self) -> None:
         if self._context is not None:
-            self._token = context.attach(self._context)
+            self._tokens.append(context.attach(self._context))
 
     def __exit__(self, *_: object) -> None:
         if self._context is not None:
-            context.detach(self._token)
+            context.detach(self._tokens.pop())
 
     @property
     def trace_id(self) -> str | None:
         return f"{self.span.get_span_context().trace_id:032x}" if self.recording else None
 
     def headers(self) -> dict[str, str]:
-        with self:
-            return current_headers()
+        return _headers(self._context)
 
     def child(self, name: str) -> AbstractContextManager[Span]:
-        return _Child(name, self.span) if self.recording else _NOTHING
+        return _Child(name, self._context) if self.recording else _NOTHING
 
     def end(self, outcome: str, error: BaseException | None = None) -> None:
         if self.recording:
@@ -81,8 +116,8 @@ class ProcessSpan:
 
 
 class _Child:
-    def __init__(self, name: str, parent: Span) -> None:
-        self._span = _tracer.start_span(name, trace.set_span_in_context(parent))
+    def __init__(self, name: str, parent: Context | None) -> None:
+        self._span = _tracer.start_span(name, parent)
 
     def __enter__(self) -> Span:
         self._token = context.attach(trace.set_span_in_context(self._span))
@@ -99,7 +134,7 @@ def start_commit(parent: ProcessSpan) -> Span:
 
 def start_send(envelope: Envelope, destination: Destination) -> tuple[Span, dict[str, str]] | None:
     """A span for publishing, and the headers that make it the consumer's parent. None if not sampled."""
-    if not is_on() or envelope.headers.get("traceparent", "0")[-1:] not in "13579bdf":
+    if not unsampled.is_sampled(envelope.headers) or not is_on():
         return None
     parent = propagate.extract(envelope.headers)
     name = f"{destination.name}:{destination.routing_key}" if destination.routing_key else destination.name
