@@ -1,7 +1,7 @@
 """Spans, and the W3C context that joins them across queues. It uses the process's global provider."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from opentelemetry import context, propagate, trace
@@ -126,6 +126,17 @@ class _Child:
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         context.detach(self._token)
         end(self._span, error)
+
+
+@contextmanager
+def refusing(envelope: Envelope, subscriber: str | None, system: str, error: BaseException) -> Iterator[None]:
+    """Around the dead-lettering of a message that gets no attempt, so that its trace says why it ends."""
+    span = ProcessSpan(envelope, subscriber or "", system)
+    try:
+        with span:
+            yield
+    finally:
+        span.end("failed", error)
 
 
 def start_commit(parent: ProcessSpan) -> Span:
