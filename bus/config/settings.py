@@ -39,7 +39,7 @@ class Postgres(Struct, frozen=True, kw_only=True):
 
 class RabbitMQ(Struct, frozen=True, kw_only=True):
     url: str | None = None
-    heartbeat: Count = 5
+    heartbeat: Count = 4
     """Seconds. The broker takes back a frozen worker's messages after two or three of these."""
     timeout: Timeout = 10.0
     """How long connecting, a publisher confirm or a remote `invoke` may take."""
@@ -89,6 +89,8 @@ class Limits(Struct, frozen=True, kw_only=True):
 class Http(Struct, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 8000
+    allowed_hosts: tuple[str, ...] = ()
+    """Names besides localhost that a request to a loopback address may give as its Host, as a proxy does."""
 
 
 class Ops(Struct, frozen=True, kw_only=True):

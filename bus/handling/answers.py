@@ -42,6 +42,7 @@ def response_of(call: Call, decision: Decision, workspace: Workspace, unit: Unit
 
 def answer_unit(call: Call, response: object, unit: UnitOfWork) -> bytes | None:
     """Add the reply, if one is wanted, and give the answer for the inbox, if the message can come again."""
+    response = call.presented(response)
     if not call.repeatable:
         return None
     try:

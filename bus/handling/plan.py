@@ -165,6 +165,10 @@ class Call:
     def log_fields(self) -> dict[str, Any]:
         return log_fields(self.envelope) | {"handler": self.plan.name}
 
+    def presented(self, response: object) -> object:
+        """The response or problem in the form that its caller gets. Asked before the commit, and kept for a repeat."""
+        return response
+
     def start_attempt(self) -> Envelope:
         """The envelope for a new attempt, which also gets a message that no earlier one can have changed."""
         if self.used:

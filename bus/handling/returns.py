@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bus.model.creation import CreationResponse
 from bus.model.problem import HandlerContinuation, ProblemDetails
 from bus.model.results import (
     Events,
@@ -57,6 +58,8 @@ class Returned:
             self.stop = self.stop or value
         elif isinstance(value, Reply | UpdatedAggregate):
             self.response = value
+        elif isinstance(value, CreationResponse):
+            self.response = Reply(value)
         elif isinstance(value, StartStream):
             self.starts.append(value)
         elif isinstance(value, Outgoing):

@@ -1,6 +1,7 @@
 """Calling one step: its arguments, its time limit, and a warning if it stalls the event loop."""
 
 import asyncio
+import signal
 import types
 from collections.abc import Coroutine, Generator
 from contextlib import AsyncExitStack
@@ -55,11 +56,10 @@ class Runner:
             if isinstance(result, types.CoroutineType | types.AsyncGeneratorType):
                 return await self._limited(step, _watched(step, _settle(result)))
             return result
-        except (SystemExit, asyncio.CancelledError) as error:
-            # Either would end the task or the loop, and with it messages that did nothing wrong.
-            task = asyncio.current_task()
-            if isinstance(error, asyncio.CancelledError) and task is not None and task.cancelling():
+        except BaseException as error:
+            if isinstance(error, Exception) or _comes_from_outside(error):
                 raise
+            # It would end the task or the loop, and with it messages that did nothing wrong.
             raise BusException(f"{step.name} raised {error!r}") from error
 
     async def _limited(self, step: Step, work: Any) -> Any:
@@ -101,6 +101,17 @@ class Runner:
                     await self._exits.aclose()
                 else:
                     await self._exits.__aexit__(type(error), error, error.__traceback__)
+
+
+def _comes_from_outside(error: BaseException) -> bool:
+    """Whether the step's task is being cancelled or collected, or Ctrl-C was pressed, rather than the step failing."""
+    if isinstance(error, KeyboardInterrupt):
+        return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    try:
+        task = asyncio.current_task()
+    except RuntimeError:
+        return True
+    return task is None or (isinstance(error, asyncio.CancelledError) and task.cancelling() > 0)
 
 
 def _call(step: Step, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -26,7 +26,11 @@ def is_record(cls: object) -> bool:
 
 def fields_of(cls: type) -> dict[str, Any]:
     """Each field's resolved annotation, `Annotated` extras included. Do not change the result."""
-    return _fields_of(cls)
+    try:
+        return _fields_of(cls)
+    except (AttributeError, SyntaxError, TypeError) as error:
+        # Evaluating an annotation can fail in any way, and callers need only know that it did.
+        raise NameError(f"an annotation of {cls.__name__} cannot be resolved: {error}") from None
 
 
 @cache

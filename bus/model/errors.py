@@ -24,6 +24,10 @@ class InvalidMessageException(BusException, ValueError):
     """A message, event or id cannot be encoded or decoded, or is past a limit."""
 
 
+class InvalidIdException(InvalidMessageException):
+    """A stream id, natural key or tag cannot be stored. Over HTTP that is the caller's mistake, not the handler's."""
+
+
 class ConcurrencyException(BusException):
     """What a decision was based on has changed. The attributes are None for a consistency boundary."""
 

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from bus.model.annotations import is_subclass, split
 from bus.model.codec import fields_of, is_record
-from bus.model.errors import InvalidMessageException
+from bus.model.errors import InvalidIdException, InvalidMessageException
 
 PLAIN_IDS = (str, int, UUID)
 
@@ -32,17 +32,17 @@ def checked(text: str, what: str, limit: int) -> str:
     if text.isascii() and 0 < len(text) <= limit and "\0" not in text:
         return text
     if not text:
-        raise InvalidMessageException(f"The {what} is empty. Give it a value.")
+        raise InvalidIdException(f"The {what} is empty. Give it a value.")
     try:
         size = len(text.encode())
     except UnicodeEncodeError:
         size = -1
     if size < 0 or "\0" in text:
-        raise InvalidMessageException(
+        raise InvalidIdException(
             f"The {what} {text[:40]!r} holds a NUL or a lone surrogate, which cannot be stored. Remove it."
         )
     if size > limit:
-        raise InvalidMessageException(
+        raise InvalidIdException(
             f"The {what} {text[:40]!r}... is {size:,} bytes, past the limit of {limit:,}. "
             "Shorten or hash it, or raise limits.id_length."
         )
