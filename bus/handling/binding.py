@@ -138,6 +138,8 @@ class Binder:
     def _key(self, signature: Signature, parameter: Parameter, step: Step) -> Any:
         """The key of a parameter's value, or None to leave it to its default."""
         kind = get_origin(parameter.parts.only) or parameter.parts.only
+        if self.source.in_route(parameter) and (key := self.source.argument(parameter)) is not None:
+            return key
         if step.phase != "__init__" and (key := self._data(signature, parameter, step)) is not None:
             return key
         if kind in PER_MESSAGE or kind in self.surroundings.per_process:

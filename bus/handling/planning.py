@@ -14,6 +14,7 @@ from bus.handling.sources import Source, key_lane, stream_lane
 from bus.handling.steps import AHEAD, Home, signature_in, steps_of
 from bus.model.annotations import is_subclass, location, split
 from bus.model.codec import is_record
+from bus.model.creation import CreationResponse
 from bus.model.declarations import noted
 from bus.model.errors import ConfigurationException
 from bus.model.events import event_types
@@ -109,7 +110,8 @@ def _signatures(home: Home, binder: Binder) -> list[Found]:
     found = []
     for phase, name in steps_of(home):
         try:
-            found.append((phase, signature_in(home, name)))
+            if not noted(getattr(home, name), "endpoints"):  # An endpoint may well be called load_truck.
+                found.append((phase, signature_in(home, name)))
         except ConfigurationException as error:
             binder.mistakes += error.mistakes
     return found
@@ -250,5 +252,5 @@ def plain_results(plan: Plan) -> list[type]:
     return [
         t
         for t in plan.returned_types
-        if is_record(t) and not t.__module__.startswith("bus.") and not is_subclass(t, DIRECTIVES)
+        if is_record(t) and not t.__module__.startswith("bus.") and not is_subclass(t, (*DIRECTIVES, CreationResponse))
     ]

@@ -38,6 +38,10 @@ class Source:
         """The key in `Call.arguments` that a parameter takes its value from, or None."""
         return None
 
+    def in_route(self, parameter: Parameter) -> bool:
+        """Whether the parameter is named in a route, which then beats any value of the same type."""
+        return False
+
     def identify(self, load: Loaded, marker: AggregateMarker, *, first_write: bool) -> None:
         """Find the members that hold the stream's id and its expected version."""
         aggregate = load.aggregate

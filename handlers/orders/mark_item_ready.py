@@ -3,6 +3,7 @@ from typing import Annotated
 from msgspec import Struct
 
 from bus import Events, OutgoingMessages, ProblemDetails, WriteAggregate
+from bus.http import post
 from handlers.orders.order import ItemReady, Order, OrderReady
 from handlers.orders.ship_order import ShipOrder
 
@@ -19,6 +20,7 @@ class MarkItemReadyHandler:
             return ProblemDetails(detail=f"Order {order.id} is not waiting for {command.item}", status=400)
         return None
 
+    @post("/orders/{order_id}/ready")
     def handle(
         self, command: MarkItemReady, order: Annotated[Order, WriteAggregate()]
     ) -> tuple[Events, OutgoingMessages]:

@@ -3,6 +3,7 @@ from typing import Annotated
 from msgspec import Struct
 
 from bus import ProblemDetails, WriteAggregate
+from bus.http import post
 from handlers.orders.order import Order, OrderPlaced
 
 
@@ -20,5 +21,6 @@ class PlaceOrderHandler:
             return ProblemDetails(detail="An order needs at least one item", status=400)
         return None
 
+    @post("/orders")
     def handle(self, command: PlaceOrder, order: Annotated[Order | None, WriteAggregate()]) -> OrderPlaced:
         return OrderPlaced(command.customer, command.items)

@@ -1,0 +1,124 @@
+"""The ASGI application: routing a request to its endpoint, running it, and answering whatever happens."""
+
+import inspect
+from collections.abc import Callable
+
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import Match, Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from bus.handling.workspace import Workspace
+from bus.http.answers import HttpAnswer, answer_for, answer_for_error, refusal
+from bus.http.browsers import is_forged
+from bus.http.calls import HttpCall, read_body
+from bus.http.endpoints import OPENAPI_PATH, Endpoint, find_endpoints
+from bus.http.openapi import openapi
+from bus.model.errors import InvalidMessageException, ProblemException
+from bus.model.failures import describe, traceback_text
+from bus.runtime.client import Bus
+from bus.runtime.invoking import invoke
+from bus.telemetry.logs import log
+
+Authenticate = Callable[[Request], object]
+
+
+def build_app(bus: Bus, authenticate: Authenticate | None = None) -> ASGIApp:
+    return _App(bus, authenticate)
+
+
+class _App:
+    def __init__(self, bus: Bus, authenticate: Authenticate | None) -> None:
+        self._bus = bus
+        self._config = bus._application.config
+        self._authenticate = authenticate
+        self._endpoints = find_endpoints(bus._application)
+        # Starlette only matches here: its router would answer in plain text, and before `authenticate`.
+        self._routes: list[tuple[Route, Endpoint | None]] = [
+            (Route(OPENAPI_PATH, self, methods=["GET"]), None),
+            *((Route(each.path, self, methods=[each.method]), each) for each in self._endpoints),
+        ]
+        self._document = openapi(self._config.service.name, self._endpoints)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+        elif scope["type"] == "http":
+            response = await self._respond(Request(scope, receive))
+            await response(scope, receive, send)
+
+    async def _respond(self, request: Request) -> Response:
+        fields: dict[str, object] = {}
+        try:
+            await self._admit(request)
+            if (endpoint := self._match(request)) is None:
+                servers = {"servers": [{"url": request.scope.get("root_path") or "/"}]}
+                return answer_for(self._document | servers, "GET", "").response()
+            fields["handler"] = endpoint.plan.name
+            has_body = endpoint.method != "GET" and endpoint.plan.message_type is not None
+            body = await read_body(request, self._config.limits.body_size) if has_body else b""
+            try:
+                call = HttpCall(endpoint, request, body, self._config)
+                self._check_ids(call)
+            except InvalidMessageException as error:
+                return refusal(400, str(error)).response()
+            fields = call.log_fields()
+            return await self._run(call)
+        except HTTPException as error:
+            return refusal(error.status_code, error.detail).response(error.headers)
+        except ClientDisconnect:
+            return refusal(400, "The connection closed before the whole body had come.").response()
+        except Exception as error:
+            answer = answer_for_error(error)
+            if answer.status >= 500:
+                details = {"exception": traceback_text(error)} if answer.status == 500 else {}
+                log.error("A request failed", **fields, status=answer.status, error=describe(error), **details)
+            return answer.response()
+
+    async def _admit(self, request: Request) -> None:
+        if is_forged(request):
+            raise HTTPException(403, "A POST from another site's page must have Content-Type: application/json.")
+        if self._authenticate is not None:
+            verdict = self._authenticate(request)
+            if (await verdict if inspect.isawaitable(verdict) else verdict) is False:
+                raise HTTPException(403, "The request is not allowed.")
+
+    def _match(self, request: Request) -> Endpoint | None:
+        """None is the OpenAPI document."""
+        allowed: set[str] = set()
+        for route, endpoint in self._routes:
+            match, found = route.matches(request.scope)
+            if match is Match.FULL:
+                request.scope["path_params"] = found["path_params"]
+                return endpoint
+            if match is Match.PARTIAL:
+                allowed |= route.methods or set()
+        if allowed:
+            methods = ", ".join(sorted(allowed))
+            raise HTTPException(405, f"This path takes {methods}.", {"allow": methods})
+        raise HTTPException(404, f"No endpoint has this path. {OPENAPI_PATH} lists them.")
+
+    def _check_ids(self, call: HttpCall) -> None:
+        """An id that cannot be stored is the caller's mistake, and here the member can still be named."""
+        workspace = Workspace(self._bus._node.store)
+        for load in call.plan.streams:
+            try:
+                if load.read_id and (id := load.read_id(call)) is not None:
+                    workspace.want(load.aggregate, id, by_key=load.by_key)
+            except InvalidMessageException as error:
+                raise InvalidMessageException(f"Invalid `{load.member}`: {error}") from None
+
+    async def _run(self, call: HttpCall) -> Response:
+        node = self._bus._node
+        try:
+            first = await invoke(node.store, node.lanes, call)
+        except ProblemException as stop:
+            return call.presented(stop.problem).response()
+        if not isinstance(first, HttpAnswer):
+            assert call.answer is not None
+            return call.answer.response()
+        if first.request != call.digest:
+            detail = "This Idempotency-Key was used for a different request. Give each request a key of its own."
+            return refusal(422, detail).response()
+        return first.response({"idempotent-replayed": "true"})

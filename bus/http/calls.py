@@ -1,0 +1,187 @@
+"""From a request to the call of its endpoint's plan."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+from msgspec.structs import replace
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+
+from bus.config.settings import Config
+from bus.handling.plan import Call, Plan
+from bus.http.answers import HttpAnswer, answer_for
+from bus.http.endpoints import Endpoint
+from bus.http.sources import REQUIRED, Value
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope, new_id
+from bus.model.errors import InvalidMessageException
+from bus.model.text import excerpt
+from bus.model.wire import convert, decode_body, fold_name
+from bus.telemetry.tracing import current_headers
+
+KEY_LENGTH = 200
+_FORM = "application/x-www-form-urlencoded"  # What `curl -d` calls any body.
+_Members = dict[str, Raw]
+_canonical = msgspec.json.Encoder(order="deterministic").encode
+
+Given = dict[Value, str | list[str]]
+
+
+class HttpCall(Call):
+    """Raises InvalidMessageException for what is wrong with the request."""
+
+    def __init__(self, endpoint: Endpoint, request: Request, body: bytes, config: Config) -> None:
+        plan = endpoint.plan
+        self._endpoint = endpoint
+        self._mount: str = request.scope.get("root_path", "")
+        self._nesting = config.limits.nesting
+        key = None if endpoint.method == "GET" else _idempotency_key(request)
+        given = _given(endpoint, request)
+        envelope = Envelope(
+            message_id=new_id() if key is None else f"http:{key}",
+            message_type=names_of(plan.message_type)[0] if plan.message_type else plan.name,
+            body=body,
+            content_type=request.headers.get("content-type"),
+            content_encoding=request.headers.get("content-encoding"),
+            headers=_trace_headers(request),
+        )
+        envelope = self._with_fields(envelope, {value: text for value, text in given.items() if value.field})
+        arguments: dict[Any, Any] = {Request: request}
+        super().__init__(
+            plan,
+            envelope,
+            self._decode,
+            invoked=True,
+            repeatable=key is not None,
+            response_type=HttpAnswer,
+            arguments=arguments,
+        )
+        for value in endpoint.values:
+            arguments[value] = self._argument(value, given)
+        self.answer: HttpAnswer | None = None
+        """That of the latest attempt."""
+        self.digest = ""
+        if key is not None:
+            # One subscriber for all endpoints, so that a key used on another route is noticed. It has no
+            # slash, so it is no message handler's.
+            self.inbox_key = self.inbox_key._replace(subscriber=f"{config.service.name} (http)")
+            texts = {value.name: text for value, text in given.items() if not value.field}
+            whole = [plan.name, texts, _comparable(envelope.body)]
+            self.digest = hashlib.blake2b(_canonical(whole), digest_size=16).hexdigest()
+
+    def presented(self, response: object) -> HttpAnswer:
+        self.answer = replace(answer_for(response, self._endpoint.method, self._mount), request=self.digest)
+        return self.answer
+
+    def _decode(self, plan: Plan, envelope: Envelope) -> Any:
+        return self._read(plan.message_type, envelope) if plan.message_type else None
+
+    def _read(self, cls: Any, envelope: Envelope) -> Any:
+        return decode_body(
+            cls,
+            envelope.body,
+            content_type=envelope.content_type,
+            content_encoding=envelope.content_encoding,
+            max_depth=self._nesting,
+        )
+
+    def _argument(self, value: Value, given: Given) -> Any:
+        if value.field is not None:
+            return getattr(self.message, value.field)
+        if value in given:
+            return convert(value.annotation, given[value], name=value.name)
+        if value.default is REQUIRED:
+            raise InvalidMessageException(f"The query lacks `{value.name}`. Add ?{value.name}=... to the URL.")
+        return value.default
+
+    def _with_fields(self, envelope: Envelope, given: Given) -> Envelope:
+        """Put the URL's values into the body, so that every attempt decodes the whole message."""
+        if not given:
+            return envelope
+        source = self._endpoint.source
+        try:
+            members = self._read(_Members, envelope)
+        except InvalidMessageException as error:
+            raise InvalidMessageException(str(error).replace(str(_Members), source.name, 1)) from None
+        from_url = {source.key_of(value.field or ""): text for value, text in given.items()}
+        rivals = {key: raw for key, raw in members.items() if source.shape.field_for(key) in from_url}
+        merged = {key: raw for key, raw in members.items() if key not in rivals} | from_url
+
+        def holding(members: Mapping[str, Any]) -> Envelope:
+            return replace(envelope, body=msgspec.json.encode(members), content_type=None, content_encoding=None)
+
+        for key, raw in rivals.items():
+            field = source.shape.field_for(key) or key
+            if bytes(raw) in (b"null", msgspec.json.encode(from_url[field])):
+                continue
+            # Compared as the message reads them: "3" and 3 agree, and so do two spellings of a UUID.
+            value = next(value for value in given if source.key_of(value.field or "") == field)
+            ours, theirs = (self._read(source.message_type, holding(m)) for m in (merged, merged | {field: raw}))
+            if getattr(ours, value.field or "") != getattr(theirs, value.field or ""):
+                raise InvalidMessageException(
+                    f"`{field}` is {excerpt(str(given[value]))} in the {'route' if value.in_route else 'query'}, "
+                    "but something else in the body. Leave it out of the body."
+                )
+        return holding(merged)
+
+
+async def read_body(request: Request, limit: int) -> bytes:
+    """Stops at the limit, whether or not the length was declared."""
+    too_large = HTTPException(413, f"The body is past the limit of {limit:,} bytes. Send less.")
+    declared = request.headers.get("content-length", "")
+    if declared.isdecimal() and (len(declared) > 18 or int(declared) > limit):
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > limit:
+            raise too_large
+    kind = media_type(request)
+    if body and kind not in ("", "text/plain", _FORM) and not kind.endswith(("/json", "+json")):
+        raise HTTPException(415, f"The content type is {excerpt(kind)}. Send application/json.")
+    return bytes(body)
+
+
+def media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _given(endpoint: Endpoint, request: Request) -> Given:
+    query: dict[str, list[str]] = {}
+    for name, text in request.query_params.multi_items():
+        query.setdefault(name if name.startswith("_") else fold_name(name), []).append(text)
+    given: Given = {}
+    for value in endpoint.values:
+        if value.in_route:
+            given[value] = str(request.path_params[value.name])
+        elif texts := query.get(fold_name(value.name)):
+            if not value.many and len(set(texts)) > 1:
+                raise InvalidMessageException(f"The query gives `{value.name}` twice, differently. Give it once.")
+            given[value] = texts if value.many else texts[0]
+    return given
+
+
+def _idempotency_key(request: Request) -> str | None:
+    keys = {key.strip().strip('"') for key in request.headers.getlist("idempotency-key")}
+    if len(keys) > 1 or any(not (0 < len(key) <= KEY_LENGTH and key.isascii() and key.isprintable()) for key in keys):
+        raise InvalidMessageException(
+            f"Idempotency-Key must be one value of 1 to {KEY_LENGTH} printable ASCII characters. Use a random UUID."
+        )
+    return keys.pop() if keys else None
+
+
+def _trace_headers(request: Request) -> dict[str, str]:
+    if "traceparent" in (current := current_headers()):
+        return current  # An instrumented application has read the header, and its own span is the nearer parent.
+    return {name: request.headers[name] for name in ("traceparent", "tracestate") if name in request.headers}
+
+
+def _comparable(body: bytes) -> Any:
+    """The body without its spacing and its order of keys. Not the message, whose defaults may be random."""
+    try:
+        return msgspec.json.Decoder(float_hook=msgspec.Raw).decode(body or b"{}")
+    except (ValueError, msgspec.DecodeError):
+        return body

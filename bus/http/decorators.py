@@ -1,0 +1,48 @@
+"""Marking a function as an endpoint. Each decorator only leaves a note on it."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from bus.model.declarations import note, noted
+from bus.model.errors import ConfigurationException
+
+T = TypeVar("T")
+
+
+def get(path: str) -> Callable[[T], T]:
+    """Serve GET. The fields of a message come from the route and the query."""
+    return _endpoint("GET", path)
+
+
+def post(path: str) -> Callable[[T], T]:
+    """Serve POST. The message is the JSON body, with whatever fields the route gives."""
+    return _endpoint("POST", path)
+
+
+def put(path: str) -> Callable[[T], T]:
+    """Serve PUT. The message is the JSON body, with whatever fields the route gives."""
+    return _endpoint("PUT", path)
+
+
+def delete(path: str) -> Callable[[T], T]:
+    """Serve DELETE. The fields of a message come from the route, the query or a JSON body."""
+    return _endpoint("DELETE", path)
+
+
+def empty_response(function: T) -> T:
+    """Answer 204. Every plain value that the function returns is then an event or a message."""
+    return note("empty_response", True)(function)
+
+
+def _endpoint(method: str, path: str) -> Callable[[T], T]:
+    if not isinstance(path, str) or not path.startswith("/") or "?" in path:
+        raise ConfigurationException(
+            f'@{method.lower()} needs a path that starts with "/" and has no query, as in @{method.lower()}("/orders").'
+        )
+
+    def decorate(function: T) -> T:
+        if isinstance(function, type):
+            raise ConfigurationException(f"@{method.lower()} is on the class {function.__name__}. Put it on a method.")
+        return note("endpoints", ((method, path), *noted(function, "endpoints", ())))(function)
+
+    return decorate

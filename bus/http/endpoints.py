@@ -1,0 +1,156 @@
+"""Finding a service's endpoints and building their plans. It needs no server."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from starlette.routing import compile_path
+
+from bus.handling.application import Application
+from bus.handling.binding import PER_MESSAGE, Surroundings, marker_of
+from bus.handling.discovery import collecting
+from bus.handling.plan import Plan
+from bus.handling.planning import assign_lanes, build_plan
+from bus.handling.signatures import Signature
+from bus.handling.steps import AHEAD, Home, functions_of, signature_in, steps_of
+from bus.http.results import Responses, settle_responses
+from bus.http.sources import RequestSource, Value
+from bus.model.annotations import location
+from bus.model.codec import encoding_problem, is_record
+from bus.model.declarations import noted
+from bus.model.errors import ConfigurationException
+from bus.model.wire import fold_name
+
+OPENAPI_PATH = "/openapi.json"
+
+
+@dataclass(eq=False)
+class Endpoint:
+    method: str
+    path: str
+    plan: Plan
+    source: RequestSource
+    values: list[Value]
+    responses: Responses
+    description: str | None
+
+    @property
+    def template(self) -> str:
+        """The path without convertors, such as the `:path` of `{name:path}`."""
+        return compile_path(self.path)[1]
+
+
+class _Found(NamedTuple):
+    method: str
+    path: str
+    home: Home
+    signature: Signature
+    route: list[str]
+    message_type: type | None
+
+
+def find_endpoints(application: Application) -> list[Endpoint]:
+    """In the order in which they are matched. Raises ConfigurationException with every mistake."""
+    mistakes: list[str] = []
+    found = list(_marked(application, mistakes))
+    # So that a step which names one endpoint's body does not serve its neighbours.
+    bodies = {each.message_type for each in found if each.message_type}
+    surroundings = replace(application.surroundings, messages=application.surroundings.messages | bodies)
+    endpoints = []
+    for each in found:
+        with collecting(mistakes):
+            endpoints.append(_build(each, application, surroundings))
+    served = {("GET", OPENAPI_PATH): "the OpenAPI document"}
+    for endpoint in endpoints:
+        assign_lanes(endpoint.plan, endpoint.source, surroundings)
+        key = endpoint.method, re.sub(r"\{\w+", "{", endpoint.path)
+        if key in served:
+            mistakes.append(
+                f"{endpoint.plan.location} serves {endpoint.method} {endpoint.path}, and so does {served[key]}. "
+                "Change one's path."
+            )
+        served[key] = endpoint.plan.location
+    if mistakes:
+        raise ConfigurationException(mistakes)
+    # /orders/open goes ahead of /orders/{id}, wherever the two were written.
+    return sorted(endpoints, key=lambda e: [(":path}" in part, "{" in part) for part in e.path.split("/")])
+
+
+def _marked(application: Application, mistakes: list[str]) -> Iterator[_Found]:
+    for module in application.modules:
+        classes = (c for c in vars(module).values() if inspect.isclass(c) and c.__module__ == module.__name__)
+        homes: list[Home] = [module, *dict.fromkeys(classes)]
+        for home in homes:
+            if noted(home, "ignore") or inspect.isabstract(home):
+                continue
+            for function, name in {function: name for name, function in functions_of(home)}.items():
+                for method, path in noted(function, "endpoints", ()):
+                    with collecting(mistakes):
+                        signature = signature_in(home, name)
+                        route = _route_names(path, signature)
+                        message = _message_type(home, signature, route, application)
+                        yield _Found(method, path, home, signature, route, message)
+
+
+def _route_names(path: str, signature: Signature) -> list[str]:
+    try:
+        _, template, convertors = compile_path(path)
+        if template.count("{") != len(convertors) or template.count("}") != len(convertors):
+            raise ValueError("a brace holds no name")
+    except (AssertionError, KeyError, ValueError) as error:
+        raise ConfigurationException(
+            signature.mistake(
+                f'has the path {path!r}, which is not valid: {error}. Write it as "/orders/{{order_id}}".'
+            )
+        ) from None
+    return list(convertors)
+
+
+def _message_type(home: Home, signature: Signature, route: list[str], application: Application) -> type | None:
+    """The first Struct, dataclass or model that nothing else supplies."""
+    supplied = {*PER_MESSAGE, *application.surroundings.providers, *application.catalog.aggregates}
+    layers: list[Home] = [home, *(middleware.cls for middleware in application.options._middleware)]
+    for layer in layers:
+        for phase, name in steps_of(layer):
+            with suppress(ConfigurationException):  # Building the plan reports it.
+                step = signature_in(layer, name)
+                if phase in AHEAD and not noted(step.function, "endpoints"):
+                    supplied.update(step.returned_types())
+    for parameter in signature.parameters:
+        kind: type = parameter.parts.only
+        in_route = fold_name(parameter.name) in map(fold_name, route)
+        if is_record(kind) and kind not in supplied and not in_route and marker_of(parameter) is None:
+            if problem := encoding_problem(kind):
+                raise ConfigurationException(f"{location(kind)} cannot be a request's body: {problem}")
+            return kind
+    return None
+
+
+def _build(found: _Found, application: Application, surroundings: Surroundings) -> Endpoint:
+    method, path, home, signature, route, message_type = found
+    source = RequestSource(message_type, signature, route)
+    plan = build_plan(f"{method} {path}", signature, home, source, application.options._middleware, surroundings)
+    values, unused = source.values_for(plan, all_fields=method in ("GET", "DELETE"))
+    mistakes = [
+        signature.mistake(
+            f"has {{{name}}} in its path, but nothing reads it. Name it after a parameter, "
+            "a field of the message or the aggregate's id."
+        )
+        for name in unused
+    ]
+    if method == "GET":
+        if plan.writes:
+            mistakes.append(signature.mistake("serves GET, which must not write. Use ReadAggregate(), or @post."))
+        given = {source.key_of(value.field) for value in values if value.field}
+        mistakes += [
+            signature.mistake(f"serves GET, but a URL cannot hold the field `{key}`. Give it a default, or use @post.")
+            for key in sorted(source.shape.required - given)
+        ]
+    with collecting(mistakes):
+        responses = settle_responses(method, plan, signature, application)
+    if mistakes:
+        raise ConfigurationException(mistakes)
+    return Endpoint(method, path, plan, source, values, responses, inspect.getdoc(signature.function))

@@ -1,0 +1,21 @@
+"""The endpoints as an ASGI application, for somebody else's server."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from bus.runtime.client import Bus
+
+if TYPE_CHECKING:
+    from starlette.requests import Request
+    from starlette.types import ASGIApp
+
+
+def asgi_app(bus: Bus, *, authenticate: "Callable[[Request], object] | None" = None) -> "ASGIApp":
+    """The service's endpoints and their /openapi.json. The Bus must be open by the first request.
+
+    A mount bypasses FastAPI's dependencies, so pass the check as `authenticate`. It gets every request
+    before the body is read, may be async, and refuses by raising HTTPException or returning False.
+    """
+    from bus.http.app import build_app  # Here, so that a module of handlers does not load Starlette.
+
+    return build_app(bus, authenticate)

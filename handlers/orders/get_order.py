@@ -1,0 +1,10 @@
+from typing import Annotated
+
+from bus import ReadAggregate
+from bus.http import get
+from handlers.orders.order import Order
+
+
+@get("/orders/{order_id}")
+def get_order(order: Annotated[Order, ReadAggregate()]) -> Order:
+    return order
