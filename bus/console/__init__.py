@@ -1,0 +1,1 @@
+"""What the ops address serves: health endpoints, metrics and the console."""

@@ -1,0 +1,103 @@
+"""The dead letters' pages: the list, one letter, and replaying or discarding one or many."""
+
+from collections.abc import Mapping
+
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import RedirectResponse, Response
+
+from bus.console.inputs import database_of, form_of, whole_number
+from bus.console.rendering import link, page
+from bus.postgres.inspection_dead_letters import (
+    LetterFilter,
+    WholeLetter,
+    count_letters,
+    discard_letters,
+    list_letters,
+    read_letter,
+    replay_letters,
+)
+from bus.telemetry.logs import log
+
+PAGE = 50
+_FILTERS = ("message_type", "error", "handler", "queue", "message_id")
+_ACTIONS = {"replay": (replay_letters, "replayed"), "discard": (discard_letters, "discarded")}
+
+
+async def listing(request: Request) -> Response:
+    database, query = database_of(request.app.state.worker), request.query_params
+    before = whole_number(query.get("before"), "before")
+    letters = await list_letters(database, _filter(query), before=before, limit=PAGE + 1)
+    done = {word: whole_number(query[word], word) or 0 for _, word in _ACTIONS.values() if word in query}
+    return page(
+        request,
+        "dead_letters",
+        letters=letters[:PAGE],
+        older=letters[PAGE - 1].id if len(letters) > PAGE else None,
+        before=before,
+        groups=await count_letters(database, _filter(query)),
+        filters=_filters(query),
+        done=done,
+    )
+
+
+async def letter(request: Request) -> Response:
+    found = await _letter(request)
+    trace_id = [*found.envelope.headers.get("traceparent", "").split("-"), None][1]
+    return page(request, "dead_letter", letter=found, trace_id=trace_id)
+
+
+async def body(request: Request) -> Response:
+    """The original bytes, as a download whatever content type the sender claimed."""
+    found = await _letter(request)
+    headers = {"Content-Disposition": f'attachment; filename="dead-letter-{found.id}.bin"'}
+    return Response(found.envelope.body, media_type="application/octet-stream", headers=headers)
+
+
+async def confirm(request: Request) -> Response:
+    database, query = database_of(request.app.state.worker), request.query_params
+    # The form carries the newest id, so that what fails while the operator reads this page is left alone.
+    newest = await list_letters(database, _filter(query), limit=1)
+    fields = {**_filters(query), "id": query.get("id", ""), "up_to": str(newest[0].id if newest else 0)}
+    groups = await count_letters(database, _filter(fields))
+    return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=_filters(query))
+
+
+async def act(request: Request) -> Response:
+    take, word = _ACTIONS[_action(request)]
+    form = await form_of(request)
+    if not (form.get("id") or form.get("up_to")):
+        raise HTTPException(400, "The form names no dead letters. Choose them in the list.")
+    count = await take(database_of(request.app.state.worker), _filter(form))
+    chosen = {name: form[name] for name in (*_FILTERS, "id", "up_to") if name in form}
+    client = request.client and request.client.host
+    log.info(f"Dead letters {word} from the console", count=count, filter=chosen, client=client)
+    return RedirectResponse(link("/dead-letters", {**_filters(form), word: count}), 303)
+
+
+def _action(request: Request) -> str:
+    return request.url.path.rpartition("/")[2]
+
+
+def _filters(fields: Mapping[str, str]) -> dict[str, str]:
+    return {name: fields[name] for name in _FILTERS if fields.get(name)}
+
+
+def _filter(fields: Mapping[str, str]) -> LetterFilter:
+    id, given = whole_number(fields.get("id"), "id"), _filters(fields).get
+    return LetterFilter(
+        ids=None if id is None else (id,),
+        up_to=whole_number(fields.get("up_to"), "up_to"),
+        message_type=given("message_type"),
+        error=given("error"),
+        handler=given("handler"),
+        queue=given("queue"),
+        message_id=given("message_id"),
+    )
+
+
+async def _letter(request: Request) -> WholeLetter:
+    id = whole_number(request.path_params["id"], "id") or 0
+    if (found := await read_letter(database_of(request.app.state.worker), id)) is None:
+        raise HTTPException(404, f"There is no dead letter {id}. It may have been replayed or discarded.")
+    return found

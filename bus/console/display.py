@@ -1,0 +1,77 @@
+"""Values as text for a page. Escaping is the templates' job."""
+
+import re
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import msgspec
+
+from bus.model.errors import InvalidMessageException
+from bus.model.text import decode_text
+
+_SHOWN = 64 * 1024
+# Controls, and the marks that are invisible or reorder the text around them.
+_HIDDEN = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u200b\u2028-\u202e\u2066-\u2069\ufeff\ud800-\udfff]")
+_UNITS = ((86400, "d"), (3600, "h"), (60, "min"), (1, "s"))
+
+
+class Payload(NamedTuple):
+    text: str
+    size: int
+    cut: bool
+    is_text: bool
+
+
+def payload(body: bytes, limit: int = _SHOWN, indent: bool = True) -> Payload:
+    """JSON is indented without being parsed into values, so its numbers and repeated keys stay as they came."""
+    try:
+        text, is_text = decode_text(body), True
+    except InvalidMessageException:
+        text, is_text = body[: limit + 1].decode(errors="backslashreplace"), False
+    # Indenting takes space by the square of the depth.
+    if is_text and len(text) <= limit and text.count("[") + text.count("{") < 2000:
+        try:
+            indented = msgspec.json.format(text, indent=2 if indent else 0)
+        except (msgspec.DecodeError, RecursionError):
+            indented = text
+        text = indented if len(indented) <= limit else text
+    return Payload(text[:limit].replace("\r\n", "\n"), len(body), len(text) > limit, is_text)
+
+
+def visible(text: str) -> str:
+    return _HIDDEN.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def clipped(text: str, limit: int) -> str:
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if value >= 10 or value == int(value) else f"{value:.1f}"
+
+
+def compact(value: float) -> str:
+    """For an axis, where there is room for four characters."""
+    return next((f"{value / size:g}{mark}" for size, mark in ((1e6, "M"), (1e3, "k")) if value >= size), f"{value:g}")
+
+
+def duration(seconds: float) -> str:
+    for size, unit in _UNITS:
+        if seconds >= (size if size == 1 else 2 * size):
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 0) * 1000:.0f} ms"
+
+
+def ago(moment: datetime) -> str:
+    seconds = (datetime.now(UTC) - moment).total_seconds()
+    return "just now" if seconds < 1 else f"{duration(seconds)} ago"
+
+
+def timestamp(moment: datetime) -> str:
+    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

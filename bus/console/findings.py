@@ -1,0 +1,53 @@
+"""What is wrong or stuck, in sentences, for the top of the overview."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bus.console.display import clipped, counted, duration
+from bus.console.history import Reading
+from bus.postgres.inspection import Status
+
+STUCK_AFTER = 60.0
+
+
+class Finding(NamedTuple):
+    text: str
+    link: str | None = None
+
+
+def findings(reading: Reading) -> Iterator[Finding]:
+    if reading.broker_error:
+        yield Finding(f"Queue depths are unknown. {reading.broker_error}")
+    for name, depth in (reading.broker or {}).items():
+        if depth is None:
+            yield Finding(f"The queue {name} does not exist in RabbitMQ.")
+        elif depth[0] and not depth[1]:
+            yield Finding(f"The queue {name} holds {counted(depth[0], 'message')} and has no consumer.")
+    if reading.stored is None:
+        yield Finding("The backlog is unknown, because PostgreSQL gave no answer.")
+    else:
+        yield from _in_postgres(reading.stored)
+
+
+def _in_postgres(stored: Status) -> Iterator[Finding]:
+    if stored.dead_letters:
+        yield Finding(f"{counted(stored.dead_letters, 'dead letter')} to replay or discard.", "/dead-letters")
+    for out in stored.outbox:
+        waiting = f"The outbox holds {counted(out.depth, 'message')} for {out.destination}"
+        if out.error:
+            yield Finding(f"{waiting}: {clipped(out.error, 300)}")
+        elif out.oldest_age > STUCK_AFTER:
+            yield Finding(f"{waiting}, the oldest for {duration(out.oldest_age)}.")
+    for queue in stored.queues:
+        if queue.oldest_age > STUCK_AFTER:
+            yield Finding(f"A message has been in the queue {queue.name} for {duration(queue.oldest_age)}.")
+    if stored.next_due is not None and -stored.next_due > STUCK_AFTER:
+        yield Finding(f"A scheduled message is {duration(-stored.next_due)} overdue.")
+    for reader in stored.checkpoints:
+        behind = f"{reader.name} is {counted(reader.lag, 'event')} behind"
+        if reader.error:
+            yield Finding(f"{behind}: {clipped(reader.error, 300)}")
+        elif reader.lag and reader.idle > STUCK_AFTER:
+            yield Finding(f"{behind}, and has not moved for {duration(reader.idle)}.")
+    for index in stored.incomplete_indexes:
+        yield Finding(f"The {index} is incomplete. Run “bus rebuild”.")

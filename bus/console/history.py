@@ -1,0 +1,100 @@
+"""Readings of the backlog, and the last hour of them. They live in this worker's memory and end with it."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from time import monotonic
+from typing import NamedTuple
+
+from bus.console.inputs import database_of
+from bus.model.errors import BusException
+from bus.model.failures import error_text
+from bus.postgres.inspection import Status, status
+from bus.rabbitmq.queues import queue_depths
+from bus.runtime.background import Loop
+from bus.runtime.worker import Worker
+from bus.telemetry.metrics import totals
+
+INTERVAL = 10.0
+SAMPLES = 360
+_PATIENCE = 3.0
+
+
+class Reading(NamedTuple):
+    stored: Status | None
+    """None if PostgreSQL did not answer."""
+    broker: dict[str, tuple[int, int] | None] | None
+    """Ready messages and consumers of each listened queue; None if RabbitMQ did not answer."""
+    broker_error: str | None = None
+
+    @property
+    def queued(self) -> int | None:
+        if self.stored is None or self.broker is None:
+            return None
+        return sum(q.depth for q in self.stored.queues) + sum(depth[0] for depth in self.broker.values() if depth)
+
+    @property
+    def outbox(self) -> int | None:
+        return None if self.stored is None else sum(each.depth for each in self.stored.outbox)
+
+    @property
+    def lag(self) -> int | None:
+        return None if self.stored is None else max((each.lag for each in self.stored.checkpoints), default=0)
+
+
+class Sample(NamedTuple):
+    at: float
+    queued: int | None
+    outbox: int | None
+    lag: int | None
+    handled: float | None
+    """Per second since the sample before, as is `failed`."""
+    failed: float | None
+
+
+async def read(worker: Worker) -> Reading:
+    stored, (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
+    return Reading(stored, broker, error)
+
+
+async def _stored(worker: Worker) -> Status | None:
+    with suppress(BusException, TimeoutError):
+        async with asyncio.timeout(_PATIENCE):
+            return await status(database_of(worker))
+    return None
+
+
+async def _broker(worker: Worker) -> tuple[dict[str, tuple[int, int] | None] | None, str | None]:
+    config = worker.node.config
+    if not (config.rabbitmq.url and config.listen):
+        return {}, None
+    try:
+        async with asyncio.timeout(_PATIENCE):
+            return await queue_depths(config.rabbitmq, [listen.queue for listen in config.listen]), None
+    except TimeoutError:
+        return None, f"RabbitMQ gave no answer within {_PATIENCE:.0f} s."
+    except BusException as error:
+        return None, error_text(error)
+
+
+class History:
+    def __init__(self, worker: Worker) -> None:
+        self.samples: deque[Sample] = deque(maxlen=SAMPLES)
+        self.loop = Loop("Sampling for the console", self.sample)
+        self._worker = worker
+        self._counts = _counts()
+
+    async def sample(self) -> float:
+        reading = await read(self._worker)
+        now, before, self._counts = monotonic(), self._counts, _counts()
+        handled = failed = None
+        if self.samples and (seconds := now - self.samples[-1].at) > 0:
+            handled, failed = ((count - was) / seconds for count, was in zip(self._counts, before, strict=True))
+        self.samples.append(Sample(now, reading.queued, reading.outbox, reading.lag, handled, failed))
+        return INTERVAL
+
+
+def _counts() -> tuple[int, int]:
+    """A conflict or an outage is neither: the message is tried again."""
+    counts = totals()
+    return sum(counts[outcome] for outcome in ("handled", "stopped", "rejected", "duplicate")), counts["failed"]

@@ -1,0 +1,91 @@
+"""The pages that only read: the overview, a stream, what a message caused, and the handlers."""
+
+from typing import Any
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+
+from bus.console.charts import chart
+from bus.console.findings import findings
+from bus.console.history import INTERVAL, History, read
+from bus.console.inputs import database_of, whole_number
+from bus.console.rendering import page
+from bus.handling.states import Want
+from bus.model.aggregates import AggregateType
+from bus.model.errors import UnavailableException
+from bus.model.failures import describe
+from bus.postgres.inspection import StreamPage, stream_page
+from bus.postgres.inspection_trace import trace
+from bus.runtime.worker import Worker
+
+EVENTS_PER_PAGE = 100
+
+
+async def overview(request: Request) -> Response:
+    worker: Worker = request.app.state.worker
+    history: History = request.app.state.history
+    reading = await read(worker)
+    samples = history.samples
+    times = [sample.at for sample in samples]
+    return page(
+        request,
+        "overview",
+        not_ready=worker.not_ready,
+        reading=reading,
+        findings=list(findings(reading)),
+        rate=samples[-1].handled if samples else None,
+        throughput=chart(times, {"handled": [s.handled for s in samples], "failed": [s.failed for s in samples]}),
+        backlog=chart(times, {"queued": [s.queued for s in samples], "outbox": [s.outbox for s in samples]}),
+        lag=chart(times, {"furthest behind": [s.lag for s in samples]}),
+        node=str(worker.node.id),
+        refresh=max(1, round(INTERVAL)),
+    )
+
+
+async def stream(request: Request) -> Response:
+    worker: Worker = request.app.state.worker
+    id, after = request.query_params.get("id", ""), whole_number(request.query_params.get("after"), "after") or 0
+    found = await stream_page(database_of(worker), id, after=after, limit=EVENTS_PER_PAGE) if id else None
+    if found is None:
+        return page(request, "stream", 404 if id else 200, id=id, stream=None)
+    name = found.aggregate
+    state: bytes | str = "This service has no aggregate for the stream, so it cannot build a state."
+    if (aggregate := await _aggregate_of(worker, found)) is not None:
+        name, state = aggregate.name, await _state(worker, aggregate, id)
+    return page(request, "stream", id=id, stream=found, after=after, size=EVENTS_PER_PAGE, aggregate=name, state=state)
+
+
+async def _aggregate_of(worker: Worker, found: StreamPage) -> AggregateType | None:
+    catalog = worker.node.application.catalog
+    if found.aggregate:
+        return catalog.aggregate_named(found.aggregate)
+    start = await stream_page(database_of(worker), found.id, limit=1)
+    first = catalog.class_for(start.events[0].type) if start and start.events else None
+    return None if first is None else catalog.started_by(first)
+
+
+async def _state(worker: Worker, aggregate: AggregateType, id: str) -> bytes | str:
+    """Its JSON, or why there is none: the events are still worth showing when `apply` fails on one."""
+    try:
+        [(_, state)], _ = await worker.node.store.states.read([Want(aggregate, id)], (), None)
+        return msgspec.json.encode(state, enc_hook=_attributes)
+    except UnavailableException:
+        raise
+    except Exception as error:
+        return f"The state cannot be built. {describe(error)}"
+
+
+def _attributes(value: object) -> Any:
+    """An aggregate may be a plain class, and hold anything."""
+    return getattr(value, "__dict__", None) or repr(value)
+
+
+async def message(request: Request) -> Response:
+    id = request.query_params.get("id", "")
+    root = await trace(database_of(request.app.state.worker), id) if id else None
+    return page(request, "message", 404 if id and root is None else 200, id=id, root=root, size=EVENTS_PER_PAGE)
+
+
+async def handlers(request: Request) -> Response:
+    return page(request, "handlers", application=request.app.state.worker.node.application)
