@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from random import Random
 from uuid import uuid4
 
 from opentelemetry.context import Context
@@ -18,7 +19,10 @@ from opentelemetry.trace import set_tracer_provider
 from bus.telemetry import metrics as bus_metrics
 from bus.telemetry import tracing
 from bus.telemetry.histograms import Histograms
-from bus.telemetry.unsampled import next_trace_id
+from bus.telemetry.recorded import Recorded
+from bus.telemetry.unsampled import next_ids
+
+_random = Random()
 
 
 def install(service: str, *, traces: bool, metrics: bool, scraped: bool) -> list[Callable[[], object]]:
@@ -59,20 +63,27 @@ def _meter_provider(resource: Resource, *, exported: bool, scraped: bool) -> Met
 
 class _Ids(RandomIdGenerator):
     def generate_trace_id(self) -> int:
-        return next_trace_id.get() or super().generate_trace_id()
+        return next_ids.get()[0] or _random.getrandbits(128) or 1
+
+    def generate_span_id(self) -> int:
+        return next_ids.get()[1] or _random.getrandbits(64) or 1
 
 
 def _tracer_provider(resource: Resource) -> TracerProvider:
-    from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+    from bus.telemetry.exporting import Exporter
 
     provider = TracerProvider(resource=resource, shutdown_on_exit=False, id_generator=_Ids())
     # One group commit can end 3,000 spans at once, and the SDK's default queue drops all past 2,048.
     queue_size = None if os.environ.get("OTEL_BSP_MAX_QUEUE_SIZE") else 16_384
-    provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(), max_queue_size=queue_size))
+    exporter = Exporter(resource)
+    provider.add_span_processor(processor := BatchSpanProcessor(exporter, max_queue_size=queue_size))
     set_tracer_provider(provider)
     if isinstance(provider.sampler, ParentBased) and not os.environ.get("OTEL_PROPAGATORS"):
         tracing.Sampling.follows_parent = True
         tracing.Sampling.root_bound = _root_bound(provider.sampler)
+        limited = any(name.startswith("OTEL_") and name.endswith("_LIMIT") for name in os.environ)
+        if exporter.takes_records and not limited:
+            Recorded.sink = processor.on_end
     return provider
 
 

@@ -12,6 +12,8 @@ from bus.model.envelope import Destination, Envelope
 from bus.model.failures import describe
 from bus.model.text import storable
 from bus.telemetry import unsampled
+from bus.telemetry.recorded import Recorded
+from bus.telemetry.unsampled import SPAN_KEY, PassedOn
 
 _tracer = trace.get_tracer("bus")
 _NOTHING: AbstractContextManager[Span] = nullcontext(trace.INVALID_SPAN)
@@ -41,10 +43,21 @@ def current_headers() -> dict[str, str]:
 def _headers(current: Context | None) -> dict[str, str]:
     headers: dict[str, str] = {}
     if current:
-        if len(current) == 1 and type(span := current.get(unsampled.SPAN_KEY)) is unsampled.PassedOn:
+        span = current.get(SPAN_KEY) if len(current) == 1 else None
+        if type(span) is PassedOn or type(span) is Recorded:
             return span.headers.copy()
         propagate.inject(headers, current)
     return headers
+
+
+def _new_trace(envelope: Envelope) -> dict[str, str] | None:
+    """The headers of a trace that starts with this message. None if only the SDK can decide."""
+    has_caller = envelope.queue is None and context.get_current()
+    if Sampling.root_bound is None or has_caller or "baggage" in envelope.headers:
+        return None
+    ids = unsampled.ids_of(envelope)
+    flags = "03" if int(ids[16:32], 16) < Sampling.root_bound else "02"
+    return {"traceparent": f"00-{ids[:32]}-{ids[32:]}-{flags}"}
 
 
 class ProcessSpan:
@@ -57,33 +70,33 @@ class ProcessSpan:
         self.recording = False
         self._tokens: list[Any] = []
         self._context: Context | None = None
-        headers, on, ids = envelope.headers, is_on(), None
+        headers, on = envelope.headers, is_on()
         if "traceparent" in headers:
-            if not on or (Sampling.follows_parent and not unsampled.is_sampled(headers)):
-                self._context = unsampled.passed_on(headers)
-        elif not on:
+            parent = unsampled.trace_headers(headers) if Sampling.follows_parent or not on else None
+        elif on:
+            parent = _new_trace(envelope)
+        else:
             return
-        elif Sampling.root_bound is not None and (envelope.queue is not None or not context.get_current()):
-            ids = unsampled.ids_of(envelope)
-            if int(ids[16:32], 16) >= Sampling.root_bound and "baggage" not in headers:
-                self._context = unsampled.started(ids)
-        if self._context is None:
-            # A queued message owes nothing to whatever its task is doing. An invoked one has a caller.
-            base = _EMPTY if envelope.queue is not None else context.get_current()
-            self._context = propagate.extract(headers, base) if headers else base
-            if on:
-                self._start(envelope, subscriber, system, ids)
-
-    def _start(self, envelope: Envelope, subscriber: str, system: str, ids: str | None) -> None:
+        if parent is not None and not (on and unsampled.is_sampled(parent)):
+            self._context = Context({SPAN_KEY: PassedOn(parent)})
+            return
         queued = envelope.queue is not None
         name = f"process {envelope.queue}" if queued else f"invoke {storable(envelope.message_type)}"
         kind = SpanKind.CONSUMER if queued else SpanKind.INTERNAL
-        if ids is None and queued:
-            ids = unsampled.ids_of(envelope)
-        token = unsampled.next_trace_id.set(int(ids[:32], 16) if ids else None)
-        self.span = _tracer.start_span(name, self._context, kind)
-        unsampled.next_trace_id.reset(token)
-        self._context = trace.set_span_in_context(self.span, self._context)
+        if parent is not None and Recorded.sink is not None:
+            self.span = Recorded(name, kind, parent, remote=True, root="traceparent" not in headers)
+            self._context = Context({SPAN_KEY: self.span})
+        else:
+            # A queued message owes nothing to whatever its task is doing. An invoked one has a caller.
+            base = _EMPTY if queued else context.get_current()
+            self._context = propagate.extract(headers, base) if headers else base
+            if not on:
+                return
+            chosen = queued or parent is not None
+            token = unsampled.next_ids.set((int(unsampled.ids_of(envelope)[:32], 16) if chosen else 0, 0))
+            self.span = _tracer.start_span(name, self._context, kind)
+            unsampled.next_ids.reset(token)
+            self._context = trace.set_span_in_context(self.span, self._context)
         self.recording = self.span.is_recording()
         if self.recording:
             self.span.set_attributes(
@@ -101,13 +114,22 @@ class ProcessSpan:
 
     @property
     def trace_id(self) -> str | None:
-        return f"{self.span.get_span_context().trace_id:032x}" if self.recording else None
+        if not self.recording:
+            return None
+        if type(self.span) is Recorded:
+            return self.span.parent["traceparent"][3:35]
+        return f"{self.span.get_span_context().trace_id:032x}"
 
     def headers(self) -> dict[str, str]:
         return _headers(self._context)
 
     def child(self, name: str) -> AbstractContextManager[Span]:
-        return _Child(name, self._context) if self.recording else _NOTHING
+        return _Child(self.start_child(name)) if self.recording else _NOTHING
+
+    def start_child(self, name: str) -> Span:
+        if type(self.span) is Recorded:
+            return Recorded(name, SpanKind.INTERNAL, self.span.headers, remote=False)
+        return _tracer.start_span(name, self._context)
 
     def end(self, outcome: str, error: BaseException | None = None) -> None:
         if self.recording:
@@ -116,8 +138,8 @@ class ProcessSpan:
 
 
 class _Child:
-    def __init__(self, name: str, parent: Context | None) -> None:
-        self._span = _tracer.start_span(name, parent)
+    def __init__(self, span: Span) -> None:
+        self._span = span
 
     def __enter__(self) -> Span:
         self._token = context.attach(trace.set_span_in_context(self._span))
@@ -140,18 +162,23 @@ def refusing(envelope: Envelope, subscriber: str | None, system: str, error: Bas
 
 
 def start_commit(parent: ProcessSpan) -> Span:
-    return _tracer.start_span("commit", trace.set_span_in_context(parent.span))
+    return parent.start_child("commit")
 
 
 def start_send(envelope: Envelope, destination: Destination) -> tuple[Span, dict[str, str]] | None:
     """A span for publishing, and the headers that make it the consumer's parent. None if not sampled."""
     if not unsampled.is_sampled(envelope.headers) or not is_on():
         return None
-    parent = propagate.extract(envelope.headers)
     name = f"{destination.name}:{destination.routing_key}" if destination.routing_key else destination.name
     temporary = destination.kind == "reply"
     attributes = _attributes(envelope, "rabbitmq", "send", None if temporary else name)
-    span = _tracer.start_span("send" if temporary else f"send {name}", parent, SpanKind.PRODUCER, attributes)
+    name = "send" if temporary else f"send {name}"
+    if Recorded.sink is not None and (usual := unsampled.trace_headers(envelope.headers)):
+        record = Recorded(name, SpanKind.PRODUCER, usual, remote=True)
+        record.set_attributes(attributes)
+        return record, envelope.headers | record.headers
+    parent = propagate.extract(envelope.headers)
+    span = _tracer.start_span(name, parent, SpanKind.PRODUCER, attributes)
     headers = dict(envelope.headers)
     propagate.inject(headers, trace.set_span_in_context(span, parent))
     return span, headers
