@@ -9,6 +9,7 @@ from bus.handling.decorators import (
     on_error,
 )
 from bus.handling.options import Options
+from bus.handling.projections import projection, subscription
 from bus.handling.session import ScheduledMessage, Session
 from bus.model.declarations import Lifecycle, named, snapshot, upcaster
 from bus.model.envelope import Envelope
@@ -103,6 +104,8 @@ __all__ = [
     "ignore",
     "named",
     "on_error",
+    "projection",
     "snapshot",
+    "subscription",
     "upcaster",
 ]

@@ -8,6 +8,7 @@ from bus.config.settings import Config
 from bus.handling.binding import Surroundings
 from bus.handling.options import Options
 from bus.handling.plan import Plan
+from bus.handling.projections import Projection
 from bus.handling.routing import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, Router
 from bus.model.aggregates import AggregateType
 from bus.model.annotations import location
@@ -31,6 +32,8 @@ class Application:
         self.catalog = surroundings.catalog
         self.plans: list[Plan] = []
         self.handlers: dict[type, list[Plan]] = {}
+        self.projections: list[Projection] = []
+        """With the subscriptions and the writers of async snapshots."""
         self.warnings: list[str] = []
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
         self.router = Router(config, self.handlers)

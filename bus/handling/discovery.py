@@ -13,6 +13,7 @@ from bus.handling.application import Application
 from bus.handling.binding import PER_MESSAGE, Surroundings
 from bus.handling.options import Options
 from bus.handling.planning import assign_lanes, build_plan, plain_results
+from bus.handling.projection_plans import plan_projections, snapshot_writers
 from bus.handling.review import review_names, review_plans
 from bus.handling.scanning import scan
 from bus.handling.services import link_providers
@@ -56,7 +57,14 @@ def discover(config: Config, per_process: set[type]) -> Application:
             plan = build_plan(name, signature, home, source, options._middleware, surroundings)
             application.add_plan(plan)
             planned.append((plan, source))
+    followers = [m for m in _members(modules) if noted(m, "projection") and not noted(m, "ignore")]
+    mistakes += [
+        f"{location(f)} is a function. Make it a class with `apply`." for f in followers if inspect.isfunction(f)
+    ]
+    schema = config.postgres.schema
+    application.projections = plan_projections(filter(inspect.isclass, followers), surroundings, schema, mistakes)
     _learn_events(application, mistakes)
+    application.projections += snapshot_writers(catalog, schema)
     for plan, source in planned:
         assign_lanes(plan, source, surroundings)
     review_names(homes, application, mistakes)
@@ -94,7 +102,8 @@ def _configure(modules: list[ModuleType], mistakes: list[str]) -> Options:
 
 def _classes_defined_in(module: ModuleType) -> list[type]:
     classes = dict.fromkeys(c for c in vars(module).values() if inspect.isclass(c))
-    return [cls for cls in classes if cls.__module__ == module.__name__ and not noted(cls, "ignore")]
+    own = [cls for cls in classes if cls.__module__ == module.__name__]
+    return [cls for cls in own if not noted(cls, "ignore") and not noted(cls, "projection")]
 
 
 def _candidates(home: Home, mistakes: list[str]) -> Iterator[Candidate]:
@@ -157,6 +166,9 @@ def _learn_events(application: Application, mistakes: list[str]) -> None:
     catalog, messages = application.catalog, application.surroundings.messages
     members = _members(application.modules)
     classes = [m for m in members if inspect.isclass(m) and not m.__module__.startswith("bus.")]
+    # Their `apply` methods, and those that they inherit, would make them look like aggregates.
+    followers = {parent for cls in classes if noted(cls, "projection") for parent in cls.__mro__}
+    classes = [cls for cls in classes if cls not in followers]
     for cls in classes:
         with suppress(NameError), collecting(mistakes if is_record(cls) or noted(cls, "snapshot") else []):
             if not noted(cls, "ignore") and not is_handler_home(cls) and looks_like_aggregate(cls):

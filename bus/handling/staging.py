@@ -4,8 +4,10 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
+from bus.handling.inline import commit_projected, projections_of
 from bus.handling.routing import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, lineage
 from bus.handling.states import Cached, Want
+from bus.handling.store import Store
 from bus.handling.workspace import OpenStream, Workspace
 from bus.model.aggregates import AggregateType
 from bus.model.cloning import clone
@@ -14,7 +16,7 @@ from bus.model.errors import ConcurrencyException, StreamArchivedException
 from bus.model.events import Archived, StoredEvent
 from bus.model.identity import checked
 from bus.model.results import Outgoing
-from bus.model.tags import tag_text
+from bus.model.tags import tag_text, tagged_fields
 from bus.model.unit import KeyChange, StreamWrite, UnitOfWork
 
 Touched = dict[OpenStream, type]
@@ -54,13 +56,16 @@ async def commit(workspace: Workspace, unit: UnitOfWork, patience: float | None)
     store, transaction = workspace.store, workspace.transaction
     if not store.indexes_are_declared:
         await store.declare_indexes()
-    if transaction is not None:
+    if projections_of(store, unit):
+        await commit_projected(store, transaction, unit, patience)
+    elif transaction is not None:
         await store.committer.commit_within(transaction, unit, patience)
+    elif not unit.empty:
+        await store.committer.commit(unit, patience)
+    if transaction is not None:
         if transaction.callers:
             return
         workspace.transaction = None
-    elif not unit.empty:
-        await store.committer.commit(unit, patience)
     for (aggregate, stream_id), state in unit.states.items():
         entry = Cached(stream_id, unit.streams[stream_id].version, state, unit.largest_event)
         store.states.cache.put(Want(aggregate, stream_id), entry)
@@ -142,12 +147,8 @@ def _number_events(workspace: Workspace, unit: UnitOfWork) -> dict[OpenStream, l
         version = (stream.version or 0) + len(events) + 1
         stored = StoredEvent(stream.id, version, name, data.decode(), now, causation_id, correlation_id)
         events.append(stored)
-        tags = None
-        if fields := store.catalog.events[type(event)]:
-            value = store.catalog.read(stored).data
-            texts = {tag_text(field.tag.name, each) for field in fields for each in field.values(value)}
-            tags = [checked(text, "tag", store.limits.id_length) for text in texts] or None
-        unit.events.append((stored, tags))
+        tags = tags_of(store, store.catalog.read(stored).data) if store.catalog.events[type(event)] else None
+        unit.events.append((stored, tags or None))
         unit.size += len(data)
         unit.largest_event = max(unit.largest_event, len(data))
         if application.forwards(type(event)) and application.router.has_destination(type(event)):
@@ -156,6 +157,13 @@ def _number_events(workspace: Workspace, unit: UnitOfWork) -> dict[OpenStream, l
             addressed = application.router.address(forwarded, workspace.cause, must_arrive=True)
             unit.messages += addressed if isinstance(addressed, list) else []
     return by_stream
+
+
+def tags_of(store: Store, event: object) -> list[str]:
+    fields = store.catalog.events.get(type(event))
+    fields = list(tagged_fields(type(event))) if fields is None else fields
+    texts = {tag_text(field.tag.name, each) for field in fields for each in field.values(event)}
+    return [checked(text, "tag", store.limits.id_length) for text in texts]
 
 
 def _stage_stream(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
+from bus.handling.projections import Projection
 from bus.handling.services import Services
 from bus.handling.states import Cache, States
 from bus.handling.threads import Threads
@@ -40,11 +41,15 @@ class Store:
         self.threads = Threads()
         self.tag_indexes: dict[str, list[str]] = {}
         """By tag name, the indexes that a query for it relies on."""
+        self.inline_indexes: dict[Projection, list[Index]] = {}
+        self.inline: dict[str, list[Projection]] = {}
+        """By stored name, the inline projections that take an event."""
         self._declared_for = 0
 
     @property
     def indexes(self) -> list[Index]:
-        return indexes_of(self.catalog)
+        projected = [index for projection in self.application.projections for index in projection.indexes(self.catalog)]
+        return indexes_of(self.catalog) + projected
 
     @property
     def indexes_are_declared(self) -> bool:
@@ -54,6 +59,11 @@ class Store:
     async def declare_indexes(self) -> list[str]:
         """Returns the names of those that are incomplete."""
         known, indexes = len(self.catalog.events) + len(self.catalog.aggregates), self.indexes
+        self.inline_indexes = {each: each.indexes(self.catalog) for each in self.application.projections}
+        self.inline = {}
+        for projection, own in self.inline_indexes.items():
+            for index in own:
+                self.inline.setdefault(index.event_types[0], []).append(projection)
         self.committer.indexes = [index.name for index in indexes]
         incomplete = await declare_indexes(self.database, indexes)
         self.tag_indexes = {}

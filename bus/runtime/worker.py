@@ -10,7 +10,9 @@ from bus.postgres.loader import incomplete_index
 from bus.rabbitmq.consumer import Consumer
 from bus.runtime.background import cancel
 from bus.runtime.client import Bus
+from bus.runtime.gauges import Gauges
 from bus.runtime.intake import Intake
+from bus.runtime.readers import Readers
 from bus.runtime.upkeep import Upkeep
 from bus.telemetry.logs import log
 
@@ -24,6 +26,7 @@ class Worker:
         config = node.config
         self.intake = Intake(node.store, node.lanes)
         self.upkeep = Upkeep(node, self.intake.loop.wake)
+        self.readers = Readers(node.store)
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
             self.consumer = Consumer(
@@ -60,7 +63,9 @@ class Worker:
                     await node.relay.publisher.prepare()
             elif any(route.exchange for route in node.config.route):
                 log.warning("A route names an exchange, so its messages wait in the outbox until RabbitMQ is set")
+            await exits.enter_async_context(Gauges(node, lambda: not self.not_ready))
             exits.push_async_callback(self._drain)
+            await self.readers.start()
             # What an earlier worker left in the table is older than anything that the broker still has.
             await self.intake.claim()
             for loop in (self.intake.loop, *self.upkeep.loops):
@@ -82,23 +87,28 @@ class Worker:
             await self.consumer.stop_receiving()
         for loop in self.upkeep.loops:
             await loop.stop()
+        await self.readers.stop()
         if dispatcher.tasks:
             _, late = await asyncio.wait(dispatcher.tasks, timeout=self.node.config.service.drain_timeout)
             if late:
                 log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
                 await cancel(*late)
         await self.intake.loop.stop()
-        if self.consumer is not None:
-            await self.consumer.close()
         if self.node.database.reachable:
             with suppress(UnavailableException):
                 await self.intake.release()
+        if self.consumer is not None:
+            # A single active consumer's successor starts the moment this closes, so all that is older goes first.
+            await self.node.finish_sending()
+            await self.consumer.close()
 
     def _wake(self) -> None:
         self.intake.loop.wake()
         self.upkeep.scheduler.wake()
 
     def _committed(self, unit: UnitOfWork) -> None:
+        if unit.events:
+            self.readers.wake()
         for message in unit.messages:
             if message.scheduled:
                 self.upkeep.scheduler.wake()

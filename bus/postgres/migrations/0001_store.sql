@@ -38,7 +38,7 @@ CREATE TABLE unpositioned_events (
     number bigint PRIMARY KEY,
     stream_id text COLLATE "C" NOT NULL,
     version bigint NOT NULL
-);
+) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);
 
 CREATE TABLE event_log (
     position bigint PRIMARY KEY,
@@ -49,7 +49,9 @@ CREATE TABLE event_log (
 CREATE TABLE checkpoints (
     name text PRIMARY KEY,
     position bigint NOT NULL DEFAULT 0,
-    error text,
+    error text, -- Why the reader is paused at the event after `position`.
+    owner uuid, -- The node that runs it. That only spares the others; the lock on this row decides.
+    rebuild_until timestamptz, -- Workers, whose code may be older, leave it to a rebuild until then.
     updated_at timestamptz NOT NULL DEFAULT now()
 );
 
@@ -73,7 +75,8 @@ CREATE TABLE natural_keys (
 CREATE TABLE indexes (
     name text PRIMARY KEY,
     event_types text[] NOT NULL,
-    complete boolean NOT NULL
+    complete boolean NOT NULL,
+    rebuild uuid -- Set as a rebuild begins. If it is still here at the end, no writer has left a hole since.
 );
 
 CREATE TABLE inbox (
