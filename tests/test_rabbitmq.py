@@ -259,6 +259,8 @@ async def test_a_cut_is_noticed_while_reading_is_paused(rabbit, queue, proxy):
     _, got = await rabbit.consume(queue, url=proxy.url(), max_bytes=10, heartbeat=1)
     await eventually(lambda: got)
     proxy.cut()
+    await eventually(lambda: not got[0].alive)
+    got[0].ack()  # Until then its body fills the budget.
     await eventually(lambda: [d.alive for d in got] == [False, True])
 
 

@@ -40,27 +40,32 @@ class Delivery:
 
 
 class _Budget:
-    """The bytes of one connection's unacked bodies. Past the limit, TCP holds the broker back.
+    """The bytes of the bodies passed on and not yet acked. Past the limit, TCP holds the broker back.
 
-    The broker drops a connection that it could not write to for 30 s. That heals like any other outage.
+    The broker drops a connection that it could not write to for 30 s. Its bodies are still in memory
+    then, so they go on counting, and the next connection waits for room.
     """
 
-    def __init__(self, tap: Tap, limit: int, on_full: Callable[[], None]) -> None:
-        self._tap = tap
+    def __init__(self, limit: int, on_full: Callable[[], None]) -> None:
+        self.tap: Tap | None = None
+        self.room = asyncio.Event()
+        self.room.set()
         self._limit = limit
         self._on_full = on_full
         self._held = 0
 
     def take(self, size: int) -> None:
         self._held += size
-        if self._held > self._limit:
-            self._tap.pause()
+        if self._held > self._limit and self.tap:
+            self.room.clear()
+            self.tap.pause()
             self._on_full()
 
     def release(self, size: int) -> None:
         self._held -= size
-        if self._held <= self._limit:
-            self._tap.resume()
+        if self._held <= self._limit and self.tap and not self.room.is_set():
+            self.room.set()
+            self.tap.resume()
 
 
 class _Subscription(Channel):
@@ -88,6 +93,7 @@ class _Subscription(Channel):
             log.exception("Could not take a delivery; it returns to its queue", queue=self._queue)
             self.flush()
             self.end("a delivery could not be taken")
+            self._budget.release(self._unfinished.pop(tag, 0))
 
     def ack(self, tag: int) -> None:
         size = self._unfinished.pop(tag, None)
@@ -109,11 +115,6 @@ class _Subscription(Channel):
             frames.append(encode_ack(self.number, prefix, multiple=True))
         self._tap.write(b"".join(frames))
 
-    def end(self, reason: str, code: int = 0) -> None:
-        super().end(reason, code)
-        self._budget.release(sum(self._unfinished.values()))
-        self._unfinished.clear()
-
 
 class Consumer:
     def __init__(
@@ -127,11 +128,12 @@ class Consumer:
         self._settings = settings
         self._queues = queues
         self._receive = receive
-        self._max_bytes = max_bytes
         self._connection: Connection | None = None
         self._subscriptions: dict[int, _Subscription] = {}  # By position in `queues`.
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
+        # When the budget is full, the other queues' replies wait for acks, and start() must not.
+        self._budget = _Budget(max_bytes, self._tried.set)
         self._mistake: ConfigurationException | None = None
         self._troubles: dict[str | None, type[BusException]] = {}  # By queue; None is the connection.
 
@@ -152,7 +154,9 @@ class Consumer:
     async def stop_receiving(self) -> None:
         """No delivery is passed on after this is called. Those already passed on can still be acked."""
         connection = self._connection
-        subscriptions = await self._stop()
+        # A cancel would hand the queue to the next worker while this one still holds earlier messages.
+        exclusive = [s for at, s in self._subscriptions.items() if self._queues[at].single_active_consumer]
+        subscriptions = [s for s in await self._stop() if s not in exclusive]
         if not connection or not subscriptions:
             return
         cancel = Basic.Cancel(consumer_tag=_CONSUMER_TAG)
@@ -183,6 +187,7 @@ class Consumer:
     async def _stay_connected(self) -> None:
         delay = _FIRST_DELAY
         while self._queues:
+            await self._budget.room.wait()
             began = time.monotonic()
             try:
                 self._connection = await Connection.open(self._settings, "consumer")
@@ -193,22 +198,21 @@ class Consumer:
             delay = await _back_off(delay, began)
 
     async def _use(self, connection: Connection) -> None:
-        # When the budget is full, the other queues' replies wait for acks, and start() must not.
-        budget = _Budget(connection.tap, self._max_bytes, self._tried.set)
+        self._budget.tap = connection.tap
         try:
             async with asyncio.TaskGroup() as group:
                 for position in range(len(self._queues)):
-                    group.create_task(self._stay_subscribed(connection, position, budget))
+                    group.create_task(self._stay_subscribed(connection, position))
         except Exception:
             log.exception("Consuming failed; reconnecting")
         connection.abort("consuming failed")
         self._report(None, BusException(connection.describe("")))
 
-    async def _stay_subscribed(self, connection: Connection, position: int, budget: _Budget) -> None:
+    async def _stay_subscribed(self, connection: Connection, position: int) -> None:
         listen, delay = self._queues[position], _FIRST_DELAY
         while connection.alive:
             began = time.monotonic()
-            subscription = _Subscription(connection.tap, listen.queue, self._receive, budget)
+            subscription = _Subscription(connection.tap, listen.queue, self._receive, self._budget)
             self._subscriptions[position] = subscription
             try:
                 await _subscribe(connection, subscription, listen)
