@@ -10,6 +10,7 @@ from uuid import UUID
 from bus.model.errors import (
     ConcurrencyException,
     DuplicateNaturalKeyException,
+    InvalidMessageException,
     OutcomeUnknownException,
     StreamLockedException,
 )
@@ -21,6 +22,10 @@ from bus.postgres.transaction import Transaction
 from bus.postgres.unit_rows import Entry, rows_of
 
 _GROUP_BYTES = 8 * 1024 * 1024
+_GROUP_LOCKS = 1000
+"""The server's lock table is shared, and by default holds about 6,400. Filling it would fail others' commits."""
+_UNIT_BYTES = 256 * 1024 * 1024
+"""PostgreSQL answers a statement of 1 GB by closing the connection, which would pass for an endless outage."""
 _ANONYMOUS_MARK_SECONDS = 3600.0
 # A duplicate comes first, since it explains any other refusal. A held lock comes next: its holder may
 # be about to commit this very message, or to free the key.
@@ -132,6 +137,12 @@ class Committer:
         await self._groups.close()
 
     def _entry(self, unit: UnitOfWork) -> Entry:
+        # A dead letter is as large as the broker let it be, and has nowhere else to go.
+        if unit.size > _UNIT_BYTES and (unit.events or not unit.dead_letters):
+            raise InvalidMessageException(
+                f"One commit has {unit.size:,} bytes of events and messages, past the limit of {_UNIT_BYTES:,}. "
+                "Split the work."
+            )
         if not unit.marks or not unit.marks[0].keep:
             # Without a mark, a unit sent again after a lost answer could take effect twice.
             unit.marks.insert(0, InboxMark(_random.randbytes(16), "", _ANONYMOUS_MARK_SECONDS))
@@ -184,7 +195,8 @@ def _independent_units() -> Callable[[Entry], bool]:
 
     def admits(entry: Entry) -> bool:
         nonlocal size
-        if (size and size + entry.unit.size > _GROUP_BYTES) or not changed.isdisjoint(entry.checked):
+        full = (size and size + entry.unit.size > _GROUP_BYTES) or len(changed) > _GROUP_LOCKS
+        if full or not changed.isdisjoint(entry.checked):
             return False
         changed.update(entry.checked, entry.added_to)
         size += entry.unit.size

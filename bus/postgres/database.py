@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -46,6 +47,8 @@ class Database:
         self.pooled = bool(settings.pgbouncer)
         self.reachable = False
         self.outages = 0
+        self.abandoned: list[tuple[int, datetime]] = []
+        """Backend and start of our transactions whose connections broke. The server may not have noticed."""
         self._url = settings.url or ""
         self._embedded = None if settings.url else EmbeddedPostgres(folder)
         # The bus's own statements have connections apart from the handlers', so that handlers which
@@ -57,6 +60,8 @@ class Database:
         self._closed = False
 
     async def open(self) -> None:
+        if self._pool is not None:
+            return
         if self._embedded is not None and not self._url:
             self._url = await asyncio.to_thread(self._embedded.start)
             log.info("No PostgreSQL is configured, so using an embedded one", data=str(self._embedded.data_folder))
@@ -64,22 +69,27 @@ class Database:
             async with asyncio.timeout(self.settings.timeout):
                 connection = await asyncpg.connect(self._url, statement_cache_size=0)
                 try:
+                    [(pid, isolation)] = await connection.fetch(self.sql["describe_session"])
                     if self.settings.pgbouncer is None:
                         # A pooler makes up the process id that it reports when a client connects.
-                        [(pid,)] = await connection.fetch(self.sql["backend_pid"])
                         self.pooled = pid != connection.get_server_pid()
                 finally:
                     await connection.close()
         except Exception as error:
-            if isinstance(error, _MISTAKES) or "authentication failed" in str(error) or not is_outage(error):
+            if _is_mistake(error, self._url):
                 raise ConfigurationException(
                     f"Cannot use PostgreSQL at {redact(self._url)}: {describe(error)}. "
                     "Check postgres.url or BUS_POSTGRES_URL."
                 ) from None
             raise Outage(self._unreachable(error)) from None
+        if self.pooled and isolation != "read committed":
+            raise ConfigurationException(
+                f"This role's transactions default to {isolation.upper()}, which the bus cannot change through a "
+                "pooler. Run ALTER ROLE ... SET default_transaction_isolation = 'read committed'."
+            )
         self.reachable = True
         self._pool = await asyncpg.create_pool(
-            self._url, min_size=0, max_size=self.settings.pool_size, **self._options()
+            self._url, min_size=0, max_size=self.settings.pool_size, **self._options({})
         )
 
     async def close(self) -> None:
@@ -92,20 +102,22 @@ class Database:
         if self._embedded is not None:
             await asyncio.to_thread(self._embedded.release)
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self, session: dict[str, str]) -> dict[str, Any]:
+        # A pooler refuses settings that it does not track.
+        settings = {} if self.pooled else {"default_transaction_isolation": "read committed", **session}
         return {
             "timeout": self.settings.timeout,
             "statement_cache_size": 0 if self.pooled else 100,
             "max_cached_statement_lifetime": 0,
-            "server_settings": {"application_name": "bus"},
+            "server_settings": {"application_name": "bus", **settings},
         }
 
-    async def connect(self) -> Connection:
+    async def connect(self, **session: str) -> Connection:
         """A connection of the caller's own, to close when done."""
         if self._closed:
             raise BusException("This Bus is closed. Use it inside its `async with` block.")
         try:
-            connection: Connection = await asyncpg.connect(self._url, **self._options())
+            connection: Connection = await asyncpg.connect(self._url, **self._options(session))
         except Exception as error:
             raise self.lost(error, sent=False) from None
         return connection
@@ -131,12 +143,35 @@ class Database:
                 self._idle.pop()
             connection = self._idle.pop() if self._idle else await self.connect()
             try:
+                if self.abandoned:
+                    await self._end_abandoned(connection)
                 return await self.fetch_on(connection, name, arguments)
             finally:
                 if self._closed:
                     connection.terminate()
                 elif not connection.is_closed():
                     self._idle.append(connection)
+
+    async def _end_abandoned(self, connection: Connection) -> None:
+        """Where the network lost our close, the locks would otherwise stay until TCP's keepalive gave up."""
+        ending, self.abandoned = self.abandoned, []
+        try:
+            await self.fetch_on(connection, "end_abandoned", tuple(zip(*ending, strict=True)))
+        except asyncpg.PostgresError as error:
+            log.warning("Cannot end a transaction whose connection broke", error=describe(error))
+        except BaseException:
+            self.abandoned += ending
+            raise
+
+    async def takes_writes(self) -> bool:
+        """Asked when a transaction has broken. Its fellows are replaced: they may lead to a former primary."""
+        if self._pool is not None:
+            await self._pool.expire_connections()
+        try:
+            await self.fetch("probe_writes")
+        except Outage:
+            return False
+        return True
 
     async def fetch_on(
         self, connection: Connection, name: str, arguments: tuple[Any, ...], *, extra_time: float = 0
@@ -193,6 +228,14 @@ class Database:
     def _unreachable(self, error: BaseException) -> str:
         reason = "no answer within postgres.timeout" if isinstance(error, TimeoutError) else describe(error)
         return f"Cannot reach PostgreSQL at {redact(self._url)} ({reason}). Check that it is running there."
+
+
+def _is_mistake(error: Exception, url: str) -> bool:
+    """Whether a first connection failed for a reason that no waiting will cure."""
+    if isinstance(error, FileNotFoundError):  # A TLS file, unless it is the socket of a server that is down.
+        return any(key in url for key in ("sslrootcert=", "sslcert=", "sslkey=", "sslcrl="))
+    refused = any(words in str(error) for words in ("authentication failed", "rejected SSL upgrade"))
+    return refused or isinstance(error, _MISTAKES) or not is_outage(error)
 
 
 def abandon(connection: Connection) -> None:

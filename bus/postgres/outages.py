@@ -24,3 +24,7 @@ def is_outage(error: BaseException) -> bool:
     if isinstance(error, asyncpg.InterfaceError):
         return not isinstance(error, ValueError)
     return isinstance(error, OSError | asyncpg.InternalClientError)
+
+
+def is_read_only(error: BaseException) -> bool:
+    return isinstance(error, asyncpg.ReadOnlySQLTransactionError)

@@ -1,6 +1,7 @@
 """An open transaction: the bus's own, for a handler that needs one, or the caller's."""
 
 import asyncio
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
@@ -17,6 +18,7 @@ class Transaction:
         self.callers = block is None
         self._database = database
         self._block = block
+        self._backend: tuple[int, datetime] | None = None
         self._turn = asyncio.Lock()
 
     @classmethod
@@ -26,14 +28,16 @@ class Transaction:
             async with asyncio.timeout(database.settings.timeout):
                 block = connection.transaction(isolation="read_committed")
                 await block.start()
-                await connection.fetch(database.sql["label_transaction"], node)
+                [(pid, began, _)] = await connection.fetch(database.sql["label_transaction"], node)
         except BaseException as error:
             abandon(connection)
             await database.give_back(connection)
             if is_outage(error):
                 raise database.lost(error, sent=False) from None
             raise
-        return cls(database, connection, block)
+        self = cls(database, connection, block)
+        self._backend = pid, began
+        return self
 
     @classmethod
     async def join(cls, database: Database, given: Any) -> "Transaction":
@@ -104,6 +108,8 @@ class Transaction:
         except BaseException as error:
             abandon(self.connection)
             if is_outage(error):
+                if self._backend is not None:
+                    self._database.abandoned.append(self._backend)
                 raise self._database.lost(error, sent=True) from None
             raise
         finally:

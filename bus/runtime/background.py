@@ -32,8 +32,8 @@ class Loop:
         self._woken = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
-    def start(self) -> None:
-        self._task = spawn(self._run())
+    def start(self, *, after: float = 0) -> None:
+        self._task = spawn(self._run(after))
 
     def wake(self) -> None:
         self._woken.set()
@@ -42,7 +42,9 @@ class Loop:
         task, self._task = self._task, None
         await cancel(task)
 
-    async def _run(self) -> None:
+    async def _run(self, after: float) -> None:
+        if after:
+            await asyncio.sleep(after)
         last_failure = ""
         while True:
             self._woken.clear()

@@ -9,10 +9,12 @@ import asyncio
 from collections import Counter
 from time import monotonic
 
+from msgspec import DecodeError
 from msgspec.structs import replace
 
 from bus.config.settings import Listen
 from bus.handling.store import Store
+from bus.model.envelope import Envelope
 from bus.postgres.database import Row
 from bus.postgres.envelopes import from_columns, to_columns
 from bus.rabbitmq.consumer import Delivery
@@ -45,7 +47,9 @@ class Intake:
         self._row_bytes = 0
         self._done: list[int] = []
         self._to_park: list[Ticket] = []
+        self._parking_bytes = 0
         self._in_doubt = False
+        self._outages = 0
         self._looked_at = monotonic()
 
     def receive(self, delivery: Delivery) -> None:
@@ -90,7 +94,9 @@ class Intake:
     async def _turn(self) -> float:
         # One task does all of this, so that it always knows exactly which rows it holds.
         database = self._store.database
-        if self._in_doubt:
+        # A crash of PostgreSQL can also undo the latest deletions, which brings back rows marked as ours.
+        if self._in_doubt or self._outages != database.outages:
+            self._in_doubt, self._outages = True, database.outages
             await database.fetch("release_queued", self._store.node, list(self._rows))
         self._in_doubt = True
         if monotonic() - self._looked_at > _STUCK / 2:
@@ -102,7 +108,11 @@ class Intake:
         return 0 if busy else 0.1 if database.pooled else 0.5
 
     def _take(self, row: Row) -> None:
-        envelope = from_columns(row["envelope"], row["body"])
+        try:
+            envelope = from_columns(row["envelope"], row["body"])
+        except (DecodeError, RecursionError):
+            # Edited by hand. Having no type, it becomes a dead letter, and the rows behind it go on.
+            envelope = Envelope(message_id=f"unreadable queued row {row['id']}", message_type="", body=row["body"])
         ticket = Ticket(envelope if envelope.queue else replace(envelope, queue=row["queue"]))
         ticket.subscriber, ticket.lost, ticket.crashes = row["subscriber"], row["lost"], row["crashes"]
         ticket.window = row["queue"]
@@ -124,29 +134,33 @@ class Intake:
 
     def _has_room(self) -> bool:
         rows = len(self._rows) + len(self._to_park)
-        return rows < _OVERFLOW * sum(self.windows.values()) and self._row_bytes < self._config.limits.memory
+        size = self._row_bytes + self._parking_bytes
+        return rows < _OVERFLOW * sum(self.windows.values()) and size < self._config.limits.memory
 
     def _look_for_stuck(self) -> None:
         now = self._looked_at = monotonic()
-        unacked = Counter(t.envelope.queue for t in self.tickets if t.delivery is not None)
-        for ticket in self.tickets:
-            age = now - ticket.received_at
-            stuck = age > _STUCK and not ticket.running
-            if ticket.delivery is None:
-                if stuck:
-                    self._leave_window(ticket)
-            elif ticket.parking is None and ticket.delivery.alive and self._has_room():
-                queue = ticket.envelope.queue or ""
-                if age > self._config.rabbitmq.hold or (stuck and unacked[queue] >= self.windows[queue]):
-                    self._park(ticket)
+        stuck = {t for t in self.tickets if now - t.received_at > _STUCK and not t.running}
+        for ticket in stuck:
+            self._leave_window(ticket)
+        unacked = [t for t in self.tickets if t.delivery is not None and t.parking is None and t.delivery.alive]
+        # Half is enough: with the window all but full, the other streams would go through it in single file.
+        crowds = Counter(t.envelope.queue for t in unacked if t in stuck)
+        heavy = 2 * sum(len(t.envelope.body) for t in unacked if t in stuck) >= self._config.limits.memory
+        for ticket in unacked:
+            queue = ticket.envelope.queue or ""
+            in_the_way = ticket in stuck and (heavy or 2 * crowds[queue] >= self.windows[queue])
+            if (in_the_way or now - ticket.received_at > self._config.rabbitmq.hold) and self._has_room():
+                self._park(ticket)
 
     def _park(self, ticket: Ticket) -> None:
         ticket.parking = asyncio.Event()
         self._to_park.append(ticket)
+        self._parking_bytes += len(ticket.envelope.body)
         self.loop.wake()
 
     async def _move_to_table(self) -> None:
         self._to_park = [ticket for ticket in self._to_park if ticket.unfinished]
+        self._parking_bytes = sum(len(ticket.envelope.body) for ticket in self._to_park)
         batch, size = [], 0
         for ticket in self._to_park[:1000]:
             batch.append(ticket)
@@ -157,6 +171,7 @@ class Intake:
         columns = zip(*((ticket.lost, *to_columns(ticket.envelope)) for ticket in batch), strict=True)
         rows = await self._store.database.fetch("park", self._store.node, self.local, *columns)
         del self._to_park[: len(batch)]
+        self._parking_bytes -= size
         for ticket, row_id in zip(batch, sorted(row["id"] for row in rows), strict=True):
             assert ticket.delivery is not None and ticket.parking is not None
             self._hold(ticket, row_id)

@@ -9,7 +9,8 @@ from uuid import uuid4
 from bus.handling.application import Application
 from bus.handling.store import Store
 from bus.model.errors import UnavailableException
-from bus.postgres.database import Database
+from bus.postgres.database import Database, Patience
+from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
@@ -17,6 +18,7 @@ from bus.runtime.lanes import Lanes
 from bus.runtime.presence import Presence
 from bus.runtime.relay import Relay
 from bus.runtime.release import Release
+from bus.telemetry.logs import log
 
 
 class Node:
@@ -43,25 +45,49 @@ class Node:
     async def open(self) -> None:
         async with AsyncExitStack() as exits:
             exits.push_async_callback(self.database.close)
-            await self.database.open()
-            await prepare_schema(self.database, migrate=self.config.postgres.migrate)
-            self.incomplete_indexes = await self.store.declare_indexes()
             exits.push_async_callback(self.presence.stop)
-            # A client that holds no outbox rows has nothing that another process would need to take over.
-            if self.relay is not None or self.presence.on_wake is not None:
-                await self.presence.start()
+            await self._connect_patiently()
             for closeable in (self.store, self.relay, self.requester):
                 if closeable is not None:
                     exits.push_async_callback(closeable.close)
             self.release.start()
-            exits.push_async_callback(self._finish_sending)
+            if self.relay is not None:
+                self.relay.start()
+            exits.push_async_callback(self.finish_sending)
             exits.push_async_callback(self.store.services.close)
             self._exits = exits.pop_all()
 
     async def close(self) -> None:
         await self._exits.aclose()
 
-    async def _finish_sending(self) -> None:
+    async def _connect_patiently(self) -> None:
+        """A worker waits out an outage, until it is cancelled. A client's caller hears of it at once."""
+        patience, told = Patience(None), False
+        while True:
+            try:
+                await self._connect()
+                return
+            except Outage as outage:
+                if not self._is_worker:
+                    raise
+                if not told and not self.database.outages:
+                    log.warning("Waiting for PostgreSQL", reason=str(outage))
+                told = True
+            await patience.pause()
+
+    async def _connect(self) -> None:
+        await self.database.open()
+        await prepare_schema(self.database, migrate=self.config.postgres.migrate)
+        self.incomplete_indexes = await self.store.declare_indexes()
+        # A client that holds no outbox rows has nothing that another process would need to take over.
+        if self.relay is not None or self._is_worker:
+            await self.presence.start()
+
+    @property
+    def _is_worker(self) -> bool:
+        return self.presence.on_wake is not None
+
+    async def finish_sending(self) -> None:
         with suppress(TimeoutError, UnavailableException):
             async with asyncio.timeout(self.config.rabbitmq.timeout):
                 await self.release.finish()

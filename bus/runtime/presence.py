@@ -7,9 +7,9 @@ from time import monotonic
 from uuid import UUID
 
 from bus.model.errors import UnavailableException
+from bus.postgres.channels import wake_channel
 from bus.postgres.database import Connection, Database
 from bus.runtime.background import Loop
-from bus.runtime.release import wake_channel
 
 BEAT = 1.0
 LEASE = 10.0

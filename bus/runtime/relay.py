@@ -16,13 +16,14 @@ from bus.postgres.database import Database
 from bus.postgres.envelopes import from_columns
 from bus.postgres.outages import Outage
 from bus.rabbitmq.publisher import Publisher
-from bus.runtime.background import cancel, spawn
+from bus.runtime.background import Loop, cancel, spawn
 from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 
 _BATCH = 500
 _BATCH_BYTES = 8 * 1024 * 1024
 _LONGEST_PAUSE = 2.0
+_SWEEP = 2.0
 _OVERHEAD = 1000
 """Bytes counted for each envelope, so that small messages are bounded too."""
 
@@ -35,8 +36,13 @@ class Relay:
         self.node = node
         self.publisher = publisher
         self.free_bytes = memory
+        self.batch_bytes = min(memory, _BATCH_BYTES)
         self.senders: dict[Destination, _Sender] = {}
         self.changed = asyncio.Event()
+        self._sweeper = Loop("Looking for unsent messages", self._sweep)
+
+    def start(self) -> None:
+        self._sweeper.start(after=_SWEEP)
 
     def offer(self, destination: Destination, row_id: int, envelope: Envelope) -> None:
         """A message that has just committed. In good times it is sent from memory, with no read."""
@@ -58,8 +64,19 @@ class Relay:
             await self.changed.wait()
 
     async def close(self) -> None:
+        await self._sweeper.stop()
         await cancel(*(sender.task for sender in self.senders.values()))
         await self.publisher.close()
+
+    async def _sweep(self) -> float:
+        """Finds commits that nobody saw land: the caller was cancelled, or had given up on the answer.
+
+        Clients need it too, since no worker touches the rows of a process that is alive.
+        """
+        for owner, text, age, _ in await self.database.fetch("outbox_destinations"):
+            if owner == self.node and age > 1 and (destination := Destination.parse(text)) not in self.senders:
+                self.look(destination)
+        return _SWEEP
 
     def _sender(self, destination: Destination) -> "_Sender":
         if (sender := self.senders.get(destination)) is None:
@@ -115,7 +132,7 @@ class _Sender:
     async def _send_fresh(self) -> str | None:
         batch: list[tuple[int, Envelope]] = []
         size = 0
-        while self.fresh and len(batch) < _BATCH and size < _BATCH_BYTES:
+        while self.fresh and len(batch) < _BATCH and size < self._relay.batch_bytes:
             batch.append(self._pop())
             size += len(batch[-1][1].body)
         return next(iter((await self._send(batch)).values()), None)
@@ -128,7 +145,7 @@ class _Sender:
             # Past refused rows only. A cursor over sent ones could skip a row that commits late.
             while len(refused) < _BATCH and (
                 rows := await self._relay.database.fetch(
-                    "read_outbox", *self._key, max(refused, default=0), _BATCH, _BATCH_BYTES
+                    "read_outbox", *self._key, max(refused, default=0), _BATCH, self._relay.batch_bytes
                 )
             ):
                 refused |= await self._send([(row_id, from_columns(*columns)) for row_id, *columns in rows])

@@ -6,15 +6,12 @@ from collections.abc import Callable
 from bus.handling.plan import log_fields
 from bus.model.envelope import Destination
 from bus.model.unit import REROUTE, UnitOfWork
+from bus.postgres.channels import wake_channel
 from bus.postgres.database import Database
 from bus.runtime.background import Loop
 from bus.runtime.relay import Relay
 from bus.telemetry import metrics
 from bus.telemetry.logs import log
-
-
-def wake_channel(schema: str) -> str:
-    return f"bus {schema}"[:63]
 
 
 class Release:

@@ -15,6 +15,7 @@ from bus.model.failures import describe
 from bus.model.policies import ErrorPolicy, policy_for
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.database import Patience
+from bus.postgres.outages import is_read_only
 from bus.telemetry.logs import log
 
 _BROKEN_TRANSACTIONS = 5
@@ -53,18 +54,27 @@ class Retries:
                 self._attempt = Attempt(self._call, Workspace(self._store))
                 return await self._attempt.run()
             except UnavailableException as outage:
-                timeout = self._store.database.settings.timeout if self._call.invoked else None
-                self._patience = self._patience or Patience(timeout)
-                # A transaction was begun each time, so the server is up: the handler itself breaks it.
-                self._broken = self._broken + 1 if self._attempt.held_transaction else 0
-                if self._broken >= _BROKEN_TRANSACTIONS:
-                    self._broken = 0
-                    raise BusException(
-                        f"The handler's transaction lost its connection {_BROKEN_TRANSACTIONS} times running. "
-                        f"Look for a step that blocks the event loop or outlasts a server timeout. {outage}"
-                    ) from outage
-                if not await self._patience.pause():
+                await self._wait_out(outage)
+            except Exception as error:
+                # The handler's own SQL can meet a failover before any statement of ours does.
+                if not (self._attempt.held_transaction and is_read_only(error)):
                     raise
+                await self._wait_out(UnavailableException(f"PostgreSQL takes no writes: {describe(error)}"))
+
+    async def _wait_out(self, outage: UnavailableException) -> None:
+        database = self._store.database
+        self._patience = self._patience or Patience(database.settings.timeout if self._call.invoked else None)
+        # If a transaction began each time and the server is well, the handler itself breaks it.
+        own_doing = self._attempt.held_transaction and await database.takes_writes()
+        self._broken = self._broken + 1 if own_doing else 0
+        if self._broken >= _BROKEN_TRANSACTIONS:
+            self._broken = 0
+            raise BusException(
+                f"The handler's transaction broke {_BROKEN_TRANSACTIONS} times running. "
+                f"Look for a step that blocks the event loop or outlasts a server timeout. {outage}"
+            ) from outage
+        if not await self._patience.pause():
+            raise outage
 
     def _allows(self, error: BaseException) -> bool:
         if not isinstance(error, Exception) or isinstance(error, AlreadyHandled | UnavailableException):

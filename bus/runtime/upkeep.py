@@ -50,15 +50,13 @@ class Upkeep:
             self._wake_queues()
         if (relay := node.relay) is None:
             return BEAT
-        for owner, text, age, orphaned in await database.fetch("outbox_destinations"):
+        for owner, text, _, orphaned in await database.fetch("outbox_destinations"):
             destination = Destination.parse(text)
             if orphaned and owner != node.id:
                 adopted = _BATCH
                 while adopted == _BATCH:
                     [(adopted,)] = await database.fetch("adopt_outbox", node.id, owner, text, _BATCH)
                     relay.look(destination)
-            elif owner == node.id and age > BEAT and destination not in relay.senders:
-                relay.look(destination)  # A commit whose caller was cancelled, or whose answer was lost.
         return BEAT / 2
 
     async def _expire_inbox(self) -> float:

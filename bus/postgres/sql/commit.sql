@@ -17,7 +17,17 @@ SELECT token FROM {schema}.inbox WHERE message_key = $1 AND subscriber = $2;
 
 -- name: label_transaction
 -- If this process freezes, the label lets another end the transaction and free its locks.
-SELECT set_config('application_name', 'bus ' || $1::uuid, true);
+SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true);
+
+-- name: end_abandoned
+-- The start time tells the transaction from any later one in the same backend.
+SELECT pg_terminate_backend(a.pid)
+FROM pg_stat_activity a JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began)
+  ON a.pid = t.pid AND a.xact_start = t.began;
+
+-- name: probe_writes
+-- Changes nothing, but a server that is read-only refuses it.
+DELETE FROM {schema}.nodes WHERE false;
 
 -- name: transaction_id
 SELECT pg_current_xact_id()::text::bigint;
@@ -25,8 +35,8 @@ SELECT pg_current_xact_id()::text::bigint;
 -- name: ended_transactions
 SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS DISTINCT FROM 'in progress';
 
--- name: backend_pid
-SELECT pg_backend_pid();
+-- name: describe_session
+SELECT pg_backend_pid(), current_setting('default_transaction_isolation');
 
 -- name: declare_index
 -- A new index is complete from the start if no event of its types has been stored.
