@@ -1,0 +1,181 @@
+# For `promtool test rules`. In each case all is well for 30 minutes, and then it is not.
+rule_files: [alerts.yml]
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: up{job="bus-orders", instance="a"}
+        values: 1x30 0x30
+    alert_rule_test:
+      - {alertname: BusWorkerDown, eval_time: 30m, exp_alerts: []}
+      - alertname: BusWorkerDown
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, instance: a}
+            exp_annotations:
+              summary: Worker a of bus-orders does not answer
+              runbook: docs/runbooks.md#busworkerdown
+
+  - interval: 1m
+    input_series:
+      - series: bus_ready{job="bus-orders", instance="a"}
+        values: 1x30 0x30
+    alert_rule_test:
+      - {alertname: BusNoWorkerReady, eval_time: 30m, exp_alerts: []}
+      - alertname: BusNoWorkerReady
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders}
+            exp_annotations:
+              summary: No worker of bus-orders is consuming
+              runbook: docs/runbooks.md#busnoworkerready
+
+  - interval: 1m
+    input_series:
+      - series: bus_ready{job="bus-orders", instance="a"}
+        values: 1x30 stale
+    alert_rule_test:
+      - {alertname: BusNoWorkerReady, eval_time: 30m, exp_alerts: []}
+      - alertname: BusNoWorkerReady
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders}
+            exp_annotations:
+              summary: No worker of bus-orders is consuming
+              runbook: docs/runbooks.md#busnoworkerready
+
+  - interval: 1m
+    input_series:
+      - series: bus_ready{job="bus-orders", instance="a"}
+        values: 1x30 0x30
+    alert_rule_test:
+      - {alertname: BusWorkerNotReady, eval_time: 30m, exp_alerts: []}
+      - alertname: BusWorkerNotReady
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, instance: a}
+            exp_annotations:
+              summary: Worker a of bus-orders is not consuming
+              runbook: docs/runbooks.md#busworkernotready
+
+  - interval: 1m
+    input_series:
+      - series: bus_dead_letters{job="bus-orders", instance="a"}
+        values: 0x30 3x30
+      - series: bus_dead_letters{job="bus-orders", instance="b"}
+        values: 0x30 3x30
+    alert_rule_test:
+      - {alertname: BusDeadLetters, eval_time: 30m, exp_alerts: []}
+      - alertname: BusDeadLetters
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders}
+            exp_annotations:
+              summary: bus-orders has 3 dead letters
+              runbook: docs/runbooks.md#busdeadletters
+
+  - interval: 1m
+    input_series:
+      - series: bus_outbox_age_seconds{job="bus-orders", instance="a", messaging_destination_name="out"}
+        values: 1x30 60+60x30
+    alert_rule_test:
+      - {alertname: BusOutboxStuck, eval_time: 30m, exp_alerts: []}
+      - alertname: BusOutboxStuck
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders, messaging_destination_name: out}
+            exp_annotations:
+              summary: bus-orders cannot send to out
+              runbook: docs/runbooks.md#busoutboxstuck
+
+  - interval: 1m
+    input_series:
+      - series: bus_queue_depth{job="bus-orders", instance="a", messaging_system="rabbitmq", messaging_destination_name="commands"}
+        values: 900x30 5000x30
+    alert_rule_test:
+      - {alertname: BusQueueBacklog, eval_time: 30m, exp_alerts: []}
+      - alertname: BusQueueBacklog
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, messaging_system: rabbitmq, messaging_destination_name: commands}
+            exp_annotations:
+              summary: 5000 messages wait in commands
+              runbook: docs/runbooks.md#busqueuebacklog
+
+  - interval: 1m
+    input_series:
+      - series: bus_attempts_total{job="bus-orders", instance="a", bus_outcome="handled"}
+        values: 0+100x60
+      - series: bus_attempts_total{job="bus-orders", instance="a", bus_outcome="failed"}
+        values: 0+1x30 50+20x30
+    alert_rule_test:
+      - {alertname: BusHighFailureRate, eval_time: 30m, exp_alerts: []}
+      - alertname: BusHighFailureRate
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders}
+            exp_annotations:
+              summary: Over 5% of the attempts in bus-orders fail
+              runbook: docs/runbooks.md#bushighfailurerate
+
+  - interval: 1m
+    input_series:
+      - series: bus_attempts_total{job="bus-orders", instance="a", bus_outcome="handled"}
+        values: 0+100x60
+      - series: bus_attempts_total{job="bus-orders", instance="a", bus_outcome="conflict"}
+        values: 0+10x30 350+50x30
+    alert_rule_test:
+      - {alertname: BusHighConflictRate, eval_time: 30m, exp_alerts: []}
+      - alertname: BusHighConflictRate
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders}
+            exp_annotations:
+              summary: Over 20% of the attempts in bus-orders end in a conflict
+              runbook: docs/runbooks.md#bushighconflictrate
+
+  - interval: 1m
+    input_series:
+      - series: messaging_process_duration_seconds_bucket{job="bus-orders", instance="a", bus_handler="Ship", le="1.0"}
+        values: 0+10x30 300x30
+      - series: messaging_process_duration_seconds_bucket{job="bus-orders", instance="a", bus_handler="Ship", le="10.0"}
+        values: 0+10x60
+      - series: messaging_process_duration_seconds_bucket{job="bus-orders", instance="a", bus_handler="Ship", le="+Inf"}
+        values: 0+10x60
+    alert_rule_test:
+      - {alertname: BusSlowHandler, eval_time: 30m, exp_alerts: []}
+      - alertname: BusSlowHandler
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_handler: Ship}
+            exp_annotations:
+              summary: The slowest attempts of Ship take over 5 s
+              runbook: docs/runbooks.md#busslowhandler
+
+  - interval: 1m
+    input_series:
+      - series: bus_projection_paused{job="bus-orders", instance="a", bus_projection="Sales"}
+        values: 0x30 1x30
+    alert_rule_test:
+      - {alertname: BusProjectionPaused, eval_time: 30m, exp_alerts: []}
+      - alertname: BusProjectionPaused
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders, bus_projection: Sales}
+            exp_annotations:
+              summary: Sales is stopped by an error
+              runbook: docs/runbooks.md#busprojectionpaused
+
+  - interval: 1m
+    input_series:
+      - series: bus_projection_lag{job="bus-orders", instance="a", bus_projection="Sales"}
+        values: 50x30 20000x30
+    alert_rule_test:
+      - {alertname: BusProjectionLagging, eval_time: 30m, exp_alerts: []}
+      - alertname: BusProjectionLagging
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_projection: Sales}
+            exp_annotations:
+              summary: Sales is 20000 events behind
+              runbook: docs/runbooks.md#busprojectionlagging
