@@ -63,6 +63,8 @@ async def run_chain(store: Store, calls: Sequence[Call]) -> list[tuple[Attempt, 
         unit.absorb(own)
         decided.add(call.inbox_key)
         ends.append((attempt, None))
+        if own.keys:
+            break  # Only the commit can say whether the key is free, and what follows depends on that.
         if unit.size > _MAX_BYTES or len(unit.events) + len(unit.messages) > store.limits.events_per_commit:
             break
 

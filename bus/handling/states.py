@@ -142,16 +142,15 @@ class States:
         while True:
             # Later pages may run past the head that was read, and the guard is for that head.
             events = [event for event in sorted(events) if event.version <= rows.version]
+            if events and events[-1].version != version + len(events):
+                raise _incomplete(stream_id, version)
             state = self.fold(aggregate, state, events)
             version += len(events)
             weight = max([weight, *(len(event.data) for event in events)])
             if version >= rows.version:
                 return Cached(stream_id, rows.version, state, weight)
             if not (events := await self._page(stream_id, version, within)):
-                raise InvalidMessageException(
-                    f"Stream {stream_id!r} is at version {rows.version}, but has only {version} events. "
-                    "Restore the missing rows: state is never built from part of a stream."
-                )
+                raise _incomplete(stream_id, version)
 
     def fold(self, aggregate: AggregateType, state: Any, events: Iterable[StoredEvent]) -> Any:
         """Always from the stored JSON, so that the result is what a replay elsewhere would give."""
@@ -166,9 +165,10 @@ class States:
     async def events(self, stream_id: str, within: Transaction | None) -> list[StoredEvent]:
         events: list[StoredEvent] = []
         while True:
-            [rows] = (await self._loader.load(Load([StreamRequest(stream_id, after=len(events))]), within)).rows
+            after = events[-1].version if events else 0
+            [rows] = (await self._loader.load(Load([StreamRequest(stream_id, after=after)]), within)).rows
             events += sorted(rows.events)
-            if not rows.events or len(events) >= rows.version:
+            if not rows.events or events[-1].version >= rows.version:
                 return events
 
     def snapshot(self, aggregate: AggregateType, stream_id: str, version: int, state: Any) -> Snapshot | None:
@@ -187,3 +187,10 @@ class States:
                 aggregate=aggregate.name,
             )
         return None
+
+
+def _incomplete(stream_id: str, version: int) -> Exception:
+    return InvalidMessageException(
+        f"Stream {stream_id!r} lacks events after version {version}. "
+        "Restore the missing rows: state is never built from part of a stream."
+    )

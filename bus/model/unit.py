@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from bus.model.envelope import Destination, Envelope
+from bus.model.errors import DuplicateNaturalKeyException
 from bus.model.events import StoredEvent
 
 REROUTE = "(routing)"
@@ -130,18 +131,24 @@ class UnitOfWork:
     def envelopes(self) -> list[Envelope]:
         return [message.envelope for message in self.messages] + [letter.envelope for letter in self.dead_letters]
 
+    def change_key(self, change: KeyChange) -> None:
+        if change.new and any((c.aggregate, c.new) == (change.aggregate, change.new) for c in self.keys.values()):
+            raise DuplicateNaturalKeyException(
+                f"The natural key {change.aggregate} {change.new!r} is given to two streams in one commit"
+            )
+        self.keys[change.aggregate, change.stream_id] = change
+
     def absorb(self, later: "UnitOfWork") -> None:
         """Take in a unit that was decided on the state which this one leaves."""
         for stream_id, write in later.streams.items():
             earlier = self.streams.get(stream_id)
             self.streams[stream_id] = write._replace(expected=earlier.expected) if earlier else write
-        for place, change in later.keys.items():
-            self.keys[place] = change._replace(old=self.keys[place].old) if place in self.keys else change
         self.marks += later.marks
         self.boundaries += later.boundaries
         self.events += later.events
         self.messages += later.messages
         self.dead_letters += later.dead_letters
+        self.keys |= later.keys
         self.snapshots |= later.snapshots
         self.states |= later.states
         self.size += later.size
