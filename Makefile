@@ -17,7 +17,7 @@ lint: .venv
 	$(BIN)/lint-imports
 
 demo: $(VENV)/.demo-installed
-	$(BIN)/python demo.py
+	$(BIN)/python -m demo
 
 chaos: .venv
 	$(BIN)/python -m tests.chaos
