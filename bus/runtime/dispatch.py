@@ -14,6 +14,7 @@ from bus.handling.plan import Call, Plan, log_fields
 from bus.handling.store import Store
 from bus.handling.workspace import Workspace
 from bus.model.codec import decode, encode
+from bus.model.envelope import Envelope
 from bus.model.errors import BusException, NoRouteException
 from bus.model.unit import REROUTE, InboxMark, Message, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
@@ -23,6 +24,7 @@ from bus.runtime.lanes import Lanes
 from bus.runtime.retries import Retries
 from bus.runtime.suspects import Suspects
 from bus.runtime.tickets import QueuedJob, Ticket
+from bus.telemetry import tracing
 from bus.telemetry.logs import log
 
 _CHAIN = 200
@@ -64,8 +66,7 @@ class Dispatcher:
                     ticket.unfinished += 1
                     self._lanes.enter(job)
         except Exception as error:
-            self._note(error)
-            self._aside(ticket, dead_letter(self._store, envelope, ticket.subscriber, error))
+            self._aside(ticket, self._refuse(envelope, ticket.subscriber, error))
         self._finish(ticket)
 
     def _plans(self, ticket: Ticket) -> list[Plan]:
@@ -201,10 +202,18 @@ class Dispatcher:
         await self._dead_letter(job.call, error)
 
     async def _dead_letter(self, call: Call, error: Exception) -> None:
-        self._note(error)
         unit = UnitOfWork()
         unit.marks.append(InboxMark(*call.inbox_key, keep=0))
-        await dead_letter(self._store, call.envelope, call.plan.name, error, unit)
+        await self._refuse(call.envelope, call.plan.name, error, unit)
+
+    async def _refuse(
+        self, envelope: Envelope, handler: str | None, error: Exception, unit: UnitOfWork | None = None
+    ) -> None:
+        """Dead-letter a message that gets no attempt."""
+        self._note(error)
+        system = "rabbitmq" if self._application.config.rabbitmq.url else "postgresql"
+        with tracing.refusing(envelope, handler, system, error):
+            await dead_letter(self._store, envelope, handler, error, unit)
 
     def _note(self, error: Exception) -> None:
         if self.on_failure is not None and not isinstance(error, AlreadyHandled):

@@ -7,6 +7,7 @@ from typing import Any
 from uuid import uuid4
 
 from bus.handling.application import Application
+from bus.handling.projecting import set_up
 from bus.handling.store import Store
 from bus.model.errors import UnavailableException
 from bus.postgres.database import Database, Patience
@@ -78,6 +79,8 @@ class Node:
     async def _connect(self) -> None:
         await self.database.open()
         await prepare_schema(self.database, migrate=self.config.postgres.migrate)
+        if self.config.postgres.migrate:
+            await set_up(self.store)
         self.incomplete_indexes = await self.store.declare_indexes()
         # A client that holds no outbox rows has nothing that another process would need to take over.
         if self.relay is not None or self._is_worker:

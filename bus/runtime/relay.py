@@ -181,17 +181,18 @@ class _Sender:
             for place, envelope in enumerate(envelopes):
                 if started := tracing.start_send(envelope, self._destination):
                     spans[place], envelopes[place] = started[0], replace(envelope, headers=started[1])
+        name = "(reply)" if self._destination.kind == "reply" else self._destination.name
         began = perf_counter()
         try:
             refusals = await self._relay.publisher.publish(self._destination, envelopes)
         except Exception as error:
             for span in spans.values():
                 tracing.end(span, error)
+            metrics.published(name, 0, len(envelopes), perf_counter() - began)
             raise
         for place, span in spans.items():
             tracing.end(span, BusException(refusals[place]) if refusals[place] else None)
         confirmed = refusals.count(None)
-        name = "(reply)" if self._destination.kind == "reply" else self._destination.name
         metrics.published(name, confirmed, len(refusals) - confirmed, perf_counter() - began)
         return refusals
 

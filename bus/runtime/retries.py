@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception
 
 from bus.handling.attempt import Attempt, Outcome
+from bus.handling.inline import Rebuilding
 from bus.handling.plan import Call
 from bus.handling.store import Store
 from bus.handling.workspace import Workspace
@@ -65,8 +66,8 @@ class Retries:
         database = self._store.database
         self._patience = self._patience or Patience(database.settings.timeout if self._call.invoked else None)
         # If a transaction began each time and the server is well, the handler itself breaks it.
-        own_doing = self._attempt.held_transaction and await database.takes_writes()
-        self._broken = self._broken + 1 if own_doing else 0
+        broke = self._attempt.held_transaction and not isinstance(outage, Rebuilding)
+        self._broken = self._broken + 1 if broke and await database.takes_writes() else 0
         if self._broken >= _BROKEN_TRANSACTIONS:
             self._broken = 0
             raise BusException(
