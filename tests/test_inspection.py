@@ -122,6 +122,7 @@ async def test_dead_letters_are_filtered_replayed_and_discarded(service, monkeyp
         assert (await names(limit=2), await names(before=d.id)) == ("ed", "cba")
         assert (await names(error="OF B"), await names(error="0%_of"), await names(message_id="c")) == ("b", "", "c")
         assert (await names(since=d.failed_at), await names(until=d.failed_at)) == ("ed", "cba")
+        assert (await names(up_to=d.id), await names(up_to=10**30, before=-5)) == ("dcba", "")
         assert (await names(ids=()), await names(ids=(e.id, 10**30)), await names(handler="\0")) == ("", "e", "")
         assert [(g.error_type, g.count) for g in await count_letters(database, LetterFilter())] == [("ValueError", 5)]
         whole = await read_letter(database, e.id)

@@ -1,11 +1,18 @@
-"""The backlog and a stream's raw events, for an operator. Ages are seconds by the server's clock."""
+"""The backlog, the schema and a stream's raw events, for an operator. Ages are seconds by the server's clock."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import asyncpg
 import msgspec
 from msgspec import Struct
 
+from bus.model.errors import ConfigurationException
 from bus.model.events import StoredEvent
+from bus.model.indexes import Index
 from bus.model.text import storable
 from bus.postgres.database import Database
+from bus.postgres.schema import _inspect, migrations
 
 BIGINT_MAX = 2**63 - 1
 PAGE_BYTES = 16 * 1024 * 1024
@@ -88,3 +95,31 @@ async def stream_page(database: Database, stream_id: str, *, after: int = 0, lim
         )
         return StreamPage(stream_id, aggregate, version, archived, [StoredEvent(*row) for row in rows])
     return None
+
+
+async def pending_migrations(database: Database) -> list[str]:
+    """Raises ConfigurationException if this code cannot use the server or the schema. It changes nothing."""
+    async with database.dedicated() as connection:
+        _, version = await _inspect(database, connection)
+    return [migration.name for migration in migrations()[version:]]
+
+
+async def unbuilt_indexes(database: Database, indexes: list[Index]) -> list[str]:
+    """Those that a worker would find incomplete, without declaring them as it would."""
+    complete = {name: is_complete for name, _, is_complete in await database.fetch("known_indexes")}
+    async with database.dedicated() as connection:  # It may read every event.
+        for index in indexes:
+            if index.name not in complete:
+                complete[index.name] = not await connection.fetchval(database.sql["has_events_of"], index.event_types)
+    return [index.name for index in indexes if not complete[index.name]]
+
+
+@contextmanager
+def refusals_explained(database: Database) -> Iterator[None]:
+    try:
+        yield
+    except asyncpg.SyntaxOrAccessError as error:
+        raise ConfigurationException(
+            f"PostgreSQL refused the use of the schema {database.settings.schema!r}: {error}. "
+            "Check postgres.schema, and what this role is granted there."
+        ) from None

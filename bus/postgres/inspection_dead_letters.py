@@ -28,8 +28,10 @@ class LetterFilter(Struct, frozen=True, kw_only=True):
     """Part of "error_type: error", in either case."""
     since: datetime | None = None
     until: datetime | None = None
+    up_to: int | None = None
+    """The highest id. It keeps what has failed since a count out of the replay or discard that follows."""
 
-    def arguments(self) -> list[Any]:
+    def arguments(self, up_to: int = BIGINT_MAX) -> list[Any]:
         texts = (self.message_type, self.handler, self.queue, self.error)
         return [
             None if self.ids is None else [id for id in self.ids if 0 < id <= BIGINT_MAX],
@@ -37,6 +39,7 @@ class LetterFilter(Struct, frozen=True, kw_only=True):
             *(None if text is None else storable(text, 4000) for text in texts),
             self.since,
             self.until,
+            max(0, min(up_to, BIGINT_MAX, BIGINT_MAX if self.up_to is None else self.up_to)),
         ]
 
 
@@ -63,14 +66,15 @@ class LetterGroup(Struct, frozen=True):
     message_type: str
     error_type: str
     count: int
+    last_id: int
 
 
 async def list_letters(
     database: Database, wanted: LetterFilter, *, before: int | None = None, limit: int = 100
 ) -> list[Letter]:
     """Newest first. For the next page, give the last id as `before`."""
-    before = BIGINT_MAX if before is None else max(0, min(before, BIGINT_MAX))
-    return [Letter(*row) for row in await database.fetch("inspect_dead_letters", *wanted.arguments(), before, limit)]
+    arguments = wanted.arguments(BIGINT_MAX if before is None else before - 1)
+    return [Letter(*row) for row in await database.fetch("inspect_dead_letters", *arguments, limit)]
 
 
 async def count_letters(database: Database, wanted: LetterFilter) -> list[LetterGroup]:
@@ -101,7 +105,7 @@ async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> in
     after = total = 0
     while True:
         [(count, after)] = await database.fetch(
-            "take_dead_letters", *wanted.arguments(), after, last, _BATCH, PAGE_BYTES, replay
+            "take_dead_letters", *wanted.arguments(last), after, _BATCH, PAGE_BYTES, replay
         )
         if not count:
             return total

@@ -41,7 +41,7 @@ SELECT json_build_object(
 )::text;
 
 -- name: inspect_dead_letters
--- $1 to $8 are the filter, here and in the two statements below.
+-- $1 to $9 are the filter, here and in the two statements below.
 SELECT id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error
 FROM {schema}.dead_letters
 WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
@@ -49,21 +49,22 @@ WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_
   AND ($5::text IS NULL OR queue = $5)
   AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
   AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
-  AND id < $9
+  AND id <= $9
 ORDER BY id DESC LIMIT $10;
 
 -- name: inspect_dead_letter_groups
-SELECT message_type, error_type, count(*) AS letters
+SELECT message_type, error_type, count(*) AS letters, max(id)
 FROM {schema}.dead_letters
 WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
   AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
   AND ($5::text IS NULL OR queue = $5)
   AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
   AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
+  AND id <= $9
 GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2;
 
 -- name: take_dead_letters
--- The next batch with ids in ($9, $10], cut short at $12 bytes. With $13 it is queued again, oldest first.
+-- The next batch above id $10, cut short at $12 bytes. With $13 it is queued again, oldest first.
 WITH batch AS MATERIALIZED (
     SELECT id FROM (
         SELECT id, sum(size) OVER (ORDER BY id) - size AS bytes_before FROM (
@@ -73,7 +74,7 @@ WITH batch AS MATERIALIZED (
               AND ($5::text IS NULL OR queue = $5)
               AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
               AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
-              AND id > $9 AND id <= $10
+              AND id <= $9 AND id > $10
             ORDER BY id LIMIT $11 FOR UPDATE
         ) page
     ) sized WHERE bytes_before < $12
@@ -119,3 +120,6 @@ UNION ALL
 SELECT 'scheduled', message_key, subscriber, due_at, envelope, NULL, destination
 FROM {schema}.scheduled WHERE message_key = ANY ($1)
 ORDER BY at LIMIT $2;
+
+-- name: has_events_of
+SELECT EXISTS (SELECT FROM {schema}.events WHERE type = ANY ($1));

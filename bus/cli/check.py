@@ -1,0 +1,123 @@
+"""`bus check`: whether a worker would start, found out without changing anything."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Literal
+
+import click
+from msgspec import Struct
+
+from bus.cli.connecting import discovered, opened
+from bus.cli.options import config_option, configured, json_option
+from bus.cli.printing import counted, plain, print_json, show, table
+from bus.cli.status import broker_queues
+from bus.config.settings import Config
+from bus.handling.application import Application
+from bus.http.endpoints import find_endpoints
+from bus.model.errors import BusException, ConfigurationException
+from bus.model.indexes import indexes_of
+from bus.model.secrets import redact
+from bus.postgres.embedded import EmbeddedPostgres
+from bus.postgres.embedded_binaries import find_binaries
+from bus.postgres.inspection import pending_migrations, unbuilt_indexes
+from bus.postgres.loader import incomplete_index
+
+_STYLES = {"ok": "green", "warning": "yellow", "error": "red"}
+
+
+class Finding(Struct):
+    subject: str
+    result: Literal["ok", "warning", "error"]
+    detail: str
+
+
+@click.command()
+@click.option("--strict", is_flag=True, help="Fail on a warning too.")
+@config_option
+@json_option
+def check(strict: bool, path: Path, as_json: bool) -> None:
+    """Check the configuration, the handlers and the servers.
+
+    It changes nothing in the servers, and exits with 1 if it finds an error.
+    """
+    findings = _findings(path)
+    ok = not any(each.result == "error" or (strict and each.result == "warning") for each in findings)
+    if as_json:
+        print_json({"ok": ok, "checks": findings})
+    else:
+        rows = [(plain(f.result, _STYLES[f.result]), f.subject, f.detail) for f in findings]
+        show(table(["", "", ""], rows))
+    sys.exit(0 if ok else 1)
+
+
+def _findings(path: Path) -> list[Finding]:
+    try:
+        config = configured(path)
+    except ConfigurationException as error:
+        return _errors("config", error)
+    findings = [Finding("config", "ok", f"{path}, the service {config.service.name}")]
+    application = None
+    try:
+        application = discovered(config)._application
+        endpoints = find_endpoints(application)
+    except ConfigurationException as error:
+        findings += _errors("handlers", error)
+    else:
+        counts = {"handler": len(application.plans), "endpoint": len(endpoints), "reader": len(application.projections)}
+        summary = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
+        findings.append(Finding("handlers", "ok", summary or "none"))
+        findings += [Finding("handlers", "warning", warning) for warning in application.warnings]
+
+    async def try_servers() -> None:
+        for subject, found in (("postgres", _postgres(config, application)), ("rabbitmq", _rabbitmq(config))):
+            try:
+                async for finding in found:
+                    findings.append(finding)
+            except BusException as error:
+                findings.extend(_errors(subject, error))
+
+    asyncio.run(try_servers())
+    return findings
+
+
+def _errors(subject: str, error: BusException) -> list[Finding]:
+    return [Finding(subject, "error", redact(mistake)) for mistake in getattr(error, "mistakes", [str(error)])]
+
+
+async def _postgres(config: Config, application: Application | None) -> AsyncIterator[Finding]:
+    settings = config.postgres
+    if not settings.url and not EmbeddedPostgres(config.folder).data_folder.exists():
+        find_binaries()
+        yield Finding("postgres", "ok", "embedded, and made on first use")
+        return
+    async with opened(config) as database:
+        pending = await pending_migrations(database)
+        where = f"{redact(settings.url or 'embedded')}{' (a pooler)' * database.pooled}, schema {settings.schema}"
+        lacks = f"{where} lacks {counted(len(pending), 'migration')}"
+        if pending and not settings.migrate:
+            yield Finding("postgres", "error", f"{lacks}, and postgres.migrate is off. Run `bus migrate`.")
+        else:
+            yield Finding("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
+        if application is not None and not pending:
+            catalog = application.catalog
+            indexes = indexes_of(catalog) + [i for each in application.projections for i in each.indexes(catalog)]
+            for name in await unbuilt_indexes(database, indexes):
+                yield Finding("postgres", "error", str(incomplete_index(name)))
+
+
+async def _rabbitmq(config: Config) -> AsyncIterator[Finding]:
+    if not config.rabbitmq.url:
+        yield Finding("rabbitmq", "ok", "not configured, so the queues are in PostgreSQL")
+        for exchange in dict.fromkeys(route.exchange for route in config.route if route.exchange):
+            yield Finding("rabbitmq", "warning", f"Messages for the exchange {exchange} wait until RabbitMQ is set.")
+        return
+    queues = await broker_queues(config)
+    yield Finding("rabbitmq", "ok", redact(config.rabbitmq.url))
+    declared = {listen.queue for listen in config.listen} | {route.queue for route in config.route if route.declare}
+    for name in (queue.name for queue in queues if queue.ready is None):
+        if name in declared:
+            yield Finding("rabbitmq", "ok", f"The queue {name} is missing, and a worker declares it.")
+        else:
+            yield Finding("rabbitmq", "warning", f"The queue {name} is missing, so its messages wait in the outbox.")

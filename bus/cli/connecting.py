@@ -1,0 +1,50 @@
+"""Reaching the database without importing the handlers, and the handlers without reaching the database."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, redirect_stdout
+from typing import TypeVar
+
+from bus.config.settings import Config
+from bus.model.errors import ConfigurationException
+from bus.postgres.database import Database
+from bus.postgres.inspection import pending_migrations, refusals_explained
+from bus.postgres.schema import prepare_schema
+from bus.runtime.client import Bus
+
+T = TypeVar("T")
+
+
+def discovered(config: Config) -> Bus:
+    """Whatever the handlers print as they are imported stays out of the command's own output."""
+    with redirect_stdout(sys.stderr):
+        return Bus(config)
+
+
+@asynccontextmanager
+async def opened(config: Config) -> AsyncIterator[Database]:
+    database = Database(config.postgres, config.folder)
+    try:
+        await database.open()
+        with refusals_explained(database):
+            yield database
+    finally:
+        await database.close()
+
+
+def inspecting(config: Config, look: Callable[[Database], Awaitable[T]]) -> T:
+    """It migrates no real database: with a mistyped schema, it would make an empty one and call it healthy."""
+
+    async def run() -> T:
+        async with opened(config) as database:
+            if not config.postgres.url:
+                await prepare_schema(database, migrate=config.postgres.migrate)
+            elif pending := await pending_migrations(database):
+                raise ConfigurationException(
+                    f"The schema {config.postgres.schema!r} lacks {len(pending)} of the bus's migrations. "
+                    "Check postgres.schema, or run `bus migrate`."
+                )
+            return await look(database)
+
+    return asyncio.run(run())

@@ -1,0 +1,224 @@
+"""`bus dead-letters`: list, show, replay and discard."""
+
+import base64
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from msgspec import inspect
+from msgspec.structs import asdict, replace
+
+from bus.cli.connecting import inspecting
+from bus.cli.options import config_option, configured, json_option
+from bus.cli.printing import counted, hint, moment, plain, print_json, say, show, table
+from bus.config.settings import Seconds
+from bus.config.values import read_value
+from bus.model.errors import BusException
+from bus.model.text import excerpt
+from bus.postgres.database import Database
+from bus.postgres.inspection_dead_letters import (
+    Letter,
+    LetterFilter,
+    count_letters,
+    discard_letters,
+    list_letters,
+    read_letter,
+    replay_letters,
+)
+
+F = TypeVar("F", bound=Callable[..., Any])
+_PAGE = 1000
+_TABLE_ROWS = 50
+
+
+def _time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    if text[-1:].isalpha() and (seconds := read_value(inspect.type_info(Seconds), text)) is not None:
+        return datetime.now(UTC) - timedelta(seconds=seconds)
+    with suppress(ValueError, OverflowError):
+        time = datetime.fromisoformat(text)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    raise click.BadParameter(f"{excerpt(text)} is neither an age such as 2h nor a time such as 2030-01-31T09:00Z.")
+
+
+def _text(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+    if text == "":  # An unset shell variable, which as a part of the error would match everything.
+        raise click.BadParameter("It is empty.")
+    return text
+
+
+def _filters(command: F) -> F:
+    decorators = [
+        click.option("--type", "message_type", metavar="NAME", help="Only this message type."),
+        click.option("--handler", metavar="NAME", help="Only this handler's."),
+        click.option("--queue", metavar="NAME", help="Only those that arrived on this queue."),
+        click.option("--error", metavar="TEXT", callback=_text, help="Only with this in the exception's name or text."),
+        click.option("--message-id", metavar="ID", help="Only this message's."),
+        click.option("--since", metavar="TIME", callback=_time, help="An age such as 2h, or an ISO time (UTC)."),
+        click.option("--until", metavar="TIME", callback=_time, help="Only those that failed before it."),
+        config_option,
+        json_option,
+    ]
+    for decorate in reversed(decorators):
+        command = decorate(command)
+    return command
+
+
+def _selection(command: F) -> F:
+    command = _filters(command)
+    command = click.option("--dry-run", is_flag=True, help="Only say what would be taken.")(command)
+    command = click.option("--all", "everything", is_flag=True, help="Every dead letter.")(command)
+    return click.argument("ids", metavar="[ID]...", type=int, nargs=-1)(command)
+
+
+@click.group("dead-letters")
+def dead_letters() -> None:
+    """Look at failed messages; replay or discard them."""
+
+
+@dead_letters.command("list")
+@click.option(
+    "--limit", type=click.IntRange(1), metavar="N", help=f"At most this many: {_TABLE_ROWS}, or with --json all."
+)
+@click.option("--before", type=int, metavar="ID", help="Only lower ids: the next page.")
+@click.option("--all", "everything", is_flag=True, help="Have no limit.")
+@_filters
+def list_(
+    limit: int | None, before: int | None, everything: bool, path: Path, as_json: bool, **conditions: Any
+) -> None:
+    """List dead letters, newest first."""
+    wanted = LetterFilter(**conditions)
+    most = limit or (None if as_json or everything else _TABLE_ROWS)
+
+    async def read(database: Database) -> list[Letter]:
+        letters: list[Letter] = []
+        while most is None or len(letters) <= most:  # One more than is shown tells that there are more.
+            size = _PAGE if most is None else min(_PAGE, most + 1 - len(letters))
+            page = await list_letters(database, wanted, before=letters[-1].id if letters else before, limit=size)
+            letters += page
+            if len(page) < size:
+                break
+        return letters
+
+    found = inspecting(configured(path), read)
+    letters = found[:most]
+    if as_json:
+        print_json([_as_json(letter) for letter in letters])
+    elif letters:
+        rows = [
+            (e.id, moment(e.failed_at), plain(e.message_type, limit=60), e.attempts, plain(_error(e), limit=200))
+            for e in letters
+        ]
+        show(table(["ID", "Failed", "Message", "Attempts", "Error"], rows, whole=["Failed"]))
+    else:
+        say("No dead letters" + (" match" if wanted != LetterFilter() or before else ""))
+    if len(found) > len(letters):
+        hint(f"There are more. For the next page, add --before {letters[-1].id}")
+
+
+def _error(letter: Letter) -> str:
+    return f"{letter.error_type}: {letter.error}" if letter.error else letter.error_type
+
+
+def _as_json(letter: Letter) -> dict[str, Any]:
+    return asdict(letter) | {"error": _error(letter)}
+
+
+@dead_letters.command("show")
+@click.argument("id", type=int)
+@click.option("--body", "only_body", is_flag=True, help="Write only the body's original bytes, to a file or a pipe.")
+@config_option
+@json_option
+def show_(id: int, only_body: bool, path: Path, as_json: bool) -> None:
+    """Show one with its body and traceback."""
+    if (letter := inspecting(configured(path), lambda database: read_letter(database, id))) is None:
+        raise _missing([id])
+    envelope = letter.envelope
+    text = envelope.body.decode(errors="backslashreplace")
+    properties = {
+        name: value for name, value in asdict(envelope).items() if name not in ("body", "attempts", "failures")
+    }
+    if only_body:
+        if sys.stdout.isatty():
+            say(text)
+        else:
+            click.echo(envelope.body, nl=False)
+    elif as_json:
+        fields = {name: value for name, value in _as_json(letter).items() if name != "envelope"}
+        print_json(fields | properties | {"body": text, "body_base64": base64.b64encode(envelope.body).decode()})
+    else:
+        facts = {"id": id, "failed": moment(letter.failed_at), "handler": letter.handler, "attempts": letter.attempts}
+        facts |= {name.replace("_", " "): value for name, value in properties.items() if name != "headers" and value}
+        facts |= {f"header {name}": value for name, value in envelope.headers.items()}
+        rows = [(plain(name, "bold"), value) for name, value in facts.items()]
+        show(table(["", ""], [*rows, (plain("error", "bold"), plain(_error(letter), "red"))]))
+        say(f"\n{text[:10_000]}")
+        if len(text) > 10_000:
+            hint(f"The body has {len(envelope.body):,} bytes. --body writes them all.")
+        if letter.traceback:
+            say(f"\n{letter.traceback.rstrip()}")
+
+
+@dead_letters.command()
+@_selection
+def replay(**arguments: Any) -> None:
+    """Queue dead letters again, by id, filter or --all.
+
+    Each goes to the handler that failed, with its message id and a fresh set of retries.
+
+    \b
+    bus dead-letters replay 17 18
+    bus dead-letters replay --error TimeoutError --since 2h --dry-run
+    """
+    _take(replay_letters, "replay", **arguments)
+
+
+@dead_letters.command()
+@_selection
+def discard(**arguments: Any) -> None:
+    """Delete dead letters for good, by id, filter or --all."""
+    _take(discard_letters, "discard", **arguments)
+
+
+def _take(
+    take: Callable[[Database, LetterFilter], Awaitable[int]],
+    verb: str,
+    *,
+    ids: tuple[int, ...],
+    everything: bool,
+    dry_run: bool,
+    path: Path,
+    as_json: bool,
+    **conditions: Any,
+) -> None:
+    wanted = LetterFilter(ids=ids or None, **conditions)
+    if wanted == LetterFilter() and not everything:
+        raise click.UsageError(f"Say what to {verb}: give ids, a filter or --all.")
+    if ids and everything:
+        raise click.UsageError("Give ids or --all, not both.")
+
+    async def work(database: Database) -> None:
+        if ids:
+            present = await list_letters(database, LetterFilter(ids=ids), limit=len(ids))
+            if missing := sorted(set(ids) - {letter.id for letter in present}):
+                raise _missing(missing, " Nothing was changed.")
+        groups = await count_letters(database, wanted)
+        counted_so_far = replace(wanted, up_to=max((group.last_id for group in groups), default=0))
+        count = sum(group.count for group in groups) if dry_run else await take(database, counted_so_far)
+        if as_json:
+            print_json({"count": count, "dry_run": dry_run, "groups": groups})
+            return
+        if groups:
+            show(table(["Count", "Message", "Exception"], [(g.count, g.message_type, g.error_type) for g in groups]))
+        say(f"{f'Would {verb}' if dry_run else f'{verb.title()}ed'} {counted(count, 'dead letter')}")
+
+    inspecting(configured(path), work)
+
+
+def _missing(ids: list[int], more: str = "") -> BusException:
+    return BusException(f"There is no dead letter {', '.join(map(str, ids))}.{more} See `bus dead-letters list`.")

@@ -1,0 +1,122 @@
+"""`bus describe`: what the service does, read from its code and its configuration."""
+
+from pathlib import Path
+
+import click
+from msgspec import Struct
+
+from bus.cli.connecting import discovered
+from bus.cli.options import config_option, configured, json_option
+from bus.cli.printing import plain, print_json, say, show, table
+from bus.handling.application import Application
+from bus.handling.description import (
+    HandlerDescription,
+    PolicyDescription,
+    RouteDescription,
+    describe_handler,
+    describe_policies,
+    describe_routes,
+)
+from bus.http.endpoints import find_endpoints
+from bus.model.declarations import names_of
+
+
+class ProjectionDescription(Struct):
+    name: str
+    kind: str
+    lifecycle: str
+    events: list[str]
+
+
+class Description(Struct):
+    service: str
+    listens: list[str]
+    handlers: list[HandlerDescription]
+    endpoints: list[HandlerDescription]
+    routes: list[RouteDescription]
+    policies: list[PolicyDescription]
+    projections: list[ProjectionDescription]
+    warnings: list[str]
+
+
+@click.command()
+@click.option("--mermaid", is_flag=True, help="Print the flow of messages as a Mermaid flowchart.")
+@click.option("--asyncapi", is_flag=True, help="Print the contracts as an AsyncAPI 3.0 document.")
+@config_option
+@json_option
+def describe(mermaid: bool, asyncapi: bool, path: Path, as_json: bool) -> None:
+    """Show the handlers' steps, the routes and the policies.
+
+    It needs no server.
+    """
+    if mermaid and (asyncapi or as_json):
+        raise click.UsageError("Give one of --mermaid, --asyncapi and --json.")
+    application = discovered(configured(path))._application
+    description = _description(application)
+    if mermaid:
+        from bus.cli.mermaid import flowchart
+
+        say(flowchart(application, description.handlers, description.endpoints))
+    elif asyncapi:
+        from bus.cli.asyncapi import document
+
+        print_json(document(application))
+    elif as_json:
+        print_json(description)
+    else:
+        _show(description)
+
+
+def _description(application: Application) -> Description:
+    endpoints = find_endpoints(application)
+    return Description(
+        application.config.service.name,
+        [listen.queue for listen in application.config.listen],
+        [describe_handler(application, plan) for plan in application.plans],
+        [describe_handler(application, endpoint.plan) for endpoint in endpoints],
+        describe_routes(application),
+        describe_policies(application),
+        [
+            ProjectionDescription(p.name, p.kind, p.lifecycle.name.lower(), [names_of(e)[0] for e in p.event_classes])
+            for p in application.projections
+        ],
+        application.warnings,
+    )
+
+
+def _show(description: Description) -> None:
+    listens = f", listening to {', '.join(description.listens)}" if description.listens else ""
+    show(plain(description.service, "bold") + plain(listens))
+    for handler in description.handlers:
+        _show_handler(str(handler.message), handler.name, handler)
+    for endpoint in description.endpoints:
+        _show_handler(endpoint.name, endpoint.message or "no body", endpoint)
+    sections: list[tuple[list[str], list[list[object]]]] = [
+        (
+            ["Message", "Routed to"],
+            [[r.message, r.destination + ", in camelCase" * r.camel_case] for r in description.routes],
+        ),
+        (
+            ["Read side", "Lifecycle", "Events"],
+            [[f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)] for p in description.projections],
+        ),
+        (["On error", "Policy"], [[p.exception, str(p) + " (default)" * p.default] for p in description.policies]),
+        (["Warnings"], [[plain(warning, "yellow")] for warning in description.warnings]),
+    ]
+    for headings, rows in sections:
+        if rows:
+            show("", table(headings, rows))
+
+
+def _show_handler(title: str, subtitle: str, handler: HandlerDescription) -> None:
+    rows = [("loads", str(load)) for load in handler.loads]
+    for number, step in enumerate(handler.steps, 1):
+        gives = f" -> {', '.join(step.gives)}" if step.gives else ""
+        rows.append((f"{number}. {step.phase}", step.name + gives + " (in a thread)" * step.blocking))
+    if handler.holds_transaction:
+        rows.append(("holds", "a transaction, from the load to the commit"))
+    if handler.sends:
+        rows.append(("sends", ", ".join(handler.sends)))
+    rows += [("on error", f"{policy.exception}: {policy}") for policy in handler.policies]
+    heading = plain(title, "bold") + plain(f"  {subtitle}") + plain(f"  {handler.location}", "dim")
+    show("", heading, table(["", ""], [(plain(f"  {label:<12}", "cyan"), text) for label, text in rows]))

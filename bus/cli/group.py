@@ -1,0 +1,65 @@
+"""The list of commands, and what becomes of an error that one of them raises."""
+
+import importlib
+import sys
+from typing import Any
+
+import click
+
+from bus.model.errors import BusException
+from bus.model.secrets import redact
+from bus.model.suggestions import did_you_mean
+
+_MODULES = {
+    "init": "init",
+    "run": "run",
+    "send": "send",
+    "invoke": "invoke",
+    "describe": "describe",
+    "check": "check",
+    "migrate": "migrate",
+    "status": "status",
+    "stream": "stream",
+    "trace": "trace",
+    "dead-letters": "dead_letters",
+    "rebuild": "rebuild",
+}
+
+
+class Commands(click.Group):
+    """Imports a command only when it is asked for, so that a worker does not wait for the others' libraries."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if (module := _MODULES.get(cmd_name)) is None:
+            if ctx.resilient_parsing:
+                return None
+            if cmd_name.startswith("--config"):
+                ctx.fail("Put --config after the command's name, as in `bus run --config PATH`.")
+            ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, _MODULES)}")
+        command: click.Command = getattr(importlib.import_module(f"bus.cli.{module}"), module)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BusException as error:
+            from bus.cli.printing import safe
+
+            lines = [str(error), *getattr(error, "__notes__", ())]
+            raise click.ClickException(safe(redact("\n".join(lines)), keep="\n")) from None
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="durable-bus", prog_name="bus")
+def main() -> None:
+    """A durable message bus and event store.
+
+    Start with `bus init DIR`. Every other command reads config.toml, or the file that --config names.
+
+    The exit code is 0 for success, 1 for a failure and 2 for a mistake in the command line.
+    """
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # A terminal that is not UTF-8 should not end the command.

@@ -1,0 +1,147 @@
+"""What `bus send` and `bus invoke` share: finding a type by its name, and reading messages of it."""
+
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import click
+import msgspec
+
+from bus.cli.options import config_option, json_option
+from bus.handling.application import Application
+from bus.handling.routing import checked_headers, checked_id
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope
+from bus.model.errors import InvalidMessageException, NoRouteException
+from bus.model.suggestions import did_you_mean
+from bus.model.text import decode_text, excerpt, json_documents
+from bus.model.wire import decode_body, fold_name, name_candidates
+
+F = TypeVar("F", bound=Callable[..., Any])
+_MISTAKES_SHOWN = 10
+
+
+class MessageType(NamedTuple):
+    name: str
+    cls: type | None
+    """None if this service knows it only from a route."""
+
+
+class Given(NamedTuple):
+    line: int
+    message_id: str | None
+    message: Any
+    """An instance, or for a type with no class its JSON."""
+    size: int
+
+
+def message_options(command: F) -> F:
+    decorators = [
+        click.argument("type_name", metavar="TYPE"),
+        click.argument("body", metavar="[JSON]", required=False),
+        click.option("--file", metavar="PATH", help="Read a JSON object, an array or JSON Lines. - is stdin."),
+        click.option("--encoding", metavar="NAME", help="The file's character set, if it is not UTF-8 or UTF-16."),
+        click.option(
+            "--message-id",
+            metavar="ID",
+            help="Makes a repeat harmless. Several messages get ID-1, ID-2 and so on, by their place.",
+        ),
+        click.option(
+            "--header", "headers", metavar="NAME=VALUE", multiple=True, callback=_headers, help="May be repeated."
+        ),
+        config_option,
+        json_option,
+    ]
+    for decorate in reversed(decorators):
+        command = decorate(command)
+    return command
+
+
+def _headers(_context: click.Context, _parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise click.BadParameter(f"{excerpt(pair)} has no value. Write NAME=VALUE.")
+    return checked_headers(dict(pair.split("=", 1) for pair in pairs))
+
+
+def read_text(body: str | None, file: str | None, encoding: str | None) -> str:
+    if (body is None) == (file is None):
+        raise click.UsageError("Give the message either as JSON, in single quotes, or with --file.")
+    if body is not None:
+        return body
+    try:
+        data = sys.stdin.buffer.read() if file == "-" else Path(str(file)).read_bytes()
+        return decode_text(data, charset=encoding)
+    except OSError as error:
+        raise InvalidMessageException(f"{file} cannot be read: {error.strerror}.") from None
+    except InvalidMessageException as error:
+        reason = str(error).partition("; a message may")[0].rstrip(".")
+        raise InvalidMessageException(f"{reason}, or name its character set with --encoding.") from None
+
+
+def find_type(application: Application, name: str) -> MessageType:
+    if (cls := application.message_named(name)) is not None:
+        return MessageType(names_of(cls)[0], cls)
+    routed = {fold_name(route.message): route.message for route in application.config.route}
+    for candidate in name_candidates(name):
+        if candidate in routed:
+            cls = routed_class(application, routed[candidate])
+            return MessageType(names_of(cls)[0] if cls else routed[candidate], cls)
+    known = sorted({*(names_of(cls)[0] for cls in application.handlers), *routed.values()})
+    raise NoRouteException(
+        f"{application.config.service.name} has no handler and no route for {excerpt(name)}."
+        + (did_you_mean(name, known) or " `bus describe` lists its messages.")
+    )
+
+
+def routed_class(application: Application, name: str) -> type | None:
+    cls = application.class_named(name)
+    return cls if cls is not None and application.router.has_destination(cls) else None
+
+
+def read_messages(
+    application: Application, kind: MessageType, text: str, message_id: str | None, headers: Mapping[str, str]
+) -> list[Given]:
+    """All of them or none: one bad message stops the rest before anything is sent."""
+    documents = list(json_documents(text))
+    if not documents:
+        raise InvalidMessageException("There is no message. Give a JSON object; {} is one with no fields.")
+    given, mistakes = [], []
+    for place, (line, body) in enumerate(documents, 1):
+        id = message_id if message_id is None or len(documents) == 1 else f"{message_id}-{place}"
+        if message_id is not None:
+            checked_id(message_id and id)
+        try:
+            given.append(Given(line, id, _decode(application, kind, body, headers), len(body)))
+        except InvalidMessageException as error:
+            mistakes.append(f"Line {line} (message {place}): {error}" if len(documents) > 1 else str(error))
+    if mistakes and len(documents) > 1:
+        more = [f"and {len(mistakes) - _MISTAKES_SHOWN:,} more"] * (len(mistakes) > _MISTAKES_SHOWN)
+        mistakes = ["No message was sent, because some are invalid.", *mistakes[:_MISTAKES_SHOWN], *more]
+    if mistakes:
+        raise InvalidMessageException("\n".join(mistakes))
+    return given
+
+
+def _decode(application: Application, kind: MessageType, body: bytes, headers: Mapping[str, str]) -> Any:
+    application.router.check_size(kind.name, body)
+    nesting = application.config.limits.nesting
+    if kind.cls is None:
+        if not body.startswith(b"{"):
+            raise InvalidMessageException(f"Not a valid {kind.name}: a message is a JSON object, in braces.")
+        try:
+            msgspec.json.decode(body, type=msgspec.Raw)  # Stricter than the file's reader, which takes NaN.
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise InvalidMessageException(f"Not a valid {kind.name}: {error}.") from None
+        return body
+    envelope = Envelope(message_id="", message_type=kind.name, body=body, headers=dict(headers))
+    # Each handler in turn, since one that takes Event[T] also needs the event's headers.
+    decoded = [(plan, application.decode(plan, envelope)) for plan in application.handlers.get(kind.cls, ())]
+    if decoded:
+        plan, message = decoded[0]
+        message = message.data if plan.wraps_event else message
+    else:
+        message = decode_body(kind.cls, body, max_depth=nesting)
+    application.router.body_of(message)  # Defaults can make it too large, or impossible to encode.
+    return message

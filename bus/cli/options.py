@@ -1,0 +1,26 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+
+import click
+
+from bus.config.loading import load_config
+from bus.config.settings import Config
+from bus.telemetry.logs import configure_logging
+
+config_option = click.option(
+    "--config",
+    "path",
+    type=click.Path(path_type=Path, readable=False),
+    default="config.toml",
+    show_default=True,
+    help="The service's configuration.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def configured(path: Path) -> Config:
+    """Read the configuration, and send the logs to stderr as it says."""
+    config = load_config(path)
+    configure_logging(config.log.level, config.log.format)
+    return config

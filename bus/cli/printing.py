@@ -1,0 +1,87 @@
+"""Tables, text and JSON on stdout. Whatever a message holds is shown, and never obeyed."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Literal
+
+import click
+import msgspec
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+_BEYOND_ASCII = re.compile(r"[^\n -~]")
+_UNLIMITED = 100_000
+
+
+def safe(text: str, keep: str = "") -> str:
+    """With control and direction characters written as escapes."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
+
+
+def plain(value: object, style: str = "", *, limit: int | None = None) -> Text:
+    """rich reads markup in a str, but not in a Text."""
+    text = "-" if value is None else str(value)
+    return Text(safe(text if limit is None or len(text) <= limit else text[: limit - 1] + "…"), style)
+
+
+def show(*renderables: RenderableType) -> None:
+    """In a pipe nothing is wrapped or padded, so that grep finds a whole id."""
+    width = None if sys.stdout.isatty() else _UNLIMITED
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    with console.capture() as captured:
+        for renderable in renderables:
+            console.print(renderable)
+    for line in captured.get().split("\n")[:-1]:
+        click.echo(line.rstrip(), color=console.is_terminal)
+
+
+def say(text: str) -> None:
+    click.echo(safe(text, keep="\n"))
+
+
+def hint(text: str) -> None:
+    click.echo(safe(text), err=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, whole: Sequence[str] = ()) -> Table:
+    """The columns named in `whole` are never wrapped, since people copy them. No headings gives a plain grid."""
+    grid = Table(box=None, pad_edge=False, header_style="bold", show_header=any(headings))
+    listed = list(rows)
+    for place, heading in enumerate(headings):
+        is_number = bool(listed) and all(type(row[place]) is int for row in listed)
+        justify: Literal["left", "right"] = "right" if is_number else "left"
+        grid.add_column(heading, justify=justify, overflow="fold", no_wrap=is_number or heading in whole)
+    for row in listed:
+        grid.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
+    return grid
+
+
+def print_json(value: object, *, indent: int = 2) -> None:
+    click.echo(json_text(value, indent=indent).encode())
+
+
+def json_text(value: object, *, indent: int = 2) -> str:
+    """JSON allows some characters that a terminal would obey. Their escapes mean the same."""
+    text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
+    return _BEYOND_ASCII.sub(lambda found: c if (c := found[0]).isprintable() else json.dumps(c)[1:-1], text)
+
+
+def moment(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}Z"
+
+
+def age(seconds: float) -> str:
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

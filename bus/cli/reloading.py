@@ -1,0 +1,78 @@
+"""`bus run --reload`: a worker in a child process, started again after each change."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+
+import watchfiles
+
+from bus.cli.options import configured
+from bus.postgres.embedded import EmbeddedPostgres
+from bus.telemetry.logs import log
+
+
+class _Sources(watchfiles.DefaultFilter):
+    ignore_dirs = (*watchfiles.DefaultFilter.ignore_dirs, ".bus", "venv", "site-packages")
+
+    def __init__(self, config: Path) -> None:
+        super().__init__()
+        self._config = config
+
+    def __call__(self, change: watchfiles.Change, path: str) -> bool:
+        # Relative, or a project that is itself inside a folder such as .venv would never reload.
+        inside = os.path.relpath(path, self._config.parent)
+        return (path.endswith(".py") or inside == self._config.name) and super().__call__(change, inside)
+
+
+def run_reloading(path: Path) -> None:
+    stop = threading.Event()
+    worker: subprocess.Popen[bytes] | None = None
+
+    def on_signal(number: int, _frame: object) -> None:
+        if stop.is_set():
+            if worker is not None:
+                worker.kill()
+            sys.exit(128 + number)
+        stop.set()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, on_signal)
+    config = configured(path)
+    folder = config.folder.resolve()
+    # -B: cached bytecode is dated to the second, so it could hide a quick second edit.
+    command = [sys.executable, "-B", "-m", "bus", "run", "--config", str(path), "--reloader", str(os.getpid())]
+    with ExitStack() as exits:
+        if not config.postgres.url:
+            embedded = EmbeddedPostgres(config.folder)
+            embedded.start()  # Held here, so that it does not stop and start with each worker.
+            exits.callback(embedded.release)
+        exits.callback(lambda: _end(worker))
+        changes = watchfiles.watch(
+            folder,
+            watch_filter=_Sources(folder / path.name),
+            stop_event=stop,
+            rust_timeout=100,
+            yield_on_timeout=True,
+            ignore_permission_denied=True,
+        )
+        # The first worker starts once the watch has begun, so that no edit falls in between.
+        started = False
+        for changed in changes:
+            if changed:
+                log.info("Reloading", changed=sorted({os.path.relpath(name, folder) for _, name in changed})[:5])
+            if changed or not started:
+                _end(worker)
+                worker, started = None if stop.is_set() else subprocess.Popen(command), True
+            elif worker is not None and worker.poll() is not None and not stop.is_set():
+                log.error("The worker ended; waiting for a change", exit_code=worker.returncode)
+                worker = None
+
+
+def _end(worker: "subprocess.Popen[bytes] | None") -> None:
+    if worker is not None:
+        worker.terminate()
+        worker.wait()

@@ -1,0 +1,130 @@
+"""`bus run`: the worker."""
+
+import asyncio
+import os
+import signal
+import sys
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import click
+
+from bus.cli.options import config_option, configured
+from bus.model.errors import BusException
+from bus.model.failures import describe, traceback_text
+from bus.runtime.client import Bus
+from bus.runtime.worker import Worker
+from bus.telemetry.logs import log
+from bus.telemetry.setup import telemetry
+
+
+@click.command()
+@config_option
+@click.option("--reload", is_flag=True, help="Restart when the code or the configuration changes. For development.")
+@click.option("--reloader", type=int, hidden=True)
+def run(path: Path, reload: bool, reloader: int | None) -> None:
+    """Run a worker.
+
+    SIGTERM or Ctrl-C lets running handlers finish, for up to service.drain_timeout, and exits with 0.
+    A second signal exits at once. Either way, no message is lost.
+    """
+    if reload:
+        from bus.cli.reloading import run_reloading
+
+        run_reloading(path)
+        return
+    lifetime = Lifetime(reloader)
+    config = configured(path)
+    with telemetry(config):
+        bus = Bus(config)
+        if config.http is not None:
+            from bus.http.endpoints import find_endpoints
+
+            find_endpoints(bus._application)  # Their mistakes should show before anything is consumed.
+        for warning in bus._application.warnings:
+            log.warning(warning)
+        try:
+            lifetime.run(bus)
+        except BusException:
+            raise
+        except Exception as error:
+            # Python's own traceback could print a password, such as one in a service's URL.
+            log.error("The worker failed", error=describe(error), exception=traceback_text(error))
+            sys.exit(1)
+
+
+class Lifetime:
+    """From the first line of the command to the signal that ends it."""
+
+    def __init__(self, reloader: int | None) -> None:
+        self._reloader = reloader
+        self._signalled = False
+        self._stop = asyncio.Event()
+        self._loop: asyncio.AbstractEventLoop | None = None
+        # Not the loop's own signal handlers: they would wait for a step that blocks it.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._on_signal)
+
+    def _on_signal(self, number: int, _frame: object) -> None:
+        if self._signalled:
+            if self._reloader is None:  # Under --reload, one Ctrl-C comes from the terminal and from the reloader.
+                os._exit(128 + number)
+            return
+        self._signalled = True
+        if self._loop is None:
+            sys.exit(0)
+        with suppress(RuntimeError):  # The loop has closed already.
+            self._loop.call_soon_threadsafe(self._stop.set)
+
+    def run(self, bus: Bus) -> None:
+        try:
+            from uvloop import new_event_loop
+        except ImportError:
+            from asyncio import new_event_loop  # type: ignore[assignment]
+        with asyncio.Runner(loop_factory=new_event_loop) as runner:
+            self._loop = runner.get_loop()
+            runner.run(self._serve(bus))
+
+    async def _serve(self, bus: Bus) -> None:
+        async with AsyncExitStack() as exits:
+            try:
+                # A deadline that only a signal sets: it cancels the start-up, and nothing after it.
+                async with asyncio.timeout(None) as start_up:
+                    stopped = asyncio.create_task(self._stopped())
+                    exits.callback(stopped.cancel)
+
+                    def interrupt(_: object) -> None:
+                        with suppress(RuntimeError):  # The start-up is over.
+                            start_up.reschedule(0)
+
+                    stopped.add_done_callback(interrupt)
+                    await _start(bus, exits)
+            except TimeoutError:
+                if not start_up.expired():
+                    raise
+            else:
+                log.info("Worker ready", service=bus._application.config.service.name)
+                await stopped
+                log.info("Worker stopping")
+        log.info("Worker stopped")
+
+    async def _stopped(self) -> None:
+        # A reloader that was killed cannot stop its worker, so the worker looks for it.
+        while not self._stop.is_set() and self._reloader in (None, os.getppid()):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._stop.wait()
+
+
+async def _start(bus: Bus, exits: AsyncExitStack) -> None:
+    application = bus._application
+    worker = Worker(bus)
+    if application.config.ops is not None:
+        from bus.console.server import serving_ops
+
+        await exits.enter_async_context(serving_ops(worker))  # First, so that liveness answers during start-up.
+    await exits.enter_async_context(worker)
+    if application.config.http is not None:
+        from bus.http.server import serving_endpoints
+
+        await exits.enter_async_context(serving_endpoints(bus))

@@ -1,0 +1,65 @@
+"""`bus stream`: a stream's events as they are stored."""
+
+from contextlib import suppress
+from pathlib import Path
+from uuid import UUID
+
+import click
+import msgspec
+
+from bus.cli.connecting import inspecting
+from bus.cli.options import config_option, configured, json_option
+from bus.cli.printing import json_text, moment, plain, say, show, table
+from bus.model.errors import BusException
+from bus.model.events import StoredEvent
+from bus.model.text import excerpt
+from bus.postgres.database import Database
+from bus.postgres.inspection import stream_page
+
+_PAGE = 1000
+
+
+@click.command()
+@click.argument("stream_id", metavar="ID")
+@click.option("--after", type=click.IntRange(0), default=0, metavar="VERSION", help="Only the events after it.")
+@click.option("--limit", type=click.IntRange(1), metavar="N", help="At most this many events.")
+@config_option
+@json_option
+def stream(stream_id: str, after: int, limit: int | None, path: Path, as_json: bool) -> None:
+    """Show a stream's events, oldest first.
+
+    The last column is the message that appended the event, for `bus trace`. The table shortens long data;
+    --json does not.
+    """
+
+    async def read(database: Database) -> None:
+        head = await stream_page(database, stream_id, limit=0)
+        with suppress(ValueError):  # A UUID is stored in lower case, without braces.
+            head = head or await stream_page(database, str(UUID(stream_id)), limit=0)
+        if head is None:
+            raise BusException(f"There is no stream {excerpt(stream_id)}.")
+        if as_json:
+            click.echo(b"[", nl=False)
+        else:
+            say(f"{head.aggregate or 'Stream'} {head.id}, version {head.version}{', archived' * head.archived}\n")
+        at, end = after, head.version if limit is None else min(head.version, after + limit)
+        # A page at a time, so that a long stream is never in memory whole.
+        while at < end and (page := await stream_page(database, head.id, after=at, limit=min(_PAGE, end - at))):
+            if not page.events:
+                break
+            (_print_json if as_json else _print_table)(page.events, at == after)
+            at = page.events[-1].version
+        if as_json:
+            click.echo(b"\n]")
+
+    inspecting(configured(path), read)
+
+
+def _print_json(events: list[StoredEvent], first: bool) -> None:
+    lines = [json_text(event._asdict() | {"data": msgspec.Raw(event.data)}, indent=0) for event in events]
+    click.echo((("\n  " if first else ",\n  ") + ",\n  ".join(lines)).encode(), nl=False)
+
+
+def _print_table(events: list[StoredEvent], _first: bool) -> None:
+    rows = [(e.version, moment(e.timestamp), e.type, plain(e.data, limit=400), e.causation_id) for e in events]
+    show(table(["Version", "Time", "Event", "Data", "Message"], rows))

@@ -1,0 +1,219 @@
+"""A real worker on a schema of its own, and the means to wait until it has nothing left to do."""
+
+import asyncio
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import AsyncExitStack, contextmanager
+from datetime import timedelta
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TypeVar, overload
+from uuid import uuid4
+
+import msgspec
+
+from bus.config.settings import Postgres
+from bus.model.envelope import Envelope, new_id
+from bus.model.errors import BusException, ProblemException
+from bus.model.failures import describe
+from bus.model.unit import Handled, UnitOfWork
+from bus.postgres.database import Database
+from bus.postgres.embedded import EmbeddedPostgres
+from bus.postgres.envelopes import from_columns
+from bus.runtime.client import Bus
+from bus.runtime.rebuild import Target, rebuild
+from bus.runtime.worker import Worker
+from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+
+T = TypeVar("T")
+
+
+@contextmanager
+def postgres_for_tests() -> Iterator[str]:
+    """BUS_TEST_POSTGRES_URL, or else an embedded server in a temporary folder, apart from the project's own."""
+    if url := os.environ.get("BUS_TEST_POSTGRES_URL"):
+        yield url
+        return
+    with tempfile.TemporaryDirectory(prefix="bus-tests-") as folder:
+        server = EmbeddedPostgres(Path(folder))
+        try:
+            yield server.start()
+        finally:
+            server.release()
+
+
+class Harness:
+    """Use it with `async with`. Every queue is in PostgreSQL, and scheduled messages wait for `fire_scheduled`.
+
+    `services` replaces what `options.provide` declared, by type. `timeout` bounds each wait, in seconds.
+    """
+
+    def __init__(
+        self,
+        config: str | PathLike[str] = "config.toml",
+        *,
+        services: Mapping[Any, object] | None = None,
+        postgres_url: str | None = None,
+        timeout: float = 30,
+    ) -> None:
+        self.timeout = timeout
+        self.sent: list[Any] = []
+        """What the service has sent or published, in order, wherever it went. Clear it as you like."""
+        self.rejections: list[str] = []
+        """The detail of each problem that stopped a queued message, since nobody else hears of it."""
+        self._config, self._services, self._url = config, services or {}, postgres_url
+        self._running: Worker | None = None
+        self._exits = AsyncExitStack()
+        self._own_ids: set[str] = set()
+        self._failures: list[Exception] = []
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as exits:
+            url = self._url or await asyncio.to_thread(exits.enter_context, postgres_for_tests())
+            schema = f"bus_test_{uuid4().hex}"
+            worker = Worker(isolated_bus(self._config, self._services, url, schema))
+            worker.intake.dispatcher.on_failure = self._failures.append
+            worker.node.release.observers.append(self._committed)
+            # A worker would wait for ever for a server that is down. This connection says so at once.
+            database = Database(Postgres(url=url, schema=schema), Path())
+            exits.push_async_callback(database.close)
+            await database.open()
+            exits.push_async_callback(database.fetch, "drop_test_schema")
+            self._running = worker
+            await exits.enter_async_context(worker)
+            await worker.upkeep.scheduler.stop()
+            for each in worker.node.application.projections:
+                if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
+                    await rebuild(worker.node, Target(each.name, each.kind, each.cls), lambda *_: None)
+            self._exits = exits.pop_all()
+        return self
+
+    async def __aexit__(self, kind: object, *_: object) -> None:
+        try:
+            await self._exits.aclose()
+        finally:
+            self._running = None
+        if kind is None:
+            self._raise_failures()
+
+    @property
+    def _worker(self) -> Worker:
+        if self._running is None:
+            raise BusException("This Harness is not open. Use it inside `async with Harness(...) as harness`.")
+        return self._running
+
+    @property
+    def bus(self) -> Bus:
+        """For the code under test. Await `settle()` after using it."""
+        return self._worker.bus
+
+    async def given(self, stream_id: object, *events: object) -> None:
+        """Append events to a stream, with no handler."""
+        async with self.bus.session() as session:
+            session.events.append(stream_id, *events)
+            await session.save_changes()
+        await self.settle()
+
+    async def send(
+        self, message: object, *, message_id: str | None = None, headers: Mapping[str, str] | None = None
+    ) -> None:
+        """Queue a message, and wait for it and for all that follows from it."""
+        self._own_ids.add(message_id := message_id or new_id())
+        await self.bus.send(message, message_id=message_id, headers=headers)
+        await self.settle()
+
+    @overload
+    async def invoke(self, message: object, response_type: type[T], **options: Any) -> T | Any: ...
+    @overload
+    async def invoke(self, message: object, response_type: None = None, **options: Any) -> Any: ...
+    async def invoke(self, message: object, response_type: Any = None, **options: Any) -> Any:
+        """Like `Bus.invoke`, but it also waits for all that follows."""
+        try:
+            response = await self.bus.invoke(message, response_type, **options)
+        except ProblemException:
+            await self.settle()  # A stop can send messages.
+            raise
+        await self.settle()
+        return response
+
+    async def events(self, stream_id: object) -> list[Any]:
+        async with self.bus.session() as session:
+            return [event.data for event in await session.events.fetch_stream(stream_id)]
+
+    async def scheduled(self) -> list[Any]:
+        """The messages that wait for their time, the soonest first. A scheduled retry is one too."""
+        return [self._decoded(envelope) for envelope in (await self._waiting()).values()]
+
+    async def fire_scheduled(self, within: timedelta | None = None) -> None:
+        """Move time on by `within`, or to the last scheduled message, and wait for what then comes due."""
+        worker = self._worker
+        await self.settle()
+        await worker.node.database.fetch("hasten_scheduled", None if within is None else within.total_seconds())
+        before = await self._waiting()
+        place = len(self.sent)  # They are listed ahead of what they cause, which may commit meanwhile.
+        while not await worker.upkeep.send_due():
+            pass
+        after = await self._waiting()
+        fired = [envelope for key, envelope in before.items() if key not in after and key[1] is None]
+        self.sent[place:place] = map(self._decoded, fired)
+        await self.settle()
+
+    async def settle(self) -> None:
+        """Wait until no message is queued and every projection has caught up. Raises what a handler raised."""
+        __tracebackhide__ = True
+        worker = self._worker
+        try:
+            async with asyncio.timeout(self.timeout) as limit:
+                # A handler feeds the readers and a subscription feeds the queues, so both must be still at once.
+                previous = None
+                while (state := await self._state()) is None or state != previous:
+                    previous = state
+                    await asyncio.sleep(0.005 if state is None else 0)
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            self._raise_failures()
+            busy = sorted({ticket.envelope.message_type for ticket in worker.intake.tickets})
+            raise TimeoutError(
+                f"The bus was still busy after {self.timeout:g} s, with {', '.join(busy) or 'queues or projections'}. "
+                "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`."
+            ) from None
+        self._raise_failures()
+
+    async def _state(self) -> int | None:
+        """How many events there are, if nothing is left to do."""
+        worker = self._worker
+        [(busy, events)] = await worker.node.database.fetch("unsettled", list(worker.intake.windows))
+        if busy:
+            worker.intake.loop.wake()
+        return None if busy or not await worker.readers.caught_up() else int(events)
+
+    async def _waiting(self) -> dict[tuple[bytes, str | None], Envelope]:
+        """By message and, for a retry, its handler."""
+        rows = await self._worker.node.database.fetch("waiting_scheduled")
+        return {(key, handler): from_columns(envelope, body) for key, handler, envelope, body in rows}
+
+    def _committed(self, unit: UnitOfWork) -> None:
+        self._failures += unrouted_in(unit)
+        for envelope, is_scheduled in sent_in(unit):
+            if not is_scheduled and envelope.message_id not in self._own_ids:
+                try:
+                    self.sent.append(self._decoded(envelope))
+                except Exception as error:  # Raised here, it would look like a failed commit.
+                    self._failures.append(error)
+        for mark in unit.marks:
+            if mark.record and (record := msgspec.json.decode(mark.record, type=Handled)).outcome == "rejected":
+                self.rejections.append(record.detail or "")
+
+    def _decoded(self, envelope: Envelope) -> Any:
+        return decoded(self._worker.node.application, envelope)
+
+    def _raise_failures(self) -> None:
+        __tracebackhide__ = True
+        if self._failures:
+            first, *others = self._failures
+            self._failures.clear()
+            for other in others[:10]:
+                first.add_note(f"Another message failed too: {describe(other)}")
+            raise first

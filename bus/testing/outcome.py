@@ -1,0 +1,45 @@
+"""What a message came to, and the `then` of given/when/then."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from bus.model.problem import ProblemDetails
+
+
+@dataclass
+class Outcome:
+    events: list[Any] = field(default_factory=list)
+    """In the order appended, over all streams."""
+    streams: dict[str, list[Any]] = field(default_factory=dict)
+    sent: list[Any] = field(default_factory=list)
+    scheduled: list[Any] = field(default_factory=list)
+    response: Any = None
+    problem: ProblemDetails | None = None
+    stopped: bool = False
+    """By a problem or by HandlerContinuation.STOP."""
+
+    def then(self, *events: object) -> Self:
+        """The handler ran, and appended exactly these events."""
+        __tracebackhide__ = True
+        return self._expect(not self.stopped and self.events == list(events), f"the events {list(events)!r}")
+
+    def then_sent(self, *messages: object) -> Self:
+        """Exactly these messages were sent, not counting scheduled ones."""
+        __tracebackhide__ = True
+        return self._expect(self.sent == list(messages), f"the messages {list(messages)!r}")
+
+    def then_rejected(self, status: int | None = None, detail: str | None = None) -> Self:
+        """A step returned a problem, with this status and with this text in its detail."""
+        __tracebackhide__ = True
+        problem = self.problem
+        held = problem is not None and status in (None, problem.status) and (detail or "") in (problem.detail or "")
+        return self._expect(held, " ".join(["a problem", *(repr(each) for each in (status, detail) if each)]))
+
+    def _expect(self, held: bool, wanted: str) -> Self:
+        __tracebackhide__ = True
+        if held:
+            return self
+        got = f"the events {self.events!r}"
+        if self.stopped:
+            got = f"a problem {self.problem.status} {self.problem.detail!r}" if self.problem else "a stop"
+        raise AssertionError(f"Expected {wanted}\n     Got {got}\n     and the messages {self.sent!r}")

@@ -1,0 +1,95 @@
+"""Given events, when a message, then an outcome: a handler's real steps, with no server."""
+
+import asyncio
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from typing import Any, Self, cast
+
+from bus.handling.attempt import Attempt
+from bus.handling.plan import Call, Plan
+from bus.handling.routing import checked_headers
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope, new_id
+from bus.model.errors import BusException
+from bus.testing.given import GivenStore, GivenWorkspace
+from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+from bus.testing.outcome import Outcome
+
+
+class _NoNode:
+    """Enough for an injected Bus to send, since that only joins the handler's unit of work."""
+
+    def __init__(self, store: GivenStore) -> None:
+        self.store = store
+
+    def __getattr__(self, _name: str) -> Any:
+        raise BusException("A scenario runs one handler, which cannot invoke another. Test it with bus_harness.")
+
+
+class Scenario:
+    """`services` replaces what `options.provide` declared, by type."""
+
+    def __init__(
+        self, config: str | PathLike[str] = "config.toml", *, services: Mapping[Any, object] | None = None
+    ) -> None:
+        self._bus = isolated_bus(config, services or {}, None, "scenario")
+        self._given: list[tuple[object, object]] = []
+
+    def given(self, stream_id: object, *events: object) -> Self:
+        """Add to the past. A boundary sees the tagged events of every stream, in the order given."""
+        if not events:
+            raise TypeError('given() takes a stream id and then its events, as in given("a-1", AccountOpened(...)).')
+        self._given += [(stream_id, event) for event in events]
+        return self
+
+    def when(
+        self, message: object, response_type: type | None = None, *, headers: Mapping[str, str] | None = None
+    ) -> Outcome:
+        """Run each handler of the message once, as `invoke` would. What a step raises is raised here.
+
+        Its events are not added to the past, and its messages are not handled.
+        """
+        __tracebackhide__ = True
+        application = self._bus._application
+        name = names_of(type(message))[0]
+        plans = application.plans_for(name)
+        body = application.router.body_of(message)
+        envelope = Envelope(message_id=new_id(), message_type=name, body=body, headers=checked_headers(headers or {}))
+        work = self._run(plans, envelope, response_type)
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            # With a factory, the runner leaves the thread's current loop as it found it.
+            runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        else:
+            with ThreadPoolExecutor(1) as thread:  # An async test's own loop is busy with this call.
+                return thread.submit(asyncio.run, work).result()
+        with runner:
+            return runner.run(work)
+
+    async def _run(self, plans: list[Plan], envelope: Envelope, response_type: type | None) -> Outcome:
+        application, outcome = self._bus._application, Outcome()
+        store = GivenStore(self._bus, self._given)
+        self._bus._opened = cast("Any", _NoNode(store))
+        try:
+            for plan in plans:
+                call = Call(
+                    plan, envelope, application.decode, invoked=True, repeatable=False, response_type=response_type
+                )
+                attempt = Attempt(call, GivenWorkspace(store))
+                response, problem = await attempt.run()
+                outcome.response = response if outcome.response is None else outcome.response
+                outcome.problem = outcome.problem or problem
+                outcome.stopped |= attempt.decision.stop is not None
+        finally:
+            await store.close()
+        for unit in store.units:
+            for error in unrouted_in(unit):
+                raise error
+            for stored, _ in unit.events:
+                outcome.events.append(event := store.catalog.read(stored).data)
+                outcome.streams.setdefault(stored.stream_id, []).append(event)
+            for sent, is_scheduled in sent_in(unit):
+                (outcome.scheduled if is_scheduled else outcome.sent).append(decoded(application, sent))
+        return outcome
