@@ -253,6 +253,16 @@ async def test_bad_addresses_get_a_plain_page(start):
         assert "Overview" in text_of(await http.get(path), status), path
 
 
+async def test_a_page_that_fails_says_so_plainly_and_logs_the_reason(start, db, capsys):
+    http = (await start()).http
+    await db.execute("ALTER TABLE dead_letters RENAME attempts TO tries")
+
+    text = text_of(await http.get("/dead-letters"), 500)
+
+    assert "This page failed" in text and "attempts" not in text
+    assert 'column "attempts" does not exist' in capsys.readouterr().err
+
+
 async def test_a_stream_is_paged_and_its_state_is_that_of_all_its_events(start, db, monkeypatch):
     monkeypatch.setattr(pages, "EVENTS_PER_PAGE", 2)
     console = await start()

@@ -64,6 +64,7 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
     )
     app.state.worker, app.state.history = worker, history
     app.state.access = Access(settings, worker.node.config.service.name)
+    app.state.described = pages.described(worker.node.application)
     app.state.turns = asyncio.Semaphore(_PAGES_AT_ONCE)
     return app
 

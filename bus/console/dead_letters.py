@@ -56,10 +56,10 @@ async def body(request: Request) -> Response:
 
 async def confirm(request: Request) -> Response:
     database, query = database_of(request.app.state.worker), request.query_params
-    # The form carries the newest id, so that what fails while the operator reads this page is left alone.
-    newest = await list_letters(database, _filter(query), limit=1)
-    fields = {**_filters(query), "id": query.get("id", ""), "up_to": str(newest[0].id if newest else 0)}
+    fields = {**_filters(query), "id": query.get("id", "")}
     groups = await count_letters(database, _filter(fields))
+    # The form carries the newest id, so that what fails while the operator reads this page is left alone.
+    fields["up_to"] = str(max((group.last_id for group in groups), default=0))
     return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=_filters(query))
 
 

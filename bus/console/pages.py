@@ -11,7 +11,10 @@ from bus.console.findings import findings
 from bus.console.history import INTERVAL, History, read
 from bus.console.inputs import database_of, whole_number
 from bus.console.rendering import page
+from bus.handling.application import Application
+from bus.handling.description import describe_handler, describe_policies, describe_routes
 from bus.handling.states import Want
+from bus.http.endpoints import find_endpoints
 from bus.model.aggregates import AggregateType
 from bus.model.errors import UnavailableException
 from bus.model.failures import describe
@@ -88,4 +91,17 @@ async def message(request: Request) -> Response:
 
 
 async def handlers(request: Request) -> Response:
-    return page(request, "handlers", application=request.app.state.worker.node.application)
+    return page(request, "handlers", **request.app.state.described)
+
+
+def described(application: Application) -> dict[str, Any]:
+    """Made once, since it reads the handlers' source, which a deployment may replace under a running worker."""
+    endpoints = find_endpoints(application) if application.config.http else []
+    return {
+        "handlers": [describe_handler(application, plan) for plan in application.plans],
+        "endpoints": [describe_handler(application, endpoint.plan) for endpoint in endpoints],
+        "projections": application.projections,
+        "routes": describe_routes(application),
+        "policies": describe_policies(application),
+        "warnings": application.warnings,
+    }

@@ -11,6 +11,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse
 
 from bus.console import charts, display
+from bus.model.declarations import names_of
 from bus.runtime.worker import Worker
 
 
@@ -47,6 +48,7 @@ _templates.filters.update(
     compact=display.compact,
     counted=display.counted,
     duration=display.duration,
+    name=lambda cls: names_of(cls)[0],
     number=display.number,
     payload=display.payload,
     timestamp=display.timestamp,
@@ -60,7 +62,7 @@ def page(request: Request, template: str, status_code: int = 200, **values: Any)
         service=config.service.name,
         trace_url=config.ops and config.ops.trace_url,
         can_sign_out=request.app.state.access.needs_token,
-        section=request.url.path.split("/")[1],
+        section=request.scope["path"].removeprefix("/").partition("/")[0],
         **values,
     )
     return HTMLResponse(text, status_code)
