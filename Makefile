@@ -22,8 +22,12 @@ demo: $(VENV)/.demo-installed
 chaos: .venv
 	$(BIN)/python -m tests.chaos
 
-bench: .venv
+bench: $(VENV)/.bench-installed
 	$(BIN)/python -m benchmarks
+
+$(VENV)/.bench-installed: benchmarks/requirements.txt $(VENV)/.dev-installed
+	$(INSTALL) --constraint requirements-dev.txt --requirement benchmarks/requirements.txt
+	@touch $@
 
 .venv: $(VENV)/.dev-installed
 

@@ -1,0 +1,51 @@
+"""The job that every contender does, how each is started, and the check that it was done."""
+
+from collections import Counter
+
+from benchmarks.rig import require
+from bus.config.settings import Listen
+
+EVENTS_PER_STREAM = 20
+PREFETCH = Listen(queue="any").prefetch
+"""The product's default, which the peers get too."""
+
+
+def deposits(count, streams=None):
+    """The accounts take turns, and no two amounts are equal, so that one command cannot pass for another."""
+    streams = streams or max(1, count // EVENTS_PER_STREAM)
+    return [{"account_id": f"account-{number % streams}", "amount": number + 1} for number in range(count)]
+
+
+def bus_config(rig, schema, commands, receipts, *, broker=True):
+    return rig.config(
+        schema,
+        "bank",
+        rabbitmq={"url": rig.rabbitmq.url} if broker else {},
+        listen=[{"queue": commands}],
+        route=[{"message": "Receipt", "queue": receipts}],
+    )
+
+
+def start(rig, contender, schema, commands, receipts, env=None):
+    common = (rig.rabbitmq.url, commands, receipts, PREFETCH)
+    if contender == "bus":
+        return rig.process("bus", "run", "--config", bus_config(rig, schema, commands, receipts), env=env)
+    if contender == "faststream":
+        return rig.process("benchmarks.peers.faststream_worker", *common, rig.postgres.url, schema)
+    return rig.process("benchmarks.peers.relay", contender, *common)
+
+
+def check_balances(rig, schema, bodies):
+    """Each account's events add up to its deposits, and each event was decided on the balance before it."""
+    wanted = Counter()
+    for body in bodies:
+        wanted[body["account_id"]] += body["amount"]
+    rows = rig.db.execute(f"""
+        SELECT stream_id, max(total)::bigint, count(*), bool_and(total = (data->>'balance')::bigint) FROM (
+            SELECT *, sum((data->>'amount')::bigint) OVER (PARTITION BY stream_id ORDER BY version) AS total
+            FROM {schema}.events
+        ) running GROUP BY stream_id
+    """).fetchall()
+    require({stream: total for stream, total, _, _ in rows} == wanted, "A balance is wrong")
+    require(sum(count for _, _, count, _ in rows) == len(bodies), "The number of events is wrong")
+    require(all(current for *_, current in rows), "A command was decided on a stale balance")

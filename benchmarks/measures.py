@@ -1,0 +1,150 @@
+"""The trials, and the rows that each measure makes of their medians."""
+
+import operator
+from functools import partial
+from typing import NamedTuple
+
+from benchmarks import calling, draining, growth, latency, projecting
+
+# Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
+TRIALS = {
+    "bus": draining.drain,
+    "faststream": partial(draining.drain, contender="faststream", commands=5000),
+    "relay": partial(draining.drain, contender="objects"),
+    "underlay": partial(draining.drain, contender="underlay"),
+    "hot": draining.hot_stream,
+    "traced": draining.traced,
+    "quorum": partial(draining.drain, kind="quorum"),
+    "tables": draining.table_queues,
+    "two workers": partial(draining.drain, workers=2, commands=30_000),
+    "backlog": partial(draining.drain, commands=10 * draining.COMMANDS),
+    "invoke": partial(calling.invoke, commands=3000, callers=1),
+    "eventsourcing": partial(calling.eventsourcing, commands=1500, callers=1),
+    "round trips": partial(calling.two_round_trips, commands=3000),
+    "invoke 100": partial(calling.invoke, commands=12_000, callers=100),
+    "eventsourcing 100": partial(calling.eventsourcing, commands=2000, callers=100),
+    "latency": partial(latency.latency, contender="bus"),
+    "faststream latency": partial(latency.latency, contender="faststream"),
+    "cached": partial(growth.long_stream, snapshotted=False),
+    "snapshotted": partial(growth.long_stream, snapshotted=True),
+    "stores": growth.store_size,
+    "projection": projecting.catch_up,
+}
+ONCE = {"backlog"}
+"""It takes a minute, and gives a peak of memory, which does not vary with the machine's mood as a time does."""
+
+_TESTS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
+_RATE, _TIMES, _MS, _MICROSECONDS = "{:,.0f}/s", "{:.2f}×", "{:.2f} ms", "{:,.0f} µs"
+
+
+class Row(NamedTuple):
+    label: str
+    value: float
+    result: str
+    target: str = ""
+    met: bool | None = None
+    bar: str = ""
+    """Its name in the chart, if it is there."""
+
+
+def row(label, value, form, test=None, limit=None, *, bar=""):
+    if test is None:
+        return Row(label, value, form.format(value), bar=bar)
+    return Row(label, value, form.format(value), f"{test} {form.format(limit)}", _TESTS[test](value, limit))
+
+
+def throughput(bus, faststream, relay, underlay):
+    yield row("Throughput, one worker", bus.rate, _RATE, bar="durable-bus")
+    yield row("(a) FastStream, inbox and outbox", faststream.rate, _RATE, bar="FastStream, inbox and outbox")
+    yield row("(c) aio-pika, no database", relay.rate, _RATE, bar="aio-pika, no database")
+    yield row("(c) on the underlay channel", underlay.rate, _RATE, bar="aio-pika underlay, no database")
+    yield row("Throughput against (a)", bus.rate / faststream.rate, _TIMES, "at least", 6)
+    yield row("Throughput against (c)", bus.rate / relay.rate, "{:.0%}", "at least", 0.65)
+    yield row("Throughput against (c) on the underlay channel", bus.rate / underlay.rate, "{:.0%}")
+    yield row("PostgreSQL CPU per command, (a)", faststream.postgres_us, _MICROSECONDS)
+
+
+def hot(bus, hot):
+    yield row("One hot stream", hot.rate, _RATE)
+    yield row("One hot stream against many streams", hot.rate / bus.rate, "{:.0%}", "at least", 1 / 3)
+    yield row("One hot stream, events and receipts out of order", hot.misplaced, "{:.0f}", "at most", 0)
+    yield row("One hot stream, conflicts", hot.conflicts, "{:.0f}", "at most", 0)
+
+
+def invoke(one, peer, floor, many, threaded_peer):
+    yield row("`invoke`, one caller", one.rate, _RATE, bar="durable-bus, one caller")
+    yield row("(b) eventsourcing, one caller", peer.rate, _RATE, bar="eventsourcing, one caller")
+    yield row("Two bare asyncpg round trips", floor.rate, _RATE, bar="two bare round trips, one caller")
+    yield row("`invoke`, 100 callers", many.rate, _RATE, bar="durable-bus, 100 callers")
+    yield row("(b) eventsourcing, 100 threads", threaded_peer.rate, _RATE, bar="eventsourcing, 100 threads")
+    yield row("`invoke`, one caller, against (b)", one.rate / peer.rate, _TIMES, "at least", 2)
+    best = max(peer.rate, threaded_peer.rate)
+    yield row("`invoke`, 100 callers, against (b)'s better rate", many.rate / best, _TIMES, "at least", 10)
+
+
+def waiting(bus, peer):
+    for name in ("p50", "p99"):
+        ours, theirs = getattr(bus, name), getattr(peer, name)
+        yield row(f"Latency at 100 commands/s, {name}", ours, _MS, bar=f"durable-bus, {name}")
+        yield row(f"Latency of (a), {name}", theirs, _MS, bar=f"FastStream, {name}")
+        yield row(f"Latency against (a), {name}", ours / theirs, _TIMES, "at most", 1.25)
+    yield row("PostgreSQL CPU per command at 100 commands/s", bus.postgres_us, _MICROSECONDS)
+
+
+def long_stream(cached, snapshotted):
+    for name, times in (("cached", cached), ("snapshotted", snapshotted)):
+        yield row(f"A command on 10,000 events, {name}", times.long, _MS)
+        yield row(f"10,000 events against 10, {name}", times.long / times.short, _TIMES, "at most", 1.5)
+
+
+def big_store(times):
+    for way, words in (("stream", "stream id"), ("key", "natural key"), ("boundary", "boundary")):
+        small, large = getattr(times, f"{way}_small"), getattr(times, f"{way}_large")
+        yield row(f"A command among 2 million events, by {words}", large, _MS)
+        yield row(f"2 million events against 200,000, by {words}", large / small - 1, "{:+.0%}", "at most", 0.15)
+
+
+def memory(bus, backlog):
+    yield row("Worker memory, backlog of 200,000", backlog.megabytes, "{:.0f} MB", "under", 200)
+    yield row(
+        "Worker memory against a backlog of 20,000", backlog.megabytes / bus.megabytes - 1, "{:+.0%}", "at most", 0.2
+    )
+
+
+def tracing(bus, traced):
+    yield row("Throughput with tracing at 10%", traced.rate, _RATE)
+    yield row("Cost of tracing at 10%", 1 - traced.rate / bus.rate, "{:.0%}", "under", 0.15)
+
+
+def cost(bus):
+    yield row("Worker CPU per command", bus.worker_us, _MICROSECONDS)
+    yield row("PostgreSQL CPU per command", bus.postgres_us, _MICROSECONDS)
+    yield row("PostgreSQL round trips per command", bus.transactions, "{:.3f}")
+    yield row("Workers that would fill one PostgreSQL core", 1e6 / bus.postgres_us / bus.rate, "{:.1f}")
+
+
+def two_workers(both):
+    yield row("Throughput, two workers", both.rate, _RATE)
+    yield row("PostgreSQL CPU per command, two workers", both.postgres_us, _MICROSECONDS)
+
+
+def _rate(label):
+    return lambda figures: [row(label, figures.rate, _RATE)]
+
+
+MEASURES = {
+    "throughput": (throughput, ["bus", "faststream", "relay", "underlay"]),
+    "hot": (hot, ["bus", "hot"]),
+    "invoke": (invoke, ["invoke", "eventsourcing", "round trips", "invoke 100", "eventsourcing 100"]),
+    "latency": (waiting, ["latency", "faststream latency"]),
+    "long-stream": (long_stream, ["cached", "snapshotted"]),
+    "big-store": (big_store, ["stores"]),
+    "memory": (memory, ["bus", "backlog"]),
+    "tracing": (tracing, ["bus", "traced"]),
+    "quorum": (_rate("Throughput, quorum queues"), ["quorum"]),
+    "postgres-queues": (_rate("Throughput, queues in PostgreSQL"), ["tables"]),
+    "two-workers": (two_workers, ["two workers"]),
+    "projection": (_rate("Projection catch-up, events"), ["projection"]),
+    "cost": (cost, ["bus"]),
+}
+"""By name, the function that makes the rows and the trials that it takes. Measures run together share trials."""
