@@ -1,0 +1,161 @@
+"""Blocking calls that are safe from many threads and after a fork."""
+
+import atexit
+import ctypes
+import os
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from datetime import datetime, timedelta
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TypeVar, overload
+from weakref import WeakSet
+
+from bus.config.loading import load_config
+from bus.config.settings import Config
+from bus.handling.session import ScheduledMessage
+from bus.model.errors import BusException
+from bus.model.unit import message_key
+from bus.runtime.client import Bus
+from bus.sync.background import BackgroundBus
+
+T = TypeVar("T")
+
+_instances: "WeakSet[SyncBus]" = WeakSet()
+
+
+class SyncBus:
+    """`Bus`, blocking. Make one and share it. Each process connects at its first call, and closes at its exit."""
+
+    def __init__(self, config: Config) -> None:
+        """Use `SyncBus.from_config`."""
+        self._config = config
+        self._lock = threading.RLock()
+        self._background: BackgroundBus | None = None
+        _instances.add(self)
+
+    @classmethod
+    def from_config(cls, path: str | PathLike[str] = "config.toml") -> Self:
+        return cls(load_config(Path(path)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def send(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> None:
+        """Store a message for delivery. Raises NoRouteException if it has nowhere to go."""
+        self._call(lambda bus: bus.send(message, message_id=message_id, headers=headers, expires_in=expires_in))
+
+    def publish(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> None:
+        """Like `send`, but with nowhere to go it is kept as a dead letter until a route exists."""
+        self._call(lambda bus: bus.publish(message, message_id=message_id, headers=headers, expires_in=expires_in))
+
+    def schedule(
+        self,
+        message: object,
+        *,
+        delay: timedelta | None = None,
+        at: datetime | None = None,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+    ) -> ScheduledMessage:
+        """Like `send`, but not before `delay` from now, or `at`. Give the result to `cancel` to take it back."""
+        return self._call(
+            lambda bus: bus.schedule(
+                message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in
+            )
+        )
+
+    def cancel(self, scheduled: ScheduledMessage) -> bool:
+        """False if the message has already come due, or was cancelled before."""
+        # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
+        key = message_key(scheduled.message_id)
+        return bool(self._call(lambda bus: bus._node.database.fetch("cancel_scheduled", key)))
+
+    @overload
+    def invoke(
+        self,
+        message: object,
+        response_type: type[T],
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> T | Any: ...
+    @overload
+    def invoke(
+        self,
+        message: object,
+        response_type: None = None,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> Any: ...
+    def invoke(
+        self,
+        message: object,
+        response_type: Any = None,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> Any:
+        """Handle a message now, here or over RabbitMQ, and return the response."""
+        return self._call(
+            lambda bus: bus.invoke(message, response_type, message_id=message_id, headers=headers, timeout=timeout)
+        )
+
+    def close(self) -> None:
+        """Try to finish relaying, and disconnect. A later call connects again."""
+        with self._lock:
+            self._refuse_own_thread()
+            background, self._background = self._background, None
+            atexit.unregister(self.close)
+        if background is not None:
+            background.close()
+
+    def _call(self, work: Callable[[Bus], Awaitable[T]]) -> T:
+        with self._lock:
+            self._refuse_own_thread()
+            if self._background is None:
+                self._background = BackgroundBus(Bus(self._config))
+                atexit.register(self.close)
+            future = self._background.submit(work)
+        return future.result()
+
+    def _refuse_own_thread(self) -> None:
+        if self._background is not None and self._background.thread is threading.current_thread():
+            raise BusException("A handler called the SyncBus that runs it, and would wait for ever. Take the Bus.")
+
+    def _leave_to_parent(self) -> None:
+        if self._background is not None:
+            # Never to be collected, even at exit: the connections' finalisers would close the parent's sessions.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._background))
+        self._lock, self._background = threading.RLock(), None
+
+
+def _after_fork() -> None:
+    for instance in _instances:
+        instance._leave_to_parent()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
