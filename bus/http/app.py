@@ -66,7 +66,9 @@ class _App:
             fields = call.log_fields()
             return await self._run(call)
         except HTTPException as error:
-            return refusal(error.status_code, error.detail).response(error.headers)
+            if error.status_code < 400:  # A redirect to a login page.
+                return Response(None, error.status_code, error.headers)
+            return refusal(error.status_code, str(error.detail)).response(error.headers)
         except ClientDisconnect:
             return refusal(400, "The connection closed before the whole body had come.").response()
         except Exception as error:

@@ -20,6 +20,7 @@ from bus.model.envelope import Envelope, new_id
 from bus.model.errors import InvalidMessageException
 from bus.model.text import excerpt
 from bus.model.wire import convert, decode_body, fold_name
+from bus.model.wire_scalars import Refusal
 from bus.telemetry.tracing import current_headers
 
 KEY_LENGTH = 200
@@ -106,20 +107,26 @@ class HttpCall(Call):
             members = self._read(_Members, envelope)
         except InvalidMessageException as error:
             raise InvalidMessageException(str(error).replace(str(_Members), source.name, 1)) from None
-        from_url = {source.key_of(value.field or ""): text for value, text in given.items()}
-        rivals = {key: raw for key, raw in members.items() if source.shape.field_for(key) in from_url}
-        merged = {key: raw for key, raw in members.items() if key not in rivals} | from_url
+        from_url = {source.key_of(value.field or ""): value for value in given}
+        others: dict[str, Any] = {}
+        rivals: dict[str, _Members] = {}
+        try:
+            for key, raw in members.items():
+                if (field := source.shape.field_for(key) or key) not in from_url:
+                    others[key] = raw
+                elif bytes(raw) not in (b"null", msgspec.json.encode(given[from_url[field]])):
+                    rivals.setdefault(field, {})[key] = raw
+        except Refusal as refusal:
+            raise InvalidMessageException(f"Not a valid {source.name}: `${refusal.path}` {refusal.reason}.") from None
+        merged = others | {field: given[value] for field, value in from_url.items()}
 
         def holding(members: Mapping[str, Any]) -> Envelope:
             return replace(envelope, body=msgspec.json.encode(members), content_type=None, content_encoding=None)
 
-        for key, raw in rivals.items():
-            field = source.shape.field_for(key) or key
-            if bytes(raw) in (b"null", msgspec.json.encode(from_url[field])):
-                continue
+        for field, spellings in rivals.items():
             # Compared as the message reads them: "3" and 3 agree, and so do two spellings of a UUID.
-            value = next(value for value in given if source.key_of(value.field or "") == field)
-            ours, theirs = (self._read(source.message_type, holding(m)) for m in (merged, merged | {field: raw}))
+            value, as_sent = from_url[field], {k: v for k, v in merged.items() if k != field} | spellings
+            ours, theirs = (self._read(source.message_type, holding(each)) for each in (merged, as_sent))
             if getattr(ours, value.field or "") != getattr(theirs, value.field or ""):
                 raise InvalidMessageException(
                     f"`{field}` is {excerpt(str(given[value]))} in the {'route' if value.in_route else 'query'}, "

@@ -133,14 +133,8 @@ def _build(found: _Found, application: Application, surroundings: Surroundings) 
     method, path, home, signature, route, message_type = found
     source = RequestSource(message_type, signature, route)
     plan = build_plan(f"{method} {path}", signature, home, source, application.options._middleware, surroundings)
-    values, unused = source.values_for(plan, all_fields=method in ("GET", "DELETE"))
-    mistakes = [
-        signature.mistake(
-            f"has {{{name}}} in its path, but nothing reads it. Name it after a parameter, "
-            "a field of the message or the aggregate's id."
-        )
-        for name in unused
-    ]
+    values, wrong = source.values_for(plan, all_fields=method in ("GET", "DELETE"))
+    mistakes = list(map(signature.mistake, wrong))
     if method == "GET":
         if plan.writes:
             mistakes.append(signature.mistake("serves GET, which must not write. Use ReadAggregate(), or @post."))

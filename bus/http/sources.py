@@ -73,7 +73,8 @@ class RequestSource(Source):
         value = self._values.get(member)
         if value is None or value.field is not None:
             return super().reader(member)
-        return lambda call: call.arguments and call.arguments[value]
+        key: Any = value
+        return lambda call: call.arguments and call.arguments[key]
 
     def in_route(self, parameter: Parameter) -> bool:
         return parameter.name in self._values and self._values[parameter.name].in_route
@@ -97,13 +98,21 @@ class RequestSource(Source):
                 value.annotation = kind or str
 
     def values_for(self, plan: Plan, *, all_fields: bool) -> tuple[list[Value], list[str]]:
-        """What the URL may give, and the names in the route that nothing reads.
+        """What the URL may give, and the mistakes in that.
 
         The query may fill any field if `all_fields`, and otherwise only an identity or a version.
         """
         members = [member for load in plan.streams for member in (load.member, load.version_member) if member]
         taken = [key for step in plan.steps for each in (step, step.instance) if each for key in each.keys]
-        taken += [self._values[member] for member in members if member in self._values]
+        identifying = [self._values[member] for member in members if member in self._values]
+        # Say a step returns the signed-in user's id: the query must not then choose whose stream is loaded.
+        mistakes = [
+            f"takes `{value.name}` from a step or a service, but an aggregate would read it from the query. "
+            "Rename the parameter, or load the aggregate through the Session."
+            for value in identifying
+            if value not in taken and not value.in_route and not value.field
+        ]
+        taken += identifying
         unused = [value for value in self._values.values() if value not in taken and not value.field]
         bare_id = self._values.get("id")
         if bare_id and bare_id.in_route and not bare_id.field and members and members[0] in self._fields:
@@ -119,7 +128,13 @@ class RequestSource(Source):
         for value in values:
             if value.annotation is Any:
                 value.annotation = self._fields.get(value.field or "", str)
-        return values, [value.name for value in unused if value.in_route and not value.field]
+        mistakes += [
+            f"has {{{value.name}}} in its path, but nothing reads it. Name it after a parameter, "
+            "a field of the message or the aggregate's id."
+            for value in unused
+            if value.in_route and not value.field
+        ]
+        return values, mistakes
 
     def key_of(self, field: str) -> str:
         """A field's name in JSON."""
@@ -127,7 +142,10 @@ class RequestSource(Source):
 
 
 def fits_url(annotation: Any) -> bool:
-    return _is_textual(describe(annotation))
+    try:
+        return _is_textual(describe(annotation))
+    except NameError:  # A service, whose own annotations need not resolve.
+        return False
 
 
 def _is_textual(info: types.Type) -> bool:
