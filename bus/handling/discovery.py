@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from bus.config.settings import Config
 from bus.handling.application import Application
-from bus.handling.binding import PER_MESSAGE, Surroundings
+from bus.handling.binding import PER_MESSAGE, Surroundings, marker_of
 from bus.handling.options import Options
 from bus.handling.planning import assign_lanes, build_plan, plain_results
 from bus.handling.projection_plans import plan_projections, snapshot_writers
@@ -117,7 +117,8 @@ def _candidates(home: Home, mistakes: list[str]) -> Iterator[Candidate]:
         seen.add(function)
         with collecting(mistakes):
             signature = signature_in(home, name)
-            if noted(function, "endpoints") and not marked and not takes_record(signature):
+            takes_message = takes_record(signature) and not marker_of(signature.parameters[0])
+            if noted(function, "endpoints") and not marked and not takes_message:
                 continue  # An HTTP endpoint with no body is no message handler.
             for message, wrapped in _message_types(signature):
                 yield Candidate(home, signature, Source(message, wrapped))

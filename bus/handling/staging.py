@@ -190,4 +190,4 @@ def _stage_stream(
             old, new = aggregate.key_of(before), aggregate.key_of(after)
             if old != new:
                 new = new and checked(new, "natural key", store.limits.id_length)
-                unit.keys[aggregate.name, stream.id] = KeyChange(aggregate.name, stream.id, old, new)
+                unit.change_key(KeyChange(aggregate.name, stream.id, old, new))

@@ -1,5 +1,6 @@
 """Giving a stretch of the event log to a projection, a subscription or a writer of snapshots."""
 
+import asyncio
 from time import monotonic
 from typing import Any
 
@@ -62,7 +63,9 @@ class Batch:
             self.current = None  # From here on, a failure could be that of any of them.
         await side.fetch("leave_schema", path)
         if not unit.empty:
-            await commit(Workspace(store, await Transaction.join(store.database, side.connection)), unit, None)
+            transaction = await Transaction.join(store.database, side.connection)
+            async with asyncio.timeout(store.database.settings.timeout):  # A joined transaction sets no limit.
+                await commit(Workspace(store, transaction), unit, None)
         return end
 
     async def _react(self, event: Event[Any]) -> UnitOfWork:

@@ -1,9 +1,10 @@
 """A worker's ordered readers: async projections, subscriptions and async snapshots."""
 
 import asyncio
+from contextlib import suppress
 from time import monotonic
 
-from bus.handling.projecting import read_side
+from bus.handling.projecting import read_side, reset
 from bus.handling.projections import Projection
 from bus.handling.store import Store
 from bus.model.errors import BusException, UnavailableException
@@ -21,12 +22,14 @@ _FIRST_RETRY, _LAST_RETRY = 0.25, 30.0
 _FINISH = 2.0
 
 
-async def add_checkpoints(store: Store, projections: list[Projection]) -> None:
-    database = store.database
+async def _declare_checkpoints(store: Store) -> None:
+    database, projections = store.database, store.application.projections
     rows = await database.fetch("reader_checkpoints", [each.checkpoint for each in projections], store.node)
     known = {row["name"] for row in rows}
     for projection in projections:
-        if projection.checkpoint is not None and projection.checkpoint not in known:
+        if projection.checkpoint is None:
+            await database.fetch("drop_checkpoint", projection.title)  # From when it was async.
+        elif projection.checkpoint not in known:
             position = await position_all(database) if projection.from_now else 0
             await database.fetch("add_checkpoint", projection.checkpoint, position)
 
@@ -39,8 +42,9 @@ class Readers:
         self._looked_at = 0.0
 
     async def start(self) -> None:
+        if self._store.application.projections:
+            await _declare_checkpoints(self._store)
         if self._readers:
-            await add_checkpoints(self._store, self._store.application.projections)
             for loop in (self._loop, *(reader.loop for reader in self._readers.values())):
                 loop.start()
 
@@ -73,18 +77,12 @@ class Readers:
         await asyncio.sleep(self._looked_at + _GATHER - monotonic())
         head, more = await position_some(store.database)
         rows = await store.database.fetch("reader_checkpoints", list(self._readers), store.node)
-        if len(rows) < len(self._readers):
-            gone = sorted(self._readers.keys() - {row["name"] for row in rows})
-            # Starting again from nothing would apply every event a second time.
-            failure = BusException(f"The checkpoints {gone} were deleted. Run `bus rebuild` for them.")
-        else:
-            failure = None
         for name, position, _, _, free in rows:
             if free and position < head:
                 self._readers[name].offer(head, position)
         self._looked_at = 0.0 if more else monotonic()
-        if failure is not None:
-            raise failure
+        if gone := sorted(self._readers.keys() - {row["name"] for row in rows}):
+            raise BusException(f"The checkpoints {gone} were deleted, so those readers stand still. Run `bus rebuild`.")
         return 0 if more else _POLL
 
 
@@ -110,11 +108,9 @@ class Reader:
 
     async def stop(self) -> None:
         """A batch gets a moment to commit, since what a subscription does outside the database would be repeated."""
-        try:
+        with suppress(TimeoutError):
             async with asyncio.timeout(min(_FINISH, self._store.application.config.service.drain_timeout)):
                 await self._working.acquire()
-        except TimeoutError:
-            pass
         await self.loop.stop()
         self._side.close()
 
@@ -133,6 +129,9 @@ class Reader:
                 claimed = await side.fetch("claim_checkpoint", name, store.node)
                 if not claimed or (after := claimed[0]["position"]) >= head:
                     return False
+                if after == 0 and self._projection.kind == "projection":
+                    # Its tables may be full from when it was inline, or had another name.
+                    await reset(store, side, self._projection)
                 reached = await batch.run(after, head, self._limit)
                 await side.fetch("move_checkpoint", name, reached, store.node)
         except UnavailableException:

@@ -100,7 +100,10 @@ async def _rebuild_snapshots(store: Store, side: ReadSide, aggregate: AggregateT
 async def _rebuild_inline(store: Store, side: ReadSide, projection: Projection, progress: Progress) -> None:
     """In one transaction, with its writers held off, so that nobody sees it partly built."""
     async with completing(store, side, projection.title, projection.indexes(store.catalog)):
+        # If it was async, a worker with that code must not go on applying events to the new rows.
+        await side.fetch_slowly("hold_checkpoint", projection.title)
         await reset(store, side, projection)
+        await side.fetch("drop_checkpoint", projection.title)
         position, head = 0, await position_all(store.database)
         progress(0, head)
         while position < head:

@@ -9,6 +9,9 @@ SELECT * FROM {schema}.read_log($1, $2, $3, $4, $5);
 -- name: add_checkpoint
 INSERT INTO {schema}.checkpoints (name, position) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING;
 
+-- name: drop_checkpoint
+DELETE FROM {schema}.checkpoints WHERE name = $1;
+
 -- name: reader_checkpoints
 -- `free` is whether the node $2 may run the reader.
 SELECT name, position, error, owner, coalesce(rebuild_until < now(), true) AND (
