@@ -300,7 +300,7 @@ async def test_the_overview_says_what_is_stuck(start, db):
         INSERT INTO queued (queue, envelope, body, created_at) VALUES ('nobody', '{}', '', now() - interval '5 min');
         INSERT INTO outbox (owner, destination, envelope, body, error)
         VALUES (gen_random_uuid(), 'queue:mail', '{}', '', 'NO_ROUTE');
-        INSERT INTO checkpoints (name, error) VALUES ('totals', 'KeyError: 7');
+        INSERT INTO checkpoints (name, error) VALUES ('projection Totals', 'KeyError: 7');
     """)
 
     text = text_of(await console.http.get("/"))
@@ -308,8 +308,8 @@ async def test_the_overview_says_what_is_stuck(start, db):
     for finding in (
         "1 dead letter to replay or discard",
         "in the queue nobody for 5 min",
-        "The outbox holds 1 message for queue:mail: NO_ROUTE",
-        "totals is 0 events behind: KeyError: 7",
+        "The outbox holds 1 message for queue:mail. NO_ROUTE",
+        "The projection Totals is 0 events behind, and paused. KeyError: 7",
     ):
         assert finding in text
 

@@ -35,7 +35,7 @@ def _in_postgres(stored: Status) -> Iterator[Finding]:
     for out in stored.outbox:
         waiting = f"The outbox holds {counted(out.depth, 'message')} for {out.destination}"
         if out.error:
-            yield Finding(f"{waiting}: {clipped(out.error, 300)}")
+            yield Finding(f"{waiting}. {clipped(out.error, 300)}")
         elif out.oldest_age > STUCK_AFTER:
             yield Finding(f"{waiting}, the oldest for {duration(out.oldest_age)}.")
     for queue in stored.queues:
@@ -44,9 +44,9 @@ def _in_postgres(stored: Status) -> Iterator[Finding]:
     if stored.next_due is not None and -stored.next_due > STUCK_AFTER:
         yield Finding(f"A scheduled message is {duration(-stored.next_due)} overdue.")
     for reader in stored.checkpoints:
-        behind = f"{reader.name} is {counted(reader.lag, 'event')} behind"
+        behind = f"The {reader.name} is {counted(reader.lag, 'event')} behind"
         if reader.error:
-            yield Finding(f"{behind}: {clipped(reader.error, 300)}")
+            yield Finding(f"{behind}, and paused. {clipped(reader.error, 300)}")
         elif reader.lag and reader.idle > STUCK_AFTER:
             yield Finding(f"{behind}, and has not moved for {duration(reader.idle)}.")
     for index in stored.incomplete_indexes:
