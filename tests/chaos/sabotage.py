@@ -1,0 +1,57 @@
+"""Three ways to break a promise from outside the product, to show that the checker notices.
+
+Run as a module, this is `bus` with a worker that publishes before it commits.
+"""
+
+import os
+import sys
+
+import pika
+
+from bus.cli import main
+from bus.postgres.committer import Committer
+
+CAUGHT_BY = {
+    "deduplication": "exactly_once",
+    "version-check": "versions_without_gaps",
+    "publish-after-commit": "no_other_message_arrived",
+}
+_VERSION_GUARD = "coalesce(s.version, 0) <> w.expected"
+
+
+async def damage_schema(db, sabotage):
+    if sabotage == "deduplication":
+        await db.execute("""
+            CREATE FUNCTION forget() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+            CREATE TRIGGER forget BEFORE INSERT ON inbox FOR EACH ROW EXECUTE FUNCTION forget()
+        """)
+    elif sabotage == "version-check":
+        routine = await db.fetchval("SELECT pg_get_functiondef('commit_group'::regproc)")
+        if _VERSION_GUARD not in routine:
+            raise LookupError(f"commit_group no longer says {_VERSION_GUARD!r}. Update this sabotage.")
+        await db.execute(routine.replace(_VERSION_GUARD, "false"))
+        # The primary key is the second line of defence.
+        await db.execute("ALTER TABLE events DROP CONSTRAINT events_pkey; CREATE INDEX ON events (stream_id, version)")
+
+
+def worker_module(sabotage):
+    return __name__ if sabotage == "publish-after-commit" else "bus"
+
+
+def _publish_early():
+    channel = pika.BlockingConnection(pika.URLParameters(os.environ["BUS_RABBITMQ_URL"] + "?heartbeat=0")).channel()
+    commit = Committer.commit
+
+    async def publish_then_commit(self, unit, *arguments, **options):
+        for message in unit.messages:
+            if message.for_outbox:
+                properties = pika.BasicProperties(message_id=message.envelope.message_id)
+                channel.basic_publish("", message.destination.name, message.envelope.body, properties)
+        return await commit(self, unit, *arguments, **options)
+
+    Committer.commit = publish_then_commit
+
+
+if __name__ == "__main__":
+    _publish_early()
+    sys.exit(main())
