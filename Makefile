@@ -5,7 +5,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test lint demo chaos bench .venv
+.PHONY: test lint demo chaos bench rehearse-image .venv
 
 test: lint
 	$(BIN)/python -m pytest -n $(JOBS)
@@ -18,6 +18,9 @@ lint: .venv
 
 demo: $(VENV)/.demo-installed
 	$(BIN)/python -m demo
+
+rehearse-image: .venv
+	$(BIN)/python -m tests.rehearse_image
 
 chaos: .venv
 	$(BIN)/python -m tests.chaos

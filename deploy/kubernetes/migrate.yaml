@@ -22,7 +22,7 @@ spec:
           image: orders:0.1.0
           args: [migrate]
           envFrom:
-            - secretRef: {name: orders}
+            - secretRef: {name: orders-migrate}  # BUS_POSTGRES_URL, as the role that owns the schema
           resources:
             requests: {cpu: 100m, memory: 128Mi}
             limits: {memory: 256Mi}
