@@ -10,7 +10,7 @@ from bus.handling.answers import answer_unit, response_of
 from bus.handling.decision import Decision
 from bus.handling.plan import ERROR, Call, Step
 from bus.handling.returns import Returned
-from bus.handling.session import in_handler
+from bus.handling.session import Session, in_handler
 from bus.handling.staging import save
 from bus.handling.workspace import Workspace
 from bus.model.errors import ConcurrencyException, UnavailableException
@@ -85,6 +85,7 @@ class Attempt:
                     await self._clean_up(error)
                 self.report(error)
                 raise
+            workspace.settled = True
             if call.plan.after_commit and self.decision.stop is None:
                 await self._run_late(call.plan.after_commit)
             if call.plan.finally_ or self.decision.runner.has_services:
@@ -143,6 +144,10 @@ class Attempt:
     async def _clean_up(self, error: BaseException | None) -> None:
         runner = self.decision.runner
         runner.values[ERROR] = error
+        # A workspace of its own, since the attempt's must go on refusing any task that the handler left running.
+        afterwards = Workspace(self.workspace.store)
+        afterwards.cause, afterwards.settled = self.envelope, True
+        in_handler.set(Session(afterwards))
         await self._run_late(self.call.plan.finally_, committed=error is None)
         try:
             await runner.close_services(error)

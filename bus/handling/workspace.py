@@ -61,6 +61,8 @@ class Workspace:
         self.transaction = transaction
         self.cause: Envelope | None = None
         self.closed = False
+        self.settled = False
+        """Whether a send from its handler can now stand alone: after the commit, or in `finally_`."""
         self.streams: dict[str, OpenStream] = {}
         self.appends: list[Append] = []
         self.boundaries: list[BoundaryGuard] = []

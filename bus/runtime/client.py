@@ -163,7 +163,7 @@ class Bus:
         store, current = self._node.store, in_handler.get()
         workspace = Workspace(store)
         if current is not None and current._workspace.store is store:
-            if not current._workspace.closed:
-                return current
+            if not current._workspace.settled:
+                return current  # Even if it has failed: then it refuses, so that a straggling task sends nothing.
             workspace.cause = current._workspace.cause  # From `after_commit`, or from a task left running.
         return Session(workspace)

@@ -418,3 +418,24 @@ class AbortHandler:
 async def test_a_step_cannot_end_the_loop_or_its_task(bus, how):
     with pytest.raises(BusException, match="AbortHandler.handle raised"):
         await bus.invoke(Abort(how))
+
+
+class Straggle(Struct):
+    pass
+
+
+class StraggleHandler:
+    async def handle(self, command: Straggle, bus: Bus):
+        calls.append(asyncio.create_task(bus.send(Notice("from a failed attempt"))))
+        raise ValueError
+
+    async def finally_(self, bus: Bus):
+        await bus.send(Notice("from finally_"))
+
+
+async def test_a_task_that_outlives_a_failed_attempt_sends_nothing(bus, db):
+    with pytest.raises(ValueError):
+        await bus.invoke(Straggle())
+    with pytest.raises(BusException, match="has ended"):
+        await calls[0]
+    assert await notices(db) == ["from finally_"]
