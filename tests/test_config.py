@@ -123,6 +123,7 @@ def test_other_variables_are_ignored(load, tmp_path):
         ('[postgres]\nschema = "Bus; --"', "lower-case"),
         ('[ops]\nconsole = true\nhost = "0.0.0.0"', "BUS_OPS_TOKEN"),
         ('[ops]\nconsole = true\nhost = "0.0.0.0"\ntoken = ""', "token is empty"),
+        ('[ops]\ntrace_url = "jaeger:16686/trace/{trace_id}"', "not a link to a trace"),
         ("[postgres]\ntimeout = 5s", "line 2"),
         ("# café".encode("cp1252"), "not UTF-8 (byte 0xE9 on line 1"),
     ],

@@ -78,6 +78,12 @@ def _name(name: str) -> str | None:
     return None if name.strip() and min(name) >= " " else f"is {shown(name)}; expected a name."
 
 
+def _trace_url(url: str) -> str | None:
+    if url.startswith(("http://", "https://")) and "{trace_id}" in url:
+        return None
+    return 'is not a link to a trace. Write one such as "http://localhost:16686/trace/{trace_id}"'
+
+
 def _token(token: str) -> str | None:
     return None if token.strip() else "is empty. Give a long random text, or remove the key."
 
@@ -96,4 +102,5 @@ CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("http", "host"): _name,
     ("ops", "host"): _name,
     ("ops", "token"): _token,
+    ("ops", "trace_url"): _trace_url,
 }

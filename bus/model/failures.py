@@ -5,6 +5,8 @@ import traceback
 from bus.model.secrets import redact
 from bus.model.text import storable
 
+_PLUMBING = ("bus", "tenacity", "asyncio", "concurrent", "contextlib")
+
 
 def error_text(error: BaseException) -> str:
     try:
@@ -21,5 +23,9 @@ def describe(error: BaseException) -> str:
 
 def traceback_text(error: BaseException) -> str:
     """The end of a long traceback is kept, because that is where the cause is."""
-    pieces = [redact(piece[:8000])[:4000] for piece in traceback.format_exception(error)]
+    start = error.__traceback__
+    # The frames that lead from the worker to the user's code are the same every time.
+    while start and start.tb_next and start.tb_frame.f_globals.get("__name__", "").partition(".")[0] in _PLUMBING:
+        start = start.tb_next
+    pieces = [redact(piece[:8000])[:4000] for piece in traceback.format_exception(type(error), error, start)]
     return storable("".join(pieces)[-16_000:], 20_000)

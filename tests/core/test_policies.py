@@ -1,5 +1,7 @@
 """What follows a failure on a queue: retries in place, stored retries, dead letters."""
 
+import re
+
 import pytest
 from msgspec import Struct
 
@@ -77,7 +79,8 @@ async def test_a_dead_letter_keeps_the_body_and_no_password(service, db):
     await settle(service, db, Try(["value"]))
     [letter] = await db.fetch("SELECT * FROM dead_letters")
     assert (letter["body"], letter["error"]) == (b'{"errors":["value"]}', "at postgresql://user:***@host/db")
-    assert "in attempt" in letter["traceback"] and "user:secret" not in letter["traceback"].split("ValueError:")[-1]
+    assert re.findall(r"line \d+, in (\w+)", letter["traceback"]) == ["handle", "attempt"]
+    assert "secret" not in letter["traceback"]
 
 
 async def test_a_stored_retry_survives_a_restart(service, db):
