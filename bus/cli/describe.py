@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from bus.cli.connecting import discovered
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import plain, print_json, say, show, table
+from bus.cli.printing import place, plain, print_json, say, show, table
 from bus.handling.application import Application
 from bus.handling.description import (
     HandlerDescription,
@@ -94,7 +94,7 @@ def _show(description: Description) -> None:
     sections: list[tuple[list[str], list[list[object]]]] = [
         (
             ["Message", "Routed to"],
-            [[r.message, r.destination + ", in camelCase" * r.camel_case] for r in description.routes],
+            [[r.message, place(r.destination) + ", in camelCase" * r.camel_case] for r in description.routes],
         ),
         (
             ["Read side", "Lifecycle", "Events"],

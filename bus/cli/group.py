@@ -29,6 +29,11 @@ _MODULES = {
 class Commands(click.Group):
     """Imports a command only when it is asked for, so that a worker does not wait for the others' libraries."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if args and args[0].startswith("--config") and not ctx.resilient_parsing:
+            ctx.fail("Put --config after the command's name, as in `bus run --config PATH`.")
+        return super().parse_args(ctx, args)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 
@@ -36,8 +41,6 @@ class Commands(click.Group):
         if (module := _MODULES.get(cmd_name)) is None:
             if ctx.resilient_parsing:
                 return None
-            if cmd_name.startswith("--config"):
-                ctx.fail("Put --config after the command's name, as in `bus run --config PATH`.")
             ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, _MODULES)}")
         command: click.Command = getattr(importlib.import_module(f"bus.cli.{module}"), module)
         return command

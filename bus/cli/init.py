@@ -13,6 +13,7 @@ import click
 from bus.cli.printing import say
 from bus.model.errors import BusException
 
+_PYTEST_SETTINGS = ("pytest.ini", ".pytest.ini", "pytest.toml", "pyproject.toml", "tox.ini", "setup.cfg")
 _NEXT = """\
 pytest
 bus check
@@ -31,9 +32,11 @@ def init(folder: Path) -> None:
     """
     name = re.sub(r"[^a-z0-9]+", "-", folder.resolve().name.lower())[:40].strip("-") or "service"
     wanted = {path: text.replace("{service}", name) for path, text in _template(files("bus.cli") / "template", folder)}
-    # An empty __init__.py only marks a package, so one that is there already serves.
-    wanted = {path: text for path, text in wanted.items() if text or not path.exists()}
     try:
+        # An empty __init__.py only marks a package, so one that is there already serves.
+        wanted = {path: text for path, text in wanted.items() if text or not path.exists()}
+        if any((folder / each).exists() for each in _PYTEST_SETTINGS):
+            del wanted[folder / "pytest.ini"]  # It would take their place.
         if taken := [str(path) for path in wanted if path.exists() or path.is_symlink()]:
             raise BusException(f"Nothing was written, because these exist: {', '.join(taken)}. Name another folder.")
         for path in wanted:

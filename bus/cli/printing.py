@@ -13,6 +13,8 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from bus.model.envelope import Destination
+
 _BEYOND_ASCII = re.compile(r"[^\n -~]")
 _UNLIMITED = 100_000
 
@@ -53,8 +55,8 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, whole: S
     """The columns named in `whole` are never wrapped, since people copy them. No headings gives a plain grid."""
     grid = Table(box=None, pad_edge=False, header_style="bold", show_header=any(headings))
     listed = list(rows)
-    for place, heading in enumerate(headings):
-        is_number = bool(listed) and all(type(row[place]) is int for row in listed)
+    for column, heading in enumerate(headings):
+        is_number = bool(listed) and all(type(row[column]) is int for row in listed)
         justify: Literal["left", "right"] = "right" if is_number else "left"
         grid.add_column(heading, justify=justify, overflow="fold", no_wrap=is_number or heading in whole)
     for row in listed:
@@ -70,6 +72,14 @@ def json_text(value: object, *, indent: int = 2) -> str:
     """JSON allows some characters that a terminal would obey. Their escapes mean the same."""
     text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
     return _BEYOND_ASCII.sub(lambda found: c if (c := found[0]).isprintable() else json.dumps(c)[1:-1], text)
+
+
+def place(destination: str) -> str:
+    """A stored destination in words."""
+    parsed = Destination.parse(destination)
+    if parsed.kind == "exchange":
+        return f"exchange {parsed.name}" + f", key {parsed.routing_key}" * bool(parsed.routing_key)
+    return {"table": "{} in PostgreSQL", "queue": "queue {}", "reply": "replies"}[parsed.kind].format(parsed.name)
 
 
 def moment(time: datetime) -> str:

@@ -11,13 +11,14 @@ import click
 from bus.cli.connecting import discovered
 from bus.cli.messages import Given, MessageType, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
-from bus.cli.printing import counted, hint, print_json, say
+from bus.cli.printing import counted, hint, place, print_json, say
 from bus.handling.routing import Target
-from bus.model.envelope import Envelope, new_id
+from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.errors import BusException
 from bus.model.unit import Message
 from bus.postgres.inspection import status
 from bus.runtime.client import Bus
+from bus.runtime.node import Node
 from bus.telemetry.setup import telemetry
 from bus.telemetry.tracing import current_headers
 
@@ -61,7 +62,7 @@ def send(
         print_json({"message_type": kind.name, "destinations": destinations, "message_ids": ids})
     else:
         what = f"{kind.name} {ids[0]}" if len(ids) == 1 else counted(len(ids), f"{kind.name} message")
-        say(f"Sent {what} to {', '.join(destinations)}")
+        say(f"Sent {what} to {' and '.join(map(place, destinations))}")
 
 
 async def _send(
@@ -83,10 +84,19 @@ async def _send(
                 )
             raise
         with suppress(BusException):  # The messages are stored, so the command has succeeded.
-            if any(target.destination == bus._application.router.local for target in targets):
-                workers = (await status(bus._node.database)).workers
-                if not any(worker.service == config.service.name for worker in workers):
-                    hint("No worker is running, so it waits for `bus run`.")
+            await _say_what_waits(bus._node, [target.destination for target in targets])
+
+
+async def _say_what_waits(node: Node, destinations: list[Destination]) -> None:
+    if node.application.router.local in destinations:
+        workers = (await status(node.database)).workers
+        if not any(worker.service == node.config.service.name for worker in workers):
+            hint("No worker is running. Start one with `bus run`.")
+    if in_broker := [destination for destination in destinations if destination.kind != "table"]:
+        await node.finish_sending()
+        for destination in in_broker:
+            if node.relay is None or destination in node.relay.senders:
+                hint(f"Messages for {place(str(destination))} wait in the outbox, until a worker can deliver them.")
 
 
 async def _store(

@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 
 from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import age, plain, print_json, show, table
+from bus.cli.printing import age, place, plain, print_json, show, table
 from bus.config.settings import Config
 from bus.model.errors import BusException
 from bus.postgres import inspection
@@ -80,7 +80,10 @@ def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
         ),
         (
             ["Outbox to", "Messages", "Oldest", "Last refusal"],
-            [[o.destination, o.depth, age(o.oldest_age), plain(o.error, "red", limit=300)] for o in found.outbox],
+            [
+                [place(o.destination), o.depth, age(o.oldest_age), plain(o.error, "red", limit=300)]
+                for o in found.outbox
+            ],
         ),
         (
             ["Reader", "Position", "Lag", "Error"],

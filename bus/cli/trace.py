@@ -8,7 +8,7 @@ from rich.tree import Tree
 
 from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import moment, plain, print_json, say, show
+from bus.cli.printing import moment, place, plain, print_json, say, show
 from bus.model.errors import BusException
 from bus.model.text import excerpt
 from bus.postgres import inspection_trace
@@ -63,5 +63,6 @@ def _tree(message: TracedMessage) -> Tree:
 def _label(fate: Fate) -> Text:
     number = f" as {fate.dead_letter}" if fate.dead_letter else ""
     when = f"for {moment(fate.at)}" if fate.outcome == "scheduled" else f"at {moment(fate.at)}"
-    rest = f"{number} {when}" + (f", {fate.handler}" if fate.handler else "") + (f": {fate.detail}" * bool(fate.detail))
+    detail = f"to {place(fate.detail)}" if fate.outcome == "scheduled" and fate.detail else fate.detail
+    rest = f"{number} {when}" + f", {fate.handler}" * bool(fate.handler) + f": {detail}" * bool(detail)
     return Text.assemble(plain(fate.outcome, _STYLES.get(fate.outcome, "yellow")), plain(rest, limit=500))

@@ -67,6 +67,7 @@ class Harness:
         self._exits = AsyncExitStack()
         self._own_ids: set[str] = set()
         self._failures: list[Exception] = []
+        self._stuck = False
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as exits:
@@ -81,6 +82,7 @@ class Harness:
             await database.open()
             exits.push_async_callback(database.fetch, "drop_test_schema")
             self._running = worker
+            exits.callback(setattr, self, "_running", None)
             await exits.enter_async_context(worker)
             await worker.upkeep.scheduler.stop()
             for each in worker.node.application.projections:
@@ -90,12 +92,10 @@ class Harness:
         return self
 
     async def __aexit__(self, kind: object, *_: object) -> None:
-        try:
-            await self._exits.aclose()
-        finally:
-            self._running = None
-        if kind is None:
-            self._raise_failures()
+        async with self._exits:
+            # pytest does not tell a fixture that its test failed, and a second wait would only fail again.
+            if kind is None and not self._stuck:
+                await self.settle()
 
     @property
     def _worker(self) -> Worker:
@@ -141,6 +141,13 @@ class Harness:
         async with self.bus.session() as session:
             return [event.data for event in await session.events.fetch_stream(stream_id)]
 
+    async def query(self, sql: str, *arguments: object) -> list[tuple[Any, ...]]:
+        """Run SQL in the test's schema, where projections keep their tables."""
+        database = self._worker.node.database
+        async with database.dedicated() as connection, connection.transaction():
+            await connection.execute(database.sql["use_test_schema"])
+            return [tuple(row) for row in await connection.fetch(sql, *arguments)]
+
     async def scheduled(self) -> list[Any]:
         """The messages that wait for their time, the soonest first. A scheduled retry is one too."""
         return [self._decoded(envelope) for envelope in (await self._waiting()).values()]
@@ -162,7 +169,7 @@ class Harness:
     async def settle(self) -> None:
         """Wait until no message is queued and every projection has caught up. Raises what a handler raised."""
         __tracebackhide__ = True
-        worker = self._worker
+        worker, self._stuck = self._worker, True
         try:
             async with asyncio.timeout(self.timeout) as limit:
                 # A handler feeds the readers and a subscription feeds the queues, so both must be still at once.
@@ -179,6 +186,7 @@ class Harness:
                 f"The bus was still busy after {self.timeout:g} s, with {', '.join(busy) or 'queues or projections'}. "
                 "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`."
             ) from None
+        self._stuck = False
         self._raise_failures()
 
     async def _state(self) -> int | None:

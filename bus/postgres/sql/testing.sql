@@ -14,5 +14,8 @@ UPDATE {schema}.scheduled SET due_at = due_at - coalesce(
     (SELECT make_interval(secs => greatest(extract(epoch FROM max(due_at) - now()), 0) + 1) FROM {schema}.scheduled)
 );
 
+-- name: use_test_schema
+SET LOCAL search_path = {schema}, public;
+
 -- name: drop_test_schema
 DROP SCHEMA IF EXISTS {schema} CASCADE;
