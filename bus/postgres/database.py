@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from weakref import WeakKeyDictionary
 
 import asyncpg
 
@@ -26,6 +27,8 @@ else:
 Row: TypeAlias = asyncpg.Record
 
 _OWN_CONNECTIONS = 5
+_BY_INDEX = {"enable_seqscan": "off", "jit": "off"}
+"""A connection keeps its plans, and one made while a table was empty would go on scanning it whole."""
 _MISTAKES = (
     asyncpg.InvalidAuthorizationSpecificationError,
     asyncpg.InvalidCatalogNameError,
@@ -57,6 +60,7 @@ class Database:
         self._idle: list[Connection] = []
         self._slots = asyncio.Semaphore(_OWN_CONNECTIONS)
         self._pool: asyncpg.Pool[Any] | None = None
+        self._typed: WeakKeyDictionary[Connection, set[str]] = WeakKeyDictionary()
         self._closed = False
 
     async def open(self) -> None:
@@ -141,7 +145,7 @@ class Database:
         async with self._slots:
             while self._idle and self._idle[-1].is_closed():
                 self._idle.pop()
-            connection = self._idle.pop() if self._idle else await self.connect()
+            connection = self._idle.pop() if self._idle else await self.connect(**_BY_INDEX)
             try:
                 if self.abandoned:
                     await self._end_abandoned(connection)
@@ -178,6 +182,8 @@ class Database:
     ) -> list[Row]:
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
+                if self.pooled and not connection.is_in_transaction():
+                    await self._learn_types(connection, name)
                 rows = await connection.fetch(self.sql[name], *arguments)
         except BaseException as error:
             lost = is_outage(error)
@@ -191,6 +197,21 @@ class Database:
             self.reachable = True
             log.info("PostgreSQL is reachable again")
         return rows
+
+    async def _learn_types(self, connection: Connection, name: str) -> None:
+        """asyncpg turns JIT off around its look-up of new types, which otherwise takes seconds.
+
+        A pooler would give each of those three statements another session, unless they share a transaction.
+        """
+        if name not in (known := self._typed.setdefault(connection, set())):
+            await connection.execute("BEGIN")
+            try:
+                await connection.prepare(self.sql[name], name="")
+            except BaseException:
+                abandon(connection)
+                raise
+            await connection.execute("COMMIT")
+            known.add(name)
 
     async def listen(self, connection: Connection, channel: str, wake: Callable[[], None]) -> None:
         try:
