@@ -147,9 +147,10 @@ class Intake:
         crowds = Counter(t.envelope.queue for t in unacked if t in stuck)
         heavy = 2 * sum(len(t.envelope.body) for t in unacked if t in stuck) >= self._config.limits.memory
         for ticket in unacked:
-            queue = ticket.envelope.queue or ""
-            in_the_way = ticket in stuck and (heavy or 2 * crowds[queue] >= self.windows[queue])
-            if (in_the_way or now - ticket.received_at > self._config.rabbitmq.hold) and self._has_room():
+            queue, age = ticket.envelope.queue or "", now - ticket.received_at
+            crowded = not self.dispatcher.stopping and (heavy or 2 * crowds[queue] >= self.windows[queue])
+            # Running ones too, so that the table has a queue's oldest, which the next worker takes first.
+            if ((crowded and age > _STUCK) or age > self._config.rabbitmq.hold) and self._has_room():
                 self._park(ticket)
 
     def _park(self, ticket: Ticket) -> None:
