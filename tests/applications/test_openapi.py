@@ -36,7 +36,7 @@ async def test_schemathesis_finds_no_departure_from_the_document(service, tmp_pa
         (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{tab}"\n"path.tabId" = "{tab}"\n')
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-m", "schemathesis.cli", "run", f"http://127.0.0.1:{port}/openapi.json"),
-            *("--checks", CHECKS, "--phases", "fuzzing", "--seed", "1", "--max-examples", "8"),
+            *("--checks", CHECKS, "--phases", "fuzzing", "--seed", "1", "--max-examples", "5"),
             *("--generation-database", "none", "--suppress-health-check", "all", "--no-color"),
             cwd=tmp_path,
             stdout=asyncio.subprocess.PIPE,

@@ -107,12 +107,16 @@ def test_a_script_finishes_relaying_at_exit(shop, notices):
 def test_children_of_a_fork_have_their_own_connections_and_spare_the_parents(shop, notices):
     script = """
         bus.send(NotifyCustomer("c", "parent before"))
+        # Held as the bus's own connections are, but not replaced in silence if a child closes it.
+        bus._background.own = bus._call(lambda opened: opened._node.database.connect())
         for name in ("busy", "idle"):
             if (child := os.fork()) == 0:
                 if name == "busy":
                     bus.send(NotifyCustomer("c", "child"))
                 sys.exit(0)
             assert os.waitpid(child, 0)[1] == 0
+        assert bus._call(lambda _: bus._background.own.fetchval("SELECT 1")) == 1
+        bus._call(lambda _: bus._background.own.close())
         bus.send(NotifyCustomer("c", "parent after"))
     """
     run(shop, script)
