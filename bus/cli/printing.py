@@ -16,6 +16,7 @@ from rich.text import Text
 from bus.model.envelope import Destination
 
 _BEYOND_ASCII = re.compile(r"[^\n -~]")
+_PADDING = re.compile(r"(?<! ) ++(?=(?:\x1b\[0m)?$)")
 _UNLIMITED = 100_000
 
 
@@ -32,15 +33,15 @@ def plain(value: object, style: str = "", *, limit: int | None = None) -> Text:
     return Text(safe(text if limit is None or len(text) <= limit else text[: limit - 1] + "…"), style)
 
 
-def show(*renderables: RenderableType) -> None:
+def show(*renderables: RenderableType, wrap: bool = True) -> None:
     """In a pipe nothing is wrapped or padded, so that grep finds a whole id."""
-    width = None if sys.stdout.isatty() else _UNLIMITED
+    width = None if wrap and sys.stdout.isatty() else _UNLIMITED
     console = Console(markup=False, emoji=False, highlight=False, width=width)
     with console.capture() as captured:
         for renderable in renderables:
             console.print(renderable)
     for line in captured.get().split("\n")[:-1]:
-        click.echo(line.rstrip(), color=console.is_terminal)
+        click.echo(_PADDING.sub("", line), color=console.is_terminal)
 
 
 def say(text: str) -> None:

@@ -1,7 +1,6 @@
 """`bus run --reload`: a worker in a child process, started again after each change."""
 
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -11,6 +10,7 @@ from pathlib import Path
 import watchfiles
 
 from bus.cli.options import configured
+from bus.cli.signals import on_signals
 from bus.postgres.embedded import EmbeddedPostgres
 from bus.telemetry.logs import log
 
@@ -32,15 +32,12 @@ def run_reloading(path: Path) -> None:
     stop = threading.Event()
     worker: subprocess.Popen[bytes] | None = None
 
-    def on_signal(number: int, _frame: object) -> None:
-        if stop.is_set():
-            if worker is not None:
-                worker.kill()
-            sys.exit(128 + number)
-        stop.set()
+    def kill(code: int) -> None:
+        if worker is not None:
+            worker.kill()
+        sys.exit(code)
 
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, on_signal)
+    on_signals(stop.set, kill)
     config = configured(path)
     folder = config.folder.resolve()
     # -B: cached bytecode is dated to the second, so it could hide a quick second edit.

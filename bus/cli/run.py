@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 import sys
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import click
 
 from bus.cli.options import config_option, configured
+from bus.cli.signals import on_signals
 from bus.model.errors import BusException
 from bus.model.failures import describe, traceback_text
 from bus.runtime.client import Bus
@@ -58,19 +58,12 @@ class Lifetime:
 
     def __init__(self, reloader: int | None) -> None:
         self._reloader = reloader
-        self._signalled = False
         self._stop = asyncio.Event()
         self._loop: asyncio.AbstractEventLoop | None = None
-        # Not the loop's own signal handlers: they would wait for a step that blocks it.
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, self._on_signal)
+        # Under --reload, one Ctrl-C comes from the terminal and then from the reloader.
+        on_signals(self._ask_to_stop, os._exit if reloader is None else lambda _: None)
 
-    def _on_signal(self, number: int, _frame: object) -> None:
-        if self._signalled:
-            if self._reloader is None:  # Under --reload, one Ctrl-C comes from the terminal and from the reloader.
-                os._exit(128 + number)
-            return
-        self._signalled = True
+    def _ask_to_stop(self) -> None:
         if self._loop is None:
             sys.exit(0)
         with suppress(RuntimeError):  # The loop has closed already.

@@ -28,7 +28,7 @@ _PAGE = 1000
 def stream(stream_id: str, after: int, limit: int | None, path: Path, as_json: bool) -> None:
     """Show a stream's events, oldest first.
 
-    The last column is the message that appended the event, for `bus trace`. The table shortens long data;
+    Beside each is the id of the message that appended it, for `bus trace`. The table shortens long data;
     --json does not.
     """
 
@@ -61,5 +61,5 @@ def _print_json(events: list[StoredEvent], first: bool) -> None:
 
 
 def _print_table(events: list[StoredEvent], _first: bool) -> None:
-    rows = [(e.version, moment(e.timestamp), e.type, plain(e.data, limit=400), e.causation_id) for e in events]
-    show(table(["Version", "Time", "Event", "Data", "Message"], rows))
+    rows = [(e.version, moment(e.timestamp), e.causation_id, e.type, plain(e.data, limit=400)) for e in events]
+    show(table(["Version", "Time", "Message", "Event", "Data"], rows), wrap=False)

@@ -67,9 +67,10 @@ async def test_a_second_signal_ends_even_a_blocked_worker_and_loses_nothing(cli,
     worker = waiting.spawn()
     await eventually((waiting.folder / "began").exists)
 
-    worker.popen.send_signal(signal.SIGINT)
+    # Again and again, because two that come together count as one.
+    await eventually(lambda: worker.popen.send_signal(signal.SIGINT) or worker.popen.poll() is not None)
 
-    assert await worker.stop() in (128 + signal.SIGINT, 128 + signal.SIGTERM)
+    assert await worker.exited() == 128 + signal.SIGINT
     assert await db.fetchval("SELECT count(*) FROM queued") == 1
 
 
