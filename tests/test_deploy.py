@@ -134,7 +134,7 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
 
     with Prometheus(address) as prometheus:
         await eventually(lambda: prometheus.query("up == 1"))
-        assert firing() == {"BusDeadLetters", "BusProjectionPaused"}
+        await eventually(lambda: firing() == {"BusDeadLetters", "BusProjectionPaused"})
         amqp.publish(queue, "OpenAccount", {"account_id": "a", "owner": "owner"})
 
         def all_have_data():

@@ -16,6 +16,8 @@ from bus.telemetry.metrics import observe
 _registry = CollectorRegistry()
 ProcessCollector(registry=_registry)
 _scraping = Lock()
+_own_providers: list[MeterProvider] = []
+"""Only to keep them alive."""
 
 
 class Reader(PrometheusMetricReader):
@@ -49,6 +51,3 @@ def render() -> tuple[bytes, str]:
             _own_providers.append(provider := MeterProvider([Reader()], shutdown_on_exit=False))
             observe(provider.get_meter("bus"))
         return generate_latest(_registry), "text/plain; version=0.0.4; charset=utf-8"
-
-
-_own_providers: list[MeterProvider] = []
