@@ -9,7 +9,7 @@ import asyncpg
 
 from bus.model.errors import ConfigurationException
 from bus.model.indexes import Index
-from bus.postgres.database import Connection, Database
+from bus.postgres.database import Connection, Database, Patience
 from bus.postgres.statements import quoted, statements_for
 from bus.telemetry.logs import log
 
@@ -110,9 +110,32 @@ async def declare_indexes(database: Database, indexes: list[Index]) -> list[str]
     known = {name: types for name, types, _ in await database.fetch("known_indexes")}
     for index in indexes:
         if index.name not in known:
-            async with database.dedicated() as connection:  # It may read every event, once.
-                await connection.execute(database.sql["declare_index"], index.name, index.event_types)
+            await database.fetch("declare_index", index.name, index.event_types)
         elif not set(index.event_types) <= set(known[index.name]):
-            await database.fetch("widen_index", index.name, sorted({*known[index.name], *index.event_types}))
+            async with database.dedicated() as connection:  # It may read every event, once.
+                types = sorted({*known[index.name], *index.event_types})
+                await connection.execute(database.sql["widen_index"], index.name, types)
+    if not (incomplete := await _incomplete(database, indexes)):
+        return []
+    # From now on a writer that lacks an index deletes its row. One that began earlier must be seen instead.
+    if not await outwait_appends(database, database.settings.lock_timeout):
+        # The open transaction may be the caller's own, so waiting on could never end.
+        log.warning("An open transaction has appended events. If it runs older code, run `bus rebuild` after it")
+    async with database.dedicated() as connection:
+        for index in incomplete:
+            await connection.execute(database.sql["complete_unused_index"], index.name)
+    return [index.name for index in await _incomplete(database, indexes)]
+
+
+async def _incomplete(database: Database, indexes: list[Index]) -> list[Index]:
     complete = {name for name, _, is_complete in await database.fetch("known_indexes") if is_complete}
-    return [index.name for index in indexes if index.name not in complete]
+    return [index for index in indexes if index.name not in complete]
+
+
+async def outwait_appends(database: Database, seconds: float | None) -> bool:
+    """Wait for the transactions that have appended so far to end. False if some outlast `seconds`."""
+    waiting, schema = Patience(seconds), database.settings.schema
+    earlier = {tuple(row) for row in await database.fetch("appending_transactions", schema)}
+    while earlier and await waiting.pause():
+        earlier &= {tuple(row) for row in await database.fetch("appending_transactions", schema)}
+    return not earlier

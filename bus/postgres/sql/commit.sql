@@ -39,13 +39,18 @@ SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS D
 SELECT pg_backend_pid(), current_setting('default_transaction_isolation');
 
 -- name: declare_index
--- A new index is complete from the start if no event of its types has been stored.
-INSERT INTO {schema}.indexes (name, event_types, complete)
-SELECT $1::text, $2::text[], NOT EXISTS (SELECT FROM {schema}.events WHERE type = ANY ($2))
-ON CONFLICT (name) DO NOTHING;
+INSERT INTO {schema}.indexes (name, event_types, complete) VALUES ($1, $2, false) ON CONFLICT (name) DO NOTHING;
+
+-- name: complete_unused_index
+-- An index needs no rebuild if no event of its types has been stored.
+UPDATE {schema}.indexes i SET complete = true
+WHERE name = $1 AND NOT complete AND NOT EXISTS (SELECT FROM {schema}.events e WHERE e.type = ANY (i.event_types));
 
 -- name: known_indexes
 SELECT name, event_types, complete FROM {schema}.indexes;
 
 -- name: widen_index
-UPDATE {schema}.indexes SET event_types = $2 WHERE name = $1;
+-- Stored events of a type that it did not cover are missing from it.
+UPDATE {schema}.indexes i SET event_types = $2, complete = complete AND NOT EXISTS (
+    SELECT FROM {schema}.events e WHERE e.type = ANY ($2) AND e.type <> ALL (i.event_types)
+) WHERE name = $1;
