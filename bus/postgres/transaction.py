@@ -1,6 +1,7 @@
 """An open transaction: the bus's own, for a handler that needs one, or the caller's."""
 
 import asyncio
+from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -19,6 +20,7 @@ class Transaction:
         self._database = database
         self._block = block
         self._backend: tuple[int, datetime] | None = None
+        self._still_open: Callable[[], bool] | None = None
         self._turn = asyncio.Lock()
 
     @classmethod
@@ -42,23 +44,36 @@ class Transaction:
     @classmethod
     async def join(cls, database: Database, given: Any) -> "Transaction":
         """`given` is an asyncpg connection, or SQLAlchemy's AsyncSession or AsyncConnection on asyncpg."""
+        outer = None
         if hasattr(given, "sync_session"):
             given = await given.connection()
         if hasattr(given, "get_raw_connection"):
             # SQLAlchemy sends BEGIN only with its first statement; without this ours would commit alone.
             await given.exec_driver_sql("SELECT 1")
+            outer = given.sync_connection.get_transaction()
             given = (await given.get_raw_connection()).driver_connection
         if not isinstance(given, asyncpg.Connection):
             raise TypeError(
                 f"connection= got a {type(given).__module__}.{type(given).__name__}. "
                 "Pass an asyncpg connection, or a SQLAlchemy AsyncSession on postgresql+asyncpg."
             )
-        return cls(database, given)
+        self = cls(database, given)
+        # Once it has ended, a pool may have lent the connection to another request.
+        if outer is not None:
+            self._still_open = lambda: outer.is_active
+        elif given.is_in_transaction():
+            self._still_open = given.is_in_transaction
+        return self
 
     async def fetch(self, name: str, *arguments: Any) -> list[Row]:
         database = self._database
         try:
             async with self._turn:
+                if self._still_open is not None and not self._still_open():
+                    raise BusException(
+                        "The transaction that this session joined has ended. "
+                        "Open bus.session(connection=...) inside it."
+                    )
                 if self.callers:  # Not ours to time out or to close.
                     return await self.connection.fetch(database.sql[name], *arguments)
                 return await database.fetch_on(
@@ -71,6 +86,10 @@ class Transaction:
                 f"Another transaction holds what this one needs ({error.message}). "
                 "Try again, or raise postgres.lock_timeout."
             ) from None
+        except asyncpg.PostgresError as error:
+            if error.sqlstate == "BUS01":  # Raised by commit_group, in words meant for the caller.
+                raise BusException(str(error)) from None
+            raise
 
     async def lock(self, names: list[str]) -> None:
         self.require_open()
