@@ -140,13 +140,13 @@ class Consumer:
     @property
     def ready(self) -> bool:
         active = sum(s.alive and s.consuming and not s.stopped for s in self._subscriptions.values())
-        return self._task is not None and active == len(self._queues)
+        connected = self._connection is not None and self._connection.alive
+        return self._task is not None and connected and active == len(self._queues)
 
     async def start(self) -> None:
         """Returns after the first attempt. Only a mistake in the configuration raises; an outage does not."""
         self._task = asyncio.create_task(self._stay_connected(), name="bus consumer")
-        if self._queues:
-            await self._tried.wait()
+        await self._tried.wait()
         if self._mistake:
             await self.close()
             raise self._mistake
@@ -186,7 +186,7 @@ class Consumer:
 
     async def _stay_connected(self) -> None:
         delay = _FIRST_DELAY
-        while self._queues:
+        while True:
             await self._budget.room.wait()
             began = time.monotonic()
             try:
@@ -203,6 +203,9 @@ class Consumer:
             async with asyncio.TaskGroup() as group:
                 for position in range(len(self._queues)):
                     group.create_task(self._stay_subscribed(connection, position))
+            if not self._queues:  # The connection is kept all the same, so that `ready` can tell of an outage.
+                self._note_subscribed("")
+                await asyncio.shield(connection.tap.lost)
         except Exception:
             log.exception("Consuming failed; reconnecting")
         connection.abort("consuming failed")
