@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -69,6 +70,9 @@ def read_text(body: str | None, file: str | None, encoding: str | None) -> str:
     if (body is None) == (file is None):
         raise click.UsageError("Give the message either as JSON, in single quotes, or with --file.")
     if body is not None:
+        # Under a locale that is not UTF-8, Python hands over the bytes that it cannot read as surrogates.
+        with suppress(UnicodeError):
+            return body.encode(errors="surrogateescape").decode()
         return body
     try:
         data = sys.stdin.buffer.read() if file == "-" else Path(str(file)).read_bytes()

@@ -52,6 +52,12 @@ async def test_a_file_is_read_as_windows_saves_it(cli, shop, db, tmp_path, encod
     assert await queued(db) == [("run-1", json.loads(OPEN)), ("run-2", json.loads(OPEN))]
 
 
+async def test_an_argument_survives_an_ascii_locale(cli, shop, db):
+    cli(shop, "send", "OpenAccount", OPEN.encode().decode("ascii", "surrogateescape"))
+
+    assert [body["owner"] for _, body in await queued(db)] == ["Zoë"]
+
+
 async def test_a_big_file_goes_in_batches_and_in_order(cli, service, db):
     small = service(["handlers"], limits={"messages_per_commit": 100})
     deposits = [{"account_id": "a-1", "amount": n} for n in range(1, 251)]
