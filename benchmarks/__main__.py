@@ -94,11 +94,12 @@ def main():
                 "machine": machine,
                 "at": datetime.now(UTC).isoformat(timespec="seconds"),
             }
+    written = report.save(results, MEASURES)
     report.show(results)
     print(f"\n{machine}; {time.monotonic() - began:.0f} s in all")
     if options.scale != 1:
         print(f"Every count was multiplied by {options.scale}, whatever the labels say.")
-    for path in report.save(results, MEASURES):
+    for path in written:
         print(f"Wrote {os.path.relpath(path)}")
     failed = [name for name in chosen if name not in results]
     return f"No result for {', '.join(failed)}: see FAILED above." if failed else 0

@@ -3,7 +3,15 @@
 -- The ids are hashes, so that neighbours in an index are not neighbours in time.
 
 SET LOCAL search_path = {schema};
-SET LOCAL work_mem = '256MB';
+SET LOCAL maintenance_work_mem = '256MB';
+
+-- Building the big keys afterwards is much quicker than inserting into them at random.
+CREATE TEMPORARY TABLE dropped_keys ON COMMIT DROP AS
+SELECT conrelid::regclass AS owner, conname AS name, pg_get_constraintdef(oid) AS definition FROM pg_constraint
+WHERE contype = 'p' AND conrelid IN ('events'::regclass, 'event_tags'::regclass, 'inbox'::regclass);
+DO $$ BEGIN
+    EXECUTE (SELECT string_agg(format('ALTER TABLE %s DROP CONSTRAINT %I', owner, name), ';') FROM dropped_keys);
+END $$;
 
 CREATE TEMPORARY VIEW seeded AS
 SELECT n + 1 AS number, n / {cards} + 1 AS version, md5((n % {cards})::text) COLLATE "C" AS id,
@@ -29,6 +37,14 @@ INSERT INTO event_log (position, stream_id, version) SELECT number, id, version 
 
 INSERT INTO inbox (message_key, subscriber, token, expires_at)
 SELECT decode(md5('command-' || number), 'hex'), 'seed', number, now() + interval '7 days' FROM seeded;
+
+-- 70% full, like an index that grew by random inserts.
+DO $$ BEGIN
+    EXECUTE (
+        SELECT string_agg(format('ALTER TABLE %s ADD %s WITH (fillfactor = 70)', owner, definition), ';')
+        FROM dropped_keys
+    );
+END $$;
 
 SELECT setval('event_numbers', 20 * {cards});
 DROP VIEW seeded;

@@ -136,7 +136,7 @@ class Run:
         return True
 
     async def _drained(self):
-        # The tables on both sides of the broker, since a message moves between them and is always in one.
+        # The tables again, since a worker may have moved a delivery there while the broker was being asked.
         return (
             self._producer.idle
             and await self._tables_are_empty()
