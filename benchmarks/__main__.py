@@ -74,7 +74,7 @@ def main():
     for name in [name for name in os.environ if name.startswith(("BUS_", "OTEL_"))]:
         del os.environ[name]  # They would override the private servers and the default settings.
     configure_logging("warning", "auto")
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # So that the servers are ended.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     began, chosen = time.monotonic(), options.measures or list(MEASURES)
     with Rig(options.scale, options.profile) as rig:
         if options.profile:

@@ -28,7 +28,7 @@ def main():
     options = parser.parse_args()
     if options.faults < 0 or options.commands < _LEAST_PER_FAULT * max(1, options.faults):
         parser.error(f"give 0 or more faults, and at least {_LEAST_PER_FAULT} commands for each")
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # So that the servers are ended.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     logging.getLogger("aiormq").setLevel(logging.CRITICAL)  # The producer's reconnections are expected.
 
     folder = Path(tempfile.mkdtemp(prefix="bus-chaos-"))
