@@ -154,8 +154,24 @@ async def test_only_what_was_acked_leaves_the_queue(rabbit, queue):
     await rabbit.has(queue, (5, 0))
     _, again = await rabbit.consume(queue)
     await eventually(lambda: len(again) == 5)
-    assert sorted(ids(again)) == [3, 5, 6, 8, 10]
-    assert sorted(ids(d for d in again if d.redelivered)) == [3, 5, 6, 8]
+    assert ids(again) == [3, 5, 6, 8, 10]
+    assert all(d.redelivered for d in again[:4])
+
+
+async def test_deliveries_on_their_way_at_a_stop_return_behind_those_in_hand(rabbit, queue):
+    await rabbit.send(queue, messages(100))
+    consumer, got = await rabbit.consume(Listen(queue=queue, prefetch=40))
+    await eventually(lambda: len(got) == 40)
+    for delivery in got[1:10]:
+        delivery.ack()
+    await asyncio.sleep(0)
+    await consumer.stop_receiving()
+    await consumer.close()
+
+    await rabbit.has(queue, (91, 0))
+    _, again = await rabbit.consume(queue)
+    await eventually(lambda: len(again) == 91)
+    assert ids(again) == [0, *range(10, 100)]
 
 
 async def test_a_slow_delivery_holds_up_no_later_ack(rabbit, queue):

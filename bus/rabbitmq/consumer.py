@@ -3,14 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 from pamqp.commands import Basic
 
 from bus.config.settings import Listen, RabbitMQ
 from bus.model.envelope import Envelope
 from bus.model.errors import BusException, ConfigurationException
-from bus.rabbitmq.connection import CLOSE_TIMEOUT, ChannelRefused, Connection
+from bus.rabbitmq.connection import ChannelRefused, Connection
 from bus.rabbitmq.decoding import decode_envelope
 from bus.rabbitmq.encoding import encode_ack
 from bus.rabbitmq.queues import ensure_queue, explain
@@ -152,37 +151,26 @@ class Consumer:
             raise self._mistake
 
     async def stop_receiving(self) -> None:
-        """No delivery is passed on after this is called. Those already passed on can still be acked."""
-        connection = self._connection
-        # A cancel would hand the queue to the next worker while this one still holds earlier messages.
-        exclusive = [s for at, s in self._subscriptions.items() if self._queues[at].single_active_consumer]
-        subscriptions = [s for s in await self._stop() if s not in exclusive]
-        if not connection or not subscriptions:
-            return
-        cancel = Basic.Cancel(consumer_tag=_CONSUMER_TAG)
-        # While reading is paused the replies cannot arrive, but the requests take effect without them.
-        with suppress(TimeoutError):
-            async with asyncio.timeout(0.05 if connection.tap.paused else CLOSE_TIMEOUT):
-                await asyncio.gather(*(connection.ask(s, cancel) for s in subscriptions), return_exceptions=True)
+        """No delivery is passed on after this is called. Those already passed on can still be acked.
 
-    async def close(self) -> None:
-        await self._stop()
+        The consumers are not cancelled. That would requeue the deliveries on their way ahead of the earlier
+        ones in hand, and give a single active consumer's queue to the next worker too soon.
+        """
         for subscription in self._subscriptions.values():
-            subscription.flush()
-        connection, self._connection = self._connection, None
-        if connection:
-            await connection.close()
-
-    async def _stop(self) -> list[_Subscription]:
-        running = [s for s in self._subscriptions.values() if s.alive and not s.stopped]
-        for subscription in running:
             subscription.stopped = True
         self._tried.set()
         task, self._task = self._task, None
         if task:
             task.cancel()
             await asyncio.wait([task])
-        return running
+
+    async def close(self) -> None:
+        await self.stop_receiving()
+        for subscription in self._subscriptions.values():
+            subscription.flush()
+        connection, self._connection = self._connection, None
+        if connection:
+            await connection.close()
 
     async def _stay_connected(self) -> None:
         delay = _FIRST_DELAY

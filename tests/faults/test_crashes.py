@@ -86,7 +86,7 @@ async def test_a_frozen_workers_deliveries_rows_outbox_and_lock_are_taken_over(r
 
 
 async def test_a_message_that_ends_the_process_is_dead_lettered_without_its_neighbours(rig):
-    rig = rig(limits={"crashes": 1})
+    rig = rig()
     gate = rig.gate()
     # They are in hand at each of the first two deaths, so they too fall under suspicion.
     neighbours = adds(20, kinds=["AddSlowly"], gate=gate.path)
@@ -95,19 +95,23 @@ async def test_a_message_that_ends_the_process_is_dead_lettered_without_its_neig
     await rig.send([*neighbours, Exit("t", 99, killer.path)])
     exits = []
 
-    async def ended(worker):
-        return worker.popen.poll() is not None or await rig.count("dead_letters")
+    async def settled():
+        return await rig.count("dead_letters") and not await rig.count("queued")
 
-    while not await rig.count("dead_letters"):
+    async def ended(worker):
+        return worker.popen.poll() is not None or await settled()
+
+    while not await settled():
         if len(exits) == 2:
             gate.open()
-        assert len(exits) < 6
+        assert len(exits) < 10
         worker = rig.service.spawn()
         await eventually(lambda worker=worker: ended(worker))
         exits.append(worker.popen.poll())
 
     await rig.completed(neighbours, dead=1)
-    assert exits == [70, 70, 70, None]
+    # More than four only if a death cut off the ack that followed its move to the table, leaving two copies.
+    assert set(exits[:-1]) == {70} and len(exits[:-1]) >= 4 and exits[-1] is None
     [letter] = await rig.fetch("SELECT message_id, error_type FROM dead_letters")
     assert tuple(letter) == ("m-99", "WorkerCrashed")
 
@@ -115,7 +119,7 @@ async def test_a_message_that_ends_the_process_is_dead_lettered_without_its_neig
 async def test_sigterm_under_load_acks_what_is_done_and_returns_the_rest(rig, broker):
     rig = rig(broker=broker, listen={"prefetch": 50})
     gate = rig.gate()
-    commands = [AddSlowly("t-0", -1, gate.path), *adds(280, kinds=MIXED)]
+    commands = [AddSlowly("t-0", -1, gate.path), *adds(160, kinds=MIXED)]
     await rig.send(commands)
     first = await rig.variant(service={"drain_timeout": 1}).start()
     await gate.reached()

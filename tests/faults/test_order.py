@@ -34,14 +34,14 @@ async def test_order_holds_while_the_broker_connection_keeps_breaking(rig, rabbi
 
 
 async def test_a_single_active_consumer_keeps_order_through_a_handover(rig):
-    rig = rig(listen={"prefetch": 40, "single_active_consumer": True}, service={"drain_timeout": 30})
+    rig = rig(listen={"single_active_consumer": True}, service={"drain_timeout": 30})
     first = await rig.service.start()
     second = await rig.service.start()
     gate = rig.gate()
     # Few enough wait behind the slow one that they stay on the broker.
-    commands = [AddSlowly("slow", -3, gate.path), Add("slow", -2), *shuffled(100)]
+    commands = [AddSlowly("slow", -3, gate.path), Add("slow", -2), *shuffled(40)]
     await rig.send(commands)
-    await rig.has(100, "events")
+    await rig.has(40, "events")
     assert gate.arrivals == [first.popen.pid]
 
     first.popen.send_signal(signal.SIGTERM)

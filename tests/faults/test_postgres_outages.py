@@ -44,13 +44,13 @@ async def test_ten_seconds_without_postgres_cost_no_attempt(rig, own_postgres):
 
 async def test_queues_in_postgres_survive_its_crash(rig, own_postgres):
     rig = rig(database=own_postgres.url, broker=None, listen={"prefetch": 50})
-    await rig.send(commands := adds(280, kinds=MIXED))
+    await rig.send(commands := adds(200, kinds=MIXED))
     worker = await rig.service.start()
     await rig.has(20, "events", or_more=True)
 
     await asyncio.to_thread(own_postgres.restart, "immediate")
 
-    await rig.completed(commands)
+    await rig.completed(commands, in_order=True)
     assert no_attempt_failed(worker)
 
 
