@@ -9,7 +9,7 @@ import msgspec
 from bus.cli.messages import routed_class
 from bus.config.settings import Route
 from bus.handling.application import Application
-from bus.model.codec import _WORD_BREAK
+from bus.model.codec import camel_name
 from bus.model.codec_types import is_model
 from bus.model.declarations import names_of
 
@@ -87,14 +87,10 @@ def _payloads(classes: list[type], prefix: str, components: Json) -> dict[type, 
     references, named = msgspec.json.schema_components(classes, schema_hook=custom, ref_template=template)
     for name, schema in (found | named).items():
         if prefix and "properties" in schema:
-            schema["properties"] = {_camel(key): value for key, value in schema["properties"].items()}
-            schema["required"] = [_camel(key) for key in schema.get("required", ())]
+            schema["properties"] = {camel_name(key): value for key, value in schema["properties"].items()}
+            schema["required"] = [camel_name(key) for key in schema.get("required", ())]
         components[prefix + name] = _without_discriminators(schema)
     return dict(zip(classes, references, strict=True))
-
-
-def _camel(key: str) -> str:
-    return _WORD_BREAK.sub(lambda found: found[1].upper(), key)
 
 
 def _without_discriminators(schema: Any) -> Any:

@@ -2,23 +2,21 @@
 
 import hashlib
 import hmac
-import re
 import time
 from ipaddress import ip_address
-from urllib.parse import urlsplit
 
 from starlette.requests import Request
 from starlette.responses import Response
 
 from bus.config.settings import Ops
+from bus.http.browsers import host_name
 
 SIGNED_IN_FOR = 12 * 3600
-_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::[0-9]{1,5})?")
 
 
 class Access:
     def __init__(self, settings: Ops, service: str) -> None:
-        self._names = {_host_name(host) for host in ("localhost", settings.host, *settings.allowed_hosts)} - {None}
+        self._names = {host_name(host) for host in ("localhost", settings.host, *settings.allowed_hosts)} - {None}
         self._key = None if settings.token is None else _digest(settings.token)
         # A browser shares cookies between the ports of a host, where other services' consoles may be.
         self._cookie = f"bus-console-{_digest(service).hex()[:8]}"
@@ -29,7 +27,7 @@ class Access:
 
     def knows_host(self, request: Request) -> bool:
         """A foreign site can point a name of its own at this address, but cannot make an address its name."""
-        name = _host_name(request.headers.get("host", ""))
+        name = host_name(request.headers.get("host", ""))
         if name in self._names:
             return True
         try:
@@ -68,23 +66,6 @@ class Access:
 
     def _signature(self, until: str) -> str:
         return hmac.new(self._key or b"", _digest(f"signed in until {until}"), "sha256").hexdigest()
-
-
-def is_cross_site(request: Request) -> bool:
-    """A browser sends one of these headers with every POST, and no page can forge them."""
-    if (site := request.headers.get("sec-fetch-site")) is not None:
-        return site != "same-origin"
-    if (origin := request.headers.get("origin")) is None:
-        return False
-    try:
-        return urlsplit(origin).netloc.lower() != request.headers.get("host", "").lower()
-    except ValueError:
-        return True
-
-
-def _host_name(host: str) -> str | None:
-    found = _HOST.fullmatch(host.lower())
-    return (found[1] or found[2]).removesuffix(".") if found else None
 
 
 def _digest(text: str) -> bytes:

@@ -15,10 +15,11 @@ from starlette.routing import Route
 
 from bus.config.settings import Ops
 from bus.console import dead_letters, pages
-from bus.console.access import Access, is_cross_site
+from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
 from bus.console.rendering import notice, page
+from bus.http.browsers import is_cross_site
 from bus.model.errors import UnavailableException
 from bus.model.failures import describe, traceback_text
 from bus.runtime.worker import Worker

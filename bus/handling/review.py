@@ -91,7 +91,7 @@ def review_plans(application: Application, mistakes: list[str]) -> None:
                     f"{location(cls)} has a tag bound to {name!r}, which is no known aggregate."
                     f"{did_you_mean(name, known) or ' Define or import it in a scanned module.'}"
                 )
-    names = [name for cls in application.surroundings.messages for name in names_of(cls)]
+    names = [*catalog.names, *(name for cls in application.surroundings.messages for name in names_of(cls))]
     for route in application.config.route:
         if application.class_named(route.message) is None and (meant := nearest(route.message, names, 0.85)):
             warnings.append(f"[[route]] names {route.message!r}, which no class here has. Did you mean {meant!r}?")

@@ -11,9 +11,10 @@ from contextlib import asynccontextmanager, contextmanager
 import uvicorn
 from starlette.types import ASGIApp
 
+from bus.config.checks import is_loopback
 from bus.config.settings import Http
 from bus.http.app import build_app
-from bus.http.browsers import is_loopback, only_for_local_names
+from bus.http.browsers import only_for_local_names
 from bus.model.errors import ConfigurationException
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log

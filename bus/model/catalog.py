@@ -128,12 +128,15 @@ class Catalog:
             "an `apply` for it, or define or import it in a module under service.handlers."
         )
 
+    @property
+    def names(self) -> set[str]:
+        return {*self._declared, *self._nearby, *self._upcasters}
+
     def stored_names(self, classes: Iterable[type]) -> list[str]:
         """Every name under which events of these classes may be stored."""
         wanted = tuple(classes)
         if (found := self._stored_names.get(wanted)) is None:
-            names = {*self._declared, *self._nearby, *self._upcasters}
-            found = sorted(n for n in names if (cls := self.class_for(n)) and issubclass(cls, wanted))
+            found = sorted(n for n in self.names if (cls := self.class_for(n)) and issubclass(cls, wanted))
             if len(self._stored_names) < 10_000:
                 self._stored_names[wanted] = found
         return found

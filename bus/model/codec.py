@@ -142,9 +142,13 @@ def _attributes(cls: Any) -> dict[str, str]:
     return {attribute.name: attribute.name for attribute in getattr(cls, "__attrs_attrs__", ())}
 
 
+def camel_name(name: str) -> str:
+    return _WORD_BREAK.sub(lambda found: found[1].upper(), name)
+
+
 @cache
 def _camel_keys(cls: Any) -> dict[str, str]:
-    keys = {key: _WORD_BREAK.sub(lambda found: found[1].upper(), key) for key in _attributes(cls)}
+    keys = {key: camel_name(key) for key in _attributes(cls)}
     if len(set(keys.values())) < len(keys):
         raise ValueError(f"two fields of {cls.__name__} have the same name in camelCase. Rename one")
     return keys

@@ -12,7 +12,7 @@ from bus.model.events import StoredEvent
 from bus.model.indexes import Index
 from bus.model.text import storable
 from bus.postgres.database import Database
-from bus.postgres.schema import _inspect, migrations
+from bus.postgres.schema import migrations, schema_version
 
 BIGINT_MAX = 2**63 - 1
 PAGE_BYTES = 16 * 1024 * 1024
@@ -100,7 +100,7 @@ async def stream_page(database: Database, stream_id: str, *, after: int = 0, lim
 async def pending_migrations(database: Database) -> list[str]:
     """Raises ConfigurationException if this code cannot use the server or the schema. It changes nothing."""
     async with database.dedicated() as connection:
-        _, version = await _inspect(database, connection)
+        _, version = await schema_version(database, connection)
     return [migration.name for migration in migrations()[version:]]
 
 

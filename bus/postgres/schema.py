@@ -55,7 +55,7 @@ async def prepare_schema(database: Database, *, migrate: bool) -> list[str]:
     try:
         async with database.dedicated() as connection:
             # Without a lock or any DDL first, so that a role which may not migrate can still start.
-            _, version = await _inspect(database, connection)
+            _, version = await schema_version(database, connection)
             if version >= len(migrations()):
                 return []
             if not migrate:
@@ -65,7 +65,7 @@ async def prepare_schema(database: Database, *, migrate: bool) -> list[str]:
                 )
             async with connection.transaction(isolation="read_committed"):
                 await connection.execute(database.sql["lock_migrations"], schema)
-                exists, version = await _inspect(database, connection)
+                exists, version = await schema_version(database, connection)
                 if applied := [migration.name for migration in migrations()[version:]]:
                     await connection.execute(migration_script(schema, after=version, create_schema=not exists))
     except asyncpg.InsufficientPrivilegeError as error:
@@ -82,7 +82,7 @@ async def prepare_schema(database: Database, *, migrate: bool) -> list[str]:
     return applied
 
 
-async def _inspect(database: Database, connection: Connection) -> tuple[bool, int]:
+async def schema_version(database: Database, connection: Connection) -> tuple[bool, int]:
     """Whether the schema exists, and its version."""
     schema = database.settings.schema
     [(exists, has_table, server, encoding)] = await connection.fetch(database.sql["has_migrations"], schema)

@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from time import monotonic
 from typing import Any
 from uuid import uuid4
 
@@ -14,8 +13,9 @@ from bus.model.errors import BusException, DuplicateNaturalKeyException
 from bus.model.events import StoredEvent
 from bus.model.identity import checked
 from bus.model.indexes import Index
-from bus.postgres.database import Database, Patience
+from bus.postgres.database import Patience
 from bus.postgres.event_log import ReadSide
+from bus.postgres.schema import outwait_appends
 from bus.telemetry.logs import log
 
 Progress = Callable[[int, int], None]
@@ -29,7 +29,10 @@ async def completing(store: Store, side: ReadSide, lock: str, indexes: list[Inde
     # A writer whose code lacks an index deletes its row, and the token with it.
     for index in indexes:
         await database.fetch("begin_index", index.name, index.event_types, token)
-    await _outwait_appends(database)
+    # An append from before the token was set could commit after the scan, unseen by either.
+    if not await outwait_appends(database, 1):
+        log.warning("Waiting for open transactions that have appended events")
+        await outwait_appends(database, None)
     async with side.transaction():
         await side.fetch_slowly("lock_rebuild", database.settings.schema, lock)
         yield
@@ -39,18 +42,6 @@ async def completing(store: Store, side: ReadSide, lock: str, indexes: list[Inde
                 f"During the rebuild, a process stored events without the {lost[0]}, or began another rebuild of it. "
                 "Stop any process that runs older code, then run `bus rebuild` again."
             )
-
-
-async def _outwait_appends(database: Database) -> None:
-    """An append from before the token was set could commit after the scan, unseen by either."""
-    waiting, began, told = Patience(None), monotonic(), False
-    earlier = {tuple(row) for row in await database.fetch("appending_transactions", database.settings.schema)}
-    while earlier:
-        await waiting.pause()
-        earlier &= {tuple(row) for row in await database.fetch("appending_transactions", database.settings.schema)}
-        if earlier and not told and monotonic() - began > 1:
-            told = True
-            log.warning("Waiting for open transactions that have appended events", backends=[p for _, p in earlier])
 
 
 async def rebuild_tags(store: Store, side: ReadSide, event: type, progress: Progress) -> None:

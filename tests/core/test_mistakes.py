@@ -141,3 +141,8 @@ def test_a_message_and_an_event_may_share_a_name(service):
     application = service(source=source).client()._application
     assert application.message_named("credited").__name__ == "Command"
     assert application.catalog.class_for("Credited").__name__ == "Credited"
+
+
+def test_a_route_for_a_misspelt_outgoing_message_is_a_warning(service):
+    [warning] = service(["handlers"], route=[{"message": "SendReciept", "queue": "q"}]).client()._application.warnings
+    assert "Did you mean 'SendReceipt'" in warning
