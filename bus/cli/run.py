@@ -1,6 +1,7 @@
 """`bus run`: the worker."""
 
 import asyncio
+import gc
 import os
 import sys
 from contextlib import AsyncExitStack, suppress
@@ -96,6 +97,7 @@ class Lifetime:
                 if not start_up.expired():
                     raise
             else:
+                _spare_the_collector()
                 log.info("Worker ready", service=bus._application.config.service.name)
                 await stopped
                 log.info("Worker stopping")
@@ -107,6 +109,13 @@ class Lifetime:
             with suppress(TimeoutError):
                 async with asyncio.timeout(1):
                     await self._stop.wait()
+
+
+def _spare_the_collector() -> None:
+    """A window of messages is tens of thousands of short-lived objects, and Python collects after every 700."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 async def _start(bus: Bus, exits: AsyncExitStack) -> None:

@@ -20,11 +20,11 @@ def response_of(call: Call, decision: Decision, workspace: Workspace, unit: Unit
     response = decision.response
     if isinstance(response, Reply):
         return response.value
-    if decision.stop is not None:
+    asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
+    if decision.stop is not None or not (response or call.response_type or asked_name):
         return None
     written = [(load.aggregate, stream) for load, stream in decision.streams.items() if load.write and stream]
     others = [(aggregate, stream) for stream in workspace.streams.values() for aggregate in stream.states]
-    asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
     for aggregate, stream in written + [pair for pair in others if pair[1].id in unit.streams] + others:
         # Asking for an aggregate's class is as good as the handler returning UpdatedAggregate.
         is_asked = aggregate.cls is call.response_type or names_of(aggregate.cls)[0] == asked_name

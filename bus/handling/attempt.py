@@ -33,6 +33,9 @@ class Outcome(NamedTuple):
     problem: ProblemDetails | None = None
 
 
+_NO_RESPONSE = Outcome()
+
+
 class Attempt:
     def __init__(self, call: Call, workspace: Workspace) -> None:
         self.call = call
@@ -41,7 +44,7 @@ class Attempt:
         system = "rabbitmq" if workspace.store.application.config.rabbitmq.url else "postgresql"
         self.span = ProcessSpan(self.envelope, call.plan.name, system)
         self.decision = Decision(call, self.envelope, workspace, self.span)
-        self.outcome = Outcome()
+        self.outcome = _NO_RESPONSE
         self.unit: UnitOfWork | None = None
         self.held_transaction = False
         self._began = perf_counter()
@@ -75,8 +78,9 @@ class Attempt:
                     workspace.closed = True
                     with self.span.child("commit"):
                         await save(workspace, patience, self.finish_unit)
+                    workspace.end()
                 except BaseException:
-                    workspace.closed = True
+                    workspace.end()
                     self.held_transaction = workspace.transaction is not None
                     await workspace.rollback()
                     raise

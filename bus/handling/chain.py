@@ -68,7 +68,7 @@ async def run_chain(store: Store, calls: Sequence[Call]) -> list[tuple[Attempt, 
         if unit.size > _MAX_BYTES or len(unit.events) + len(unit.messages) > store.limits.events_per_commit:
             break
 
-    workspace.closed = True
+    workspace.end()
     spans = [tracing.start_commit(a.span) for a, error in ends if a.span.recording and error is None]
     failure: Exception | None = None
     try:

@@ -116,6 +116,8 @@ class Plan:
     read_lanes: list[Reader] = field(default_factory=list)
     chainable: bool = False
     """Whether it is a pure function of one stream, and so may run on state that has yet to commit."""
+    distrust: int = 0
+    """How many more calls must load before the cache is presumed current again."""
 
     def __post_init__(self) -> None:
         self.streams = [load for load in self.loads if not load.is_boundary]

@@ -67,7 +67,8 @@ async def commit(workspace: Workspace, unit: UnitOfWork, patience: float | None)
             return
         workspace.transaction = None
     for (aggregate, stream_id), state in unit.states.items():
-        entry = Cached(stream_id, unit.streams[stream_id].version, state, unit.largest_event)
+        write = unit.streams[stream_id]
+        entry = Cached(stream_id, write.version, state, unit.largest_event, write.aggregate, write.archive)
         store.states.cache.put(Want(aggregate, stream_id), entry)
 
 

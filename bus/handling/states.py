@@ -2,7 +2,10 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
@@ -19,7 +22,7 @@ from bus.postgres.transaction import Transaction
 from bus.telemetry.logs import log
 
 
-class Want(NamedTuple):
+class Want(Struct, frozen=True, gc=False):
     """A stream by its id or its natural key. Without an aggregate, only its version is read."""
 
     aggregate: AggregateType | None
@@ -27,13 +30,15 @@ class Want(NamedTuple):
     by_key: bool = False
 
 
-class Cached(NamedTuple):
+class Cached(Struct, frozen=True):
     """`state` is shared, so it is never changed and never handed out."""
 
     stream_id: str
     version: int
     state: Any
     weight: int = 0
+    aggregate: str | None = None
+    archived: bool = False
 
 
 _NOTHING = Cached("", 0, None)
@@ -58,7 +63,7 @@ class Cache:
             if old.stream_id == entry.stream_id and old.version >= entry.version:
                 entry = old
             elif old.weight > entry.weight:
-                entry = entry._replace(weight=old.weight)
+                entry = replace(entry, weight=old.weight)
         self._entries[want] = entry
         self._weight += entry.weight
         while len(self._entries) > self._size or self._weight > self._max_weight:
@@ -82,11 +87,7 @@ class States:
         self, wants: Sequence[Want], inbox: Sequence[InboxKey], within: Transaction | None
     ) -> tuple[list[tuple[StreamRows, Any]], dict[InboxKey, Mark]]:
         """Each stream's head and shared state, and those of the inbox keys that are marked."""
-        if self._outages != self._database.outages:
-            # A failover may have lost commits, and other events may since have taken their versions.
-            self._outages = self._database.outages
-            self.cache.clear()
-        bases = [self._base(want) for want in wants]
+        bases = [self.cached(want) for want in wants]
         requests = [self._request(want, base) for want, base in zip(wants, bases, strict=True)]
         indexes = [key_index_name(w.aggregate) for w in wants if w.aggregate and w.aggregate.key_field]
         load = await self._loader.load(Load(requests, inbox, (), indexes), within)
@@ -111,7 +112,15 @@ class States:
             found.append((rows, state))
         return found, load.marks
 
-    def _base(self, want: Want) -> Cached:
+    async def version(self, stream_id: str) -> int:
+        return (await self._loader.load(Load([StreamRequest(stream_id, after=HEAD_ONLY)]))).rows[0].version
+
+    def cached(self, want: Want) -> Cached:
+        """Of version 0 if there is none."""
+        if self._outages != self._database.outages:
+            # A failover may have lost commits, and other events may since have taken their versions.
+            self._outages = self._database.outages
+            self.cache.clear()
         entry = self.cache.get(want)
         return self.cache.get(Want(want.aggregate, entry.stream_id)) if want.by_key else entry
 
@@ -148,7 +157,7 @@ class States:
             version += len(events)
             weight = max([weight, *(len(event.data) for event in events)])
             if version >= rows.version:
-                return Cached(stream_id, rows.version, state, weight)
+                return Cached(stream_id, rows.version, state, weight, rows.aggregate, rows.archived)
             if not (events := await self._page(stream_id, version, within)):
                 raise _incomplete(stream_id, version)
 

@@ -124,6 +124,19 @@ class Workspace:
             streams.append(stream)
         return streams, marks
 
+    def presume(self, aggregate: AggregateType, id: object) -> OpenStream | None:
+        """Open a stream as the cache has it, which may be stale. None if the cache does not have it."""
+        try:
+            entry = self.store.states.cached(Want(aggregate, aggregate.stream_id(id)))
+        except InvalidMessageException:
+            return None  # The load will report it.
+        if not entry.version:
+            return None
+        stream = self.open(entry.stream_id)
+        stream.version, stream.aggregate, stream.archived = entry.version, entry.aggregate, entry.archived
+        stream.states[aggregate] = entry.state
+        return stream
+
     def _is_pinned(self, stream: OpenStream) -> bool:
         """Whether a decision already rests on the version that was loaded."""
         appended = stream.decided_on and any(append.stream is stream for append in self.appends)
@@ -196,6 +209,12 @@ class Workspace:
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""
         self.appends, self.boundaries, self.messages, self.dead_letters = [], [], [], []
+
+    def end(self) -> None:
+        """The handles lead back here, and such circles would all be left to the garbage collector."""
+        self.closed = True
+        for stream in self.streams.values():
+            stream.handles.clear()
 
     def require_open(self) -> None:
         if self.closed:

@@ -31,7 +31,7 @@ def _clone(value: Any, copies: dict[int, Any]) -> Any:
     if id(value) in copies:
         return copies[id(value)]
     if isinstance(value, Struct) and not value.__struct_config__.dict:
-        copied = copies[id(value)] = copy.copy(value)
+        copied = copies[id(value)] = value.__copy__()  # type: ignore[attr-defined]
         for name in value.__struct_fields__:
             field = getattr(value, name)
             if type(field) not in _IMMUTABLE:

@@ -44,8 +44,8 @@ def named(name: str, *, aliases: Iterable[str] = ()) -> Callable[[T], T]:
 
 def names_of(cls: type) -> tuple[str, ...]:
     """Today's name, then the aliases."""
-    names: tuple[str, ...] | None = noted(cls, "names")
-    return names or (cls.__name__,)
+    names: tuple[str, ...] = cls.__dict__.get("__bus_names__") or (cls.__name__,)
+    return names
 
 
 def snapshot(lifecycle: Lifecycle = Lifecycle.INLINE, *, revision: int = 0) -> Callable[[T], T]:

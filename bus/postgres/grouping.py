@@ -14,8 +14,8 @@ from bus.postgres.outages import Outage
 Request = TypeVar("Request")
 Result = TypeVar("Result")
 
-# Smaller than a prefetch window, so that Python prepares one group while PostgreSQL runs another.
 GROUP_SIZE = 200
+_WORTH_HALVING = 32
 
 
 class Grouper(Generic[Request, Result]):
@@ -46,10 +46,14 @@ class Grouper(Generic[Request, Result]):
 
     async def _drain(self) -> None:
         group: list[tuple[Request, asyncio.Future[Result]]] = []
+        # A crowd that went as one would come back as one, and Python and PostgreSQL would only ever
+        # work in turn. Its halves stay apart, so that one is prepared while the other runs.
+        size = len(self._waiting) // 2 if len(self._waiting) >= _WORTH_HALVING else GROUP_SIZE
         try:
             while self._waiting:
-                if group := self._next_group():
+                if group := self._next_group(min(size, GROUP_SIZE)):
                     await self._settle(group)
+                size = GROUP_SIZE
         except asyncio.CancelledError:
             for _, future in (*group, *self._waiting):
                 future.cancel()
@@ -57,10 +61,10 @@ class Grouper(Generic[Request, Result]):
         finally:
             self._task = None
 
-    def _next_group(self) -> list[tuple[Request, "asyncio.Future[Result]"]]:
+    def _next_group(self, size: int) -> list[tuple[Request, "asyncio.Future[Result]"]]:
         admits = self._admission() if self._admission else None
         group, passed_over = [], []
-        for _ in range(min(GROUP_SIZE, len(self._waiting))):
+        for _ in range(min(size, len(self._waiting))):
             entry = self._waiting.popleft()
             if entry[1].cancelled():
                 continue

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from bus.handling.attempt import Attempt
-from bus.handling.plan import Call, Plan
+from bus.handling.plan import Call
+from bus.handling.presuming import run_presuming
 from bus.handling.routing import checked_headers, checked_id, lineage
 from bus.handling.session import in_handler
 from bus.handling.store import Store
@@ -45,23 +46,17 @@ async def invoke_message(
     )
     if (plans := application.handlers.get(cls)) is None:
         return await ask(node, message, envelope, response_type, timeout)
-    return await invoke_plans(node, plans, envelope, response_type, repeatable=message_id is not None)
+    decode, repeatable = application.decode, message_id is not None
+    calls = [Call(p, envelope, decode, invoked=True, repeatable=repeatable, response_type=response_type) for p in plans]
+    if len(calls) == 1:
+        return await invoke(node.store, node.lanes, calls[0])
+    return await _invoke_each(node, calls, response_type)
 
 
-async def invoke_plans(
-    node: Node, plans: list[Plan], envelope: Envelope, response_type: Any, *, repeatable: bool
-) -> Any:
+async def _invoke_each(node: Node, calls: list[Call], response_type: Any) -> Any:
     """Each subscriber has its turn whatever became of the others. The first error, or response, is the caller's."""
     responses, errors = [], []
-    for plan in plans:
-        call = Call(
-            plan,
-            envelope,
-            node.application.decode,
-            invoked=True,
-            repeatable=repeatable,
-            response_type=response_type,
-        )
+    for call in calls:
         try:
             responses.append(await invoke(node.store, node.lanes, call))
         except Exception as error:
@@ -76,18 +71,21 @@ async def invoke_plans(
 
 async def invoke(store: Store, lanes: Lanes, call: Call) -> Any:
     """The response. A problem raises ProblemException, and a repeat gets the first answer."""
-    turn = asyncio.Event()
-    job = Job(call, lambda _: turn.set())
+    job = Job(call, _nobody_waits)
     lanes.enter(job)
     try:
         # A handler that invokes may itself be the one ahead in the lane.
         if job.blocked and in_handler.get() is None:
-            await _wait_for(turn, job, lanes, store.database.settings.lock_timeout)
-        attempt = Attempt(call, Workspace(store))
-        try:
-            response, problem = await attempt.run()
-        except Exception as error:
-            response, problem = await Retries(store, attempt, error).run()
+            await _wait_for_turn(job, lanes, store.database.settings.lock_timeout)
+        if presumed := await run_presuming(store, call):
+            attempt, failure = presumed
+        else:
+            attempt, failure = Attempt(call, Workspace(store)), None
+            try:
+                await attempt.run()
+            except Exception as error:
+                failure = error
+        outcome = attempt.outcome if failure is None else await Retries(store, attempt, failure).run()
     except AlreadyHandled as duplicate:
         if duplicate.response is None:
             return None
@@ -95,13 +93,19 @@ async def invoke(store: Store, lanes: Lanes, call: Call) -> Any:
         return answer.result(call.response_type or store.application.class_named(answer.type))
     finally:
         lanes.leave(job)
-    if problem is not None:
-        raise ProblemException(problem)
-    return response
+    if outcome.problem is not None:
+        raise ProblemException(outcome.problem)
+    return outcome.response
 
 
-async def _wait_for(turn: asyncio.Event, job: Job, lanes: Lanes, patience: float) -> None:
+def _nobody_waits(_job: Job) -> None:
+    pass
+
+
+async def _wait_for_turn(job: Job, lanes: Lanes, patience: float) -> None:
     """Wait while the lane moves. If it is stuck, go out of turn: the commit's guards keep that safe."""
+    turn = asyncio.Event()
+    job.start = lambda _: turn.set()
     ahead: list[Job] = []
     while job.blocked and ahead != (ahead := lanes.heads(job)):
         try:
