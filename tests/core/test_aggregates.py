@@ -9,6 +9,7 @@ import pytest
 from msgspec import Struct
 
 from bus import (
+    Archived,
     BusException,
     ConcurrencyException,
     ConsistentAggregate,
@@ -24,6 +25,7 @@ from bus import (
     Reply,
     RequiredDataMissingException,
     Session,
+    StreamArchivedException,
     UnknownEventException,
     UpdatedAggregate,
     WriteAggregate,
@@ -386,3 +388,41 @@ async def test_losing_the_race_to_create_a_stream_is_a_conflict(bus, service):
     async with service().client() as RacedHandler.rival:
         await bus.invoke(Create("a"))
     assert await history(bus) == [Opened(), Credited(7)]
+
+
+class Spend(Struct):
+    account_id: str
+    amount: int
+    version: int | None = None
+
+
+def handle_spend(command: Spend, account: Annotated[Account, WriteAggregate()]):
+    calls.append(account.balance)
+    if command.amount > account.balance:
+        return ProblemDetails(detail="Not enough")
+    return Credited(-command.amount), UpdatedAggregate()
+
+
+@pytest.mark.parametrize(
+    ("command", "seen"), [(Spend("a", 1), [10, 110]), (Spend("a", 50), [10, 110]), (Spend("a", 1, version=2), [110])]
+)
+async def test_a_decision_on_a_stale_cache_is_dropped_and_counts_as_no_failure(service, command, seen):
+    async with service(on_error=[{"exception": "ConcurrencyException"}]).client() as bus, service().client() as rival:
+        await open_account(bus, balance=10)
+        await append(rival, "a", Credited(100))
+        assert await bus.invoke(command) == Account(110 - command.amount, "a", 3)
+    assert calls == seen
+
+
+async def test_on_a_current_cache_invoke_takes_one_round_trip_and_decides_once(bus, monkeypatch):
+    await open_account(bus, balance=10)
+    database, statements = bus._node.database, []
+    fetch = database.fetch
+    monkeypatch.setattr(database, "fetch", lambda name, *rest: statements.append(name) or fetch(name, *rest))
+    await bus.invoke(Spend("a", 1))
+    with pytest.raises(ProblemException):
+        await bus.invoke(Spend("a", 50))
+    assert (statements, calls) == (["commit_group", "load_group"], [10, 9])
+    await append(bus, "a", Archived())
+    with pytest.raises(StreamArchivedException):
+        await bus.invoke(Spend("a", 1))

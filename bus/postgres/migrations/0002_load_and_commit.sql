@@ -145,6 +145,8 @@ AS $$
 DECLARE
     refused integer[] := '{}';
     prefix text := current_schema();
+    wanted unit_lock;
+    tag_rows event_tags[];
 BEGIN
     -- The guards must see what committed while the locks were being taken.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
@@ -154,10 +156,11 @@ BEGIN
 
     IF p_wait_ms IS NULL THEN
         -- A group never waits: one held stream would hold up every other unit in it.
-        verdicts := ARRAY(
-            SELECT (l.unit, 'busy', l.name, NULL, NULL)::verdict FROM unnest(p_locks) l
-            WHERE NOT pg_try_advisory_xact_lock(hashtextextended(prefix || l.name, 0))
-        );
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
     ELSE
         PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
     END IF;
@@ -209,20 +212,26 @@ BEGIN
         FROM numbered
     ), unpositioned AS (
         INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
-    ), tags AS (
-        INSERT INTO event_tags (tag, number, type, stream_id, version)
-        SELECT unnest(tags), number, type, stream_id, version FROM numbered WHERE tags IS NOT NULL
     ), outdated AS (
         -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
         DELETE FROM indexes i
         WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
-    ), sent AS (
-        INSERT INTO outbox (owner, destination, envelope, body)
-        SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
-        RETURNING id
     )
-    SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
 
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
     IF p_keys IS NOT NULL THEN
         DELETE FROM natural_keys k USING unnest(p_keys) c
         WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (refused);
