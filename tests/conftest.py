@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import aio_pika
 import asyncpg
 import pytest
+import structlog
 
 from tests.support import packages
 from tests.support.amqp import Amqp
@@ -162,3 +163,10 @@ async def bus(service):
     """A client whose handlers are the test's module."""
     async with service().client() as client:
         yield client
+
+
+@pytest.fixture(autouse=True)
+def _unconfigured_logging():
+    """`capture_logs` and in-process commands leave structlog configured, which changes where the bus logs."""
+    yield
+    structlog.reset_defaults()

@@ -50,9 +50,15 @@ async def test_two_contending_workers_store_each_effect_once_and_send_no_losing_
         await worker.ready()
     chance = random.Random(2)
     commands = {f"m-{n}": {"account_id": f"a-{chance.randrange(20)}", "amount": n + 1} for n in range(1000)}
-    for message_id, body in commands.items():
-        for _ in range(2):  # Side by side, so that the two workers get one each.
-            amqp.publish(queue_name("commands"), "Withdraw", body, message_id=message_id)
+    deliveries = [*commands, *commands]
+    chance.shuffle(deliveries)
+    async with shop.client() as bus, bus.session() as session:
+        # With the commits held back, both workers decide on the same versions, so they are sure to contend.
+        for number in range(20):
+            await session.events.fetch_for_exclusive_writing(Account, f"a-{number}")
+        for message_id in deliveries:
+            amqp.publish(queue_name("commands"), "Withdraw", commands[message_id], message_id=message_id)
+        await eventually(lambda: amqp.depth(queue_name("commands")) < 1000)
 
     await eventually(lambda: len(amqp.received(queue_name("out"))) >= 1000, timeout=90)
     await eventually(lambda: amqp.depth(queue_name("commands")) == 0)

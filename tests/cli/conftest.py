@@ -4,7 +4,6 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import structlog
 from click.testing import CliRunner
 
 from bus.cli import main
@@ -32,7 +31,6 @@ def cli():
         return ran
 
     yield run
-    structlog.reset_defaults()
     logging.root.handlers[:] = handlers
     logging.root.setLevel(level)
 
