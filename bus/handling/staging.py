@@ -88,7 +88,7 @@ async def stage(workspace: Workspace) -> UnitOfWork:
     for stream in workspace.streams.values():
         if stream.always_check and stream not in touched:
             version = stream.version or 0
-            unit.streams[stream.id] = StreamWrite(stream.id, stream.aggregate, version, version, False)
+            unit.streams[stream.id] = StreamWrite(stream.id, stream.aggregate, version, version, stream.archived)
     for message in unit.messages:
         unit.size += len(message.envelope.body)
     return unit

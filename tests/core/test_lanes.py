@@ -6,6 +6,8 @@ from typing import Annotated
 from msgspec import Struct
 
 from bus import (
+    Archived,
+    ConsistentAggregate,
     Envelope,
     Events,
     NaturalKey,
@@ -116,6 +118,24 @@ async def test_a_chain_that_loses_a_race_leaves_no_trace(service, db):
                 await session.save_changes()
                 await drained(db)
     assert await notices(db) == [str(100 + n) for n in range(1, 11)]
+
+
+class Close(Struct):
+    account_id: str
+    really: bool
+
+
+def handle_close(command: Close, account: Annotated[Account, ConsistentAggregate()]):
+    return Archived("closed") if command.really else None
+
+
+async def test_a_version_check_later_in_the_same_commit_leaves_the_stream_archived(service, bus, db):
+    await open_account(bus)
+    await queue_up(made := service(), [Close("a", really=True), Close("a", really=False)])
+    async with made.worker():
+        await drained(db)
+    assert await db.fetchval("SELECT count(DISTINCT xmin::text) FROM inbox WHERE subscriber <> ''") == 1
+    assert await db.fetchval("SELECT archived FROM streams") is True
 
 
 class Named(Struct):
