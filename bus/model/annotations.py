@@ -50,7 +50,10 @@ def is_subclass(candidate: Any, parent: Any) -> bool:
 
 def hints_of(function: Any, owner: type | None = None) -> dict[str, Any]:
     """Resolved annotations. Raises NameError for a name that is not defined at run time."""
-    nearby = {owner.__name__: owner} if owner is not None else None
+    nearby = None
+    if owner is not None:
+        home = next((cls for cls in owner.__mro__ if getattr(function, "__name__", "") in vars(cls)), owner)
+        nearby = {owner.__name__: owner} | {n: c for n, c in vars(home).items() if isinstance(c, type)}
     return typing.get_type_hints(function, localns=nearby, include_extras=True)
 
 
@@ -58,6 +61,12 @@ def name_of(annotation: Any) -> str:
     if get_origin(annotation) is None and hasattr(annotation, "__name__"):
         return str(annotation.__name__)
     return str(annotation).replace("typing.", "")
+
+
+def names_in(code: types.CodeType) -> set[str]:
+    """The globals and attributes that a function names, in its inner functions and comprehensions too."""
+    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def location(definition: Any) -> str:

@@ -181,9 +181,10 @@ class Catalog:
 
     def fingerprint(self, aggregate: AggregateType) -> str:
         if (known := self._fingerprints.get(aggregate)) is None:
-            names = self.stored_names(aggregate.event_classes)
-            upcasters = [self._upcasters[name].function for name in names if name in self._upcasters]
-            roots = [aggregate.cls, aggregate.revision, *aggregate.event_classes, names, *upcasters]
+            # By name, so that it has the subclasses too, and the events of an `apply` that takes any object.
+            names = self.stored_names({**aggregate.creators, **aggregate.appliers})
+            readers = [(name, self.class_for(name), self._upcasters.get(name)) for name in names]
+            roots = [aggregate.cls, aggregate.revision, *aggregate.event_classes, readers]
             known = self._fingerprints[aggregate] = fingerprint(roots)
         return known
 

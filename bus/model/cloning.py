@@ -55,10 +55,12 @@ def is_faithful(original: Any, restored: Any, seen: set[int] | None = None) -> b
     """Whether state that went through JSON would evolve exactly as the original does.
 
     Equality is not enough: it overlooks undeclared attributes, a defaultdict that came back as a
-    dict, and one mutable object that came back as two.
+    dict, a time zone that came back as an offset, and one mutable object that came back as two.
     """
     kind = type(original)
     if kind is not type(restored):
+        return False
+    if kind in (datetime, time) and original.tzinfo != restored.tzinfo:
         return False
     if kind in _IMMUTABLE or isinstance(original, Enum | set | frozenset):
         return bool(original == restored)

@@ -2,17 +2,37 @@
 
 import hashlib
 import inspect
+import re
 import sys
 from collections.abc import Iterable, Iterator
-from datetime import date, timedelta
+from datetime import date, time, timedelta, timezone
 from decimal import Decimal
 from enum import Enum
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, get_args
+from fractions import Fraction
+from functools import cached_property, partial
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from typing import Any, get_args, get_origin
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
+from bus.model.annotations import names_in
 from bus.model.codec import fields_of, is_record
 
-_CONSTANTS = (type(None), bool, int, float, str, bytes, Decimal, Enum, date, timedelta)
+_CONSTANTS = (
+    *(type(None), bool, int, float, str, bytes, range, Decimal, Fraction, UUID, Enum),
+    *(date, time, timedelta, timezone, ZoneInfo),
+)
+_PARTS = {
+    classmethod: ("__func__",),
+    staticmethod: ("__func__",),
+    property: ("fget", "fset"),
+    cached_property: ("func",),
+    partial: ("func", "args", "keywords"),
+    MethodType: ("__func__", "__self__"),
+    re.Pattern: ("pattern", "flags"),
+    CodeType: ("co_code", "co_names", "co_consts"),
+}
+"""The attributes that say what one of these objects does."""
 
 
 def fingerprint(roots: Iterable[Any]) -> str:
@@ -20,41 +40,56 @@ def fingerprint(roots: Iterable[Any]) -> str:
     roots = list(roots)
     own = {getattr(root, "__module__", "").partition(".")[0] for root in roots}
     digest = hashlib.blake2b(digest_size=12)
-    for word in _Walk(own).value(roots):
+    for word in _Walk(own - {"bus"}, {}).value(roots):
         digest.update(word.encode(errors="backslashreplace") + b"\0")
     return digest.hexdigest()
 
 
 class _Walk:
-    def __init__(self, own_packages: set[str]) -> None:
-        self._own = own_packages - {"bus"}
-        self._seen: dict[int, object] = {}
+    """What it yields must not depend on addresses, on hash order, or on which immutable objects are shared."""
+
+    def __init__(self, own_packages: set[str], seen: dict[int, object]) -> None:
+        self._own = own_packages
+        self._seen = seen
 
     def value(self, value: Any) -> Iterator[str]:
         if isinstance(value, _CONSTANTS):
             yield repr(value)
-            return
-        if id(value) in self._seen:
-            return
-        self._seen[id(value)] = value
-        if isinstance(value, set | frozenset):
-            yield from sorted(repr(item) for item in value if isinstance(item, _CONSTANTS))
-        elif isinstance(value, list | tuple | dict):
-            for item in value.items() if isinstance(value, dict) else value:
+        elif isinstance(value, tuple):
+            for item in value:
                 yield from self.value(item)
-        elif isinstance(value, CodeType):
-            yield value.co_code.hex()
-            yield " ".join(value.co_names)
-            for constant in value.co_consts:
-                yield from self.value(constant)
-        elif isinstance(value, classmethod | staticmethod | property) or hasattr(value, "__wrapped__"):
-            yield from self.value(getattr(value, "fget", None) or getattr(value, "__wrapped__", None))
-        elif isinstance(value, FunctionType | type):
-            yield value.__name__
-            if self._is_users(value.__module__):
-                yield from self._class(value) if isinstance(value, type) else self._function(value)
+        elif isinstance(value, set | frozenset):
+            yield from sorted("\0".join(_Walk(self._own, dict(self._seen)).value(item)) for item in value)
+        elif origin := get_origin(value):
+            yield from self.value((origin, *get_args(value)))
+        elif parts := _PARTS.get(type(value)):
+            yield from self.value(tuple(getattr(value, name) for name in parts))
         else:
-            yield from self.value(list(get_args(value)))
+            if inspect.isclass(value) or inspect.isroutine(value):
+                yield getattr(value, "__name__", "")
+            if id(value) not in self._seen:
+                self._seen[id(value)] = value
+                yield from self._inside(value)
+
+    def _inside(self, value: Any) -> Iterator[str]:
+        if isinstance(value, list):
+            yield from self.value(tuple(value))
+        elif isinstance(value, dict | MappingProxyType):
+            yield from self.value(tuple(value.items()))
+        elif isinstance(value, type):
+            if self._is_users(value.__module__):
+                yield from self._class(value)
+        elif isinstance(value, FunctionType):
+            # Not __module__, which a decorator copies from the function that it wraps.
+            if self._is_users(value.__globals__.get("__name__", "")):
+                yield from self._function(value)
+            yield from self.value(vars(value).get("__wrapped__"))
+        elif self._is_users(type(value).__module__):
+            names = fields_of(type(value)) if is_record(type(value)) else getattr(value, "__dict__", ())
+            yield from self.value((type(value), *((name, getattr(value, name, None)) for name in sorted(names))))
+        else:
+            # A library's wrapper around the user's code: a cache, a NewType, a Struct's default factory.
+            yield from self.value(tuple(getattr(value, n, None) for n in ("__wrapped__", "__supertype__", "factory")))
 
     def _is_users(self, module: str) -> bool:
         package = module.partition(".")[0]
@@ -67,17 +102,21 @@ class _Walk:
         yield from self.value(list(cls.__bases__))
         if is_record(cls):
             yield from self.value(dict(fields_of(cls)))
-            yield from self.value(list(getattr(cls, "__struct_defaults__", ())))
+            yield from self.value(
+                [getattr(cls, name, ()) for name in ("__struct_defaults__", "__struct_encode_fields__")]
+            )
+            yield from self.value([(f.default, f.default_factory) for f in getattr(cls, "model_fields", {}).values()])
         for name, member in sorted(vars(cls).items()):
-            # The interpreter and libraries keep line numbers and caches under other underscored names.
-            if not name.startswith("_") or isinstance(member, FunctionType | classmethod | staticmethod):
+            # The interpreter and libraries keep line numbers and caches under names such as __this__ and _this_.
+            is_reserved = name.startswith("_") and name.endswith("_")
+            if not is_reserved or isinstance(member, FunctionType | classmethod | staticmethod):
                 yield name
                 yield from self.value(member)
 
     def _function(self, function: FunctionType) -> Iterator[str]:
         yield from self.value([function.__code__, function.__defaults__, function.__kwdefaults__])
         yield from self.value(dict(inspect.get_annotations(function)))
-        names = sorted(_names_in(function.__code__))
+        names = sorted(names_in(function.__code__))
         scopes = [function.__globals__]
         for scope in scopes:
             for name in names:
@@ -89,8 +128,3 @@ class _Walk:
                     yield from self.value(found)
         for cell in function.__closure__ or ():
             yield from self.value(cell.cell_contents)
-
-
-def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)

@@ -5,7 +5,9 @@ import json
 import random
 import sys
 from collections import defaultdict
+from datetime import datetime
 from typing import Annotated
+from zoneinfo import ZoneInfo
 
 import pytest
 from msgspec import Struct, field, to_builtins
@@ -229,6 +231,13 @@ def test_a_copy_keeps_types_and_sharing():
     assert copied == original and copied.first is copied.shelves["x"] and copied.first is not shared
     assert type(copied.shelves) is defaultdict
     assert not is_faithful(Live(0, defaultdict(list)), Live(0, {}))
+
+
+def test_a_time_zone_that_came_back_as_an_offset_is_not_faithful():
+    due = datetime(2030, 1, 1, tzinfo=ZoneInfo("Europe/Berlin"))
+    restored = datetime.fromisoformat(due.isoformat())
+    assert due == restored and not is_faithful(due, restored)
+    assert is_faithful(restored, datetime.fromisoformat(due.isoformat()))
 
 
 async def test_old_events_are_read_through_aliases_and_upcasters(service):
