@@ -22,6 +22,8 @@ from bus.model.text import storable
 from bus.postgres.database import Connection
 from bus.telemetry.tracing import ProcessSpan
 
+_LISTS = ("list", "List", "Sequence")
+
 
 class NotPure(Exception):
     """A step of a chained attempt returned something that must not happen on uncommitted state."""
@@ -96,6 +98,8 @@ class Decision:
             result = self._hand_on(step, result)
         if result is None:
             return True
+        if type(result) is list and step is self._call.plan.handle and self._is_asked_for(result):
+            result = Reply(result)
         returned = Returned(result)
         if returned.stop is not None:
             return await self._stop(returned.stop, returned.outgoing)
@@ -111,9 +115,19 @@ class Decision:
                 return False
         return True
 
+    def _is_asked_for(self, values: list[Any]) -> bool:
+        """Whether the caller wants the list itself. Taken apart, it would answer with its first item."""
+        call = self._call
+        if not self.answered or call.plan.plain_values_are_events:
+            return False
+        asked = getattr(call.response_type, "__name__", None) or call.envelope.headers.get(RESPONSE_TYPE_HEADER)
+        return asked in _LISTS and not any(isinstance(v, (*DIRECTIVES, Reply, UpdatedAggregate)) for v in values)
+
     def _hand_on(self, step: Step, result: Any) -> Any:
         """Keep the step's data for later steps, and give back the rest of its result."""
-        is_tuple = isinstance(result, tuple) and step.outputs[0].position is not None
+        is_tuple = isinstance(result, tuple) and (
+            step.outputs[0].position is not None or any(isinstance(item, DIRECTIVES) for item in result)
+        )
         items = list(result) if is_tuple else [result]
         for output in step.outputs:
             place = output.position or 0

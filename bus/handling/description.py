@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from bus.handling.application import Application
 from bus.handling.plan import Loaded, Plan
-from bus.handling.planning import plain_results
+from bus.handling.planning import plain_records
 from bus.model.annotations import name_of
 from bus.model.codec import is_record
 from bus.model.declarations import names_of
@@ -109,7 +109,8 @@ def sent_by(application: Application, plan: Plan) -> list[type]:
     """No annotation says what is inside OutgoingMessages, so the steps' source is read as well."""
     built = [cls for step in plan.steps for cls in _constructed(step.function)]
     sent = [cls for cls in built if cls not in application.catalog.events or application.forwards(cls)]
-    returned = [cls for cls in plain_results(plan) if not plan.plain_values_are_events or application.forwards(cls)]
+    plain = plain_records(plan.returned_types)
+    returned = [cls for cls in plain if not plan.plain_values_are_events or application.forwards(cls)]
     return [cls for cls in dict.fromkeys([*returned, *sent]) if application.router.has_destination(cls)]
 
 

@@ -12,14 +12,14 @@ from bus.config.settings import Config
 from bus.handling.application import Application
 from bus.handling.binding import PER_MESSAGE, Surroundings, marker_of
 from bus.handling.options import Options
-from bus.handling.planning import assign_lanes, build_plan, plain_results
+from bus.handling.planning import assign_lanes, build_plan, plain_records
 from bus.handling.projection_plans import plan_projections, snapshot_writers
-from bus.handling.review import review_names, review_plans
+from bus.handling.review import review_inheritance, review_names, review_plans
 from bus.handling.scanning import scan
 from bus.handling.services import link_providers
 from bus.handling.signatures import Signature, takes_record
 from bus.handling.sources import Source
-from bus.handling.steps import Home, functions_of, is_handle_name, is_handler_home, signature_in
+from bus.handling.steps import Home, functions_of, is_handle_name, is_handler_home, is_marked, signature_in
 from bus.model.aggregates import looks_like_aggregate
 from bus.model.annotations import location, name_of
 from bus.model.catalog import Catalog
@@ -68,6 +68,7 @@ def discover(config: Config, per_process: set[type]) -> Application:
     for plan, source in planned:
         assign_lanes(plan, source, surroundings)
     review_names(homes, application, mistakes)
+    review_inheritance([(c.home, c.source.message_type) for c in candidates], application)
     review_plans(application, mistakes)
     if mistakes:
         raise ConfigurationException(mistakes)
@@ -111,7 +112,7 @@ def _candidates(home: Home, mistakes: list[str]) -> Iterator[Candidate]:
         return
     seen = set()
     for name, function in functions_of(home):
-        marked = noted(function, "handler") is not None
+        marked = is_marked(function)
         if function in seen or not (marked or (is_handle_name(name) and is_handler_home(home))):
             continue
         seen.add(function)
@@ -179,7 +180,8 @@ def _learn_events(application: Application, mistakes: list[str]) -> None:
             with collecting(mistakes):
                 catalog.add_upcaster(member)
     for plan in application.plans:
-        appended = plain_results(plan) if plan.plain_values_are_events and Events not in plan.returned_types else []
+        are_events = plan.plain_values_are_events and Events not in plan.returned_types
+        appended = plain_records(plan.returned_types) if are_events else []
         for cls in [*appended, *([plan.message_type] if plan.wraps_event and plan.message_type else [])]:
             with collecting(mistakes):
                 catalog.add_event(cls)

@@ -161,7 +161,7 @@ def _implied_aggregate(
 def _outputs(signature: Signature) -> list[Output]:
     def output(annotation: Any, position: int | None, optional: bool) -> list[Output]:
         parts = split(annotation)
-        data = tuple(t for t in parts.types if t is not Any and not is_subclass(t, DIRECTIVES))
+        data = tuple(t for t in parts.types if _is_data(t))
         may_lack = optional or parts.optional or len(data) < len(parts.types)
         return [Output(data, signature.name, position, may_lack)] if data else []
 
@@ -169,8 +169,15 @@ def _outputs(signature: Signature) -> list[Output]:
     for member in whole.types:
         if get_origin(member) is tuple and Ellipsis not in get_args(member):
             may_lack = whole.optional or len(whole.types) > 1
-            return [o for place, item in enumerate(get_args(member)) for o in output(item, place, may_lack)]
+            if found := [o for place, item in enumerate(get_args(member)) for o in output(item, place, may_lack)]:
+                return found
     return output(signature.returns, None, False)
+
+
+def _is_data(kind: Any) -> bool:
+    if get_origin(kind) is tuple and Ellipsis not in get_args(kind):
+        return any(_is_data(member) for item in get_args(kind) for member in split(item).types)
+    return kind is not Any and not is_subclass(kind, DIRECTIVES)
 
 
 def _link_boundary(handle: Signature, binder: Binder) -> Loaded | None:
@@ -247,10 +254,10 @@ def _check_results(plan: Plan, handle: Signature, binder: Binder) -> None:
         )
 
 
-def plain_results(plan: Plan) -> list[type]:
-    """The classes of the plain values that the handler's annotation says it returns."""
+def plain_records(returned_types: Iterable[Any]) -> list[type]:
+    """The classes of the plain values that a step's annotation says it returns."""
     return [
         t
-        for t in plan.returned_types
+        for t in returned_types
         if is_record(t) and not t.__module__.startswith("bus.") and not is_subclass(t, (*DIRECTIVES, CreationResponse))
     ]

@@ -1,23 +1,27 @@
 """Looking over what discovery found, for the mistakes that would otherwise go unnoticed until production."""
 
+import inspect
 from contextlib import suppress
 from types import ModuleType
 
 from bus.handling.application import Application
-from bus.handling.planning import plain_results
+from bus.handling.plan import Plan
+from bus.handling.planning import plain_records
 from bus.handling.signatures import takes_record
 from bus.handling.steps import (
+    AHEAD,
     PHASES,
     Home,
     functions_of,
     is_handle_name,
     is_handler_home,
+    is_marked,
     phase_of,
     signature_in,
     steps_of,
 )
 from bus.model import errors
-from bus.model.annotations import location
+from bus.model.annotations import location, name_of, names_in
 from bus.model.codec import encoding_problem
 from bus.model.declarations import names_of, noted
 from bus.model.errors import ConfigurationException
@@ -30,7 +34,7 @@ def review_names(homes: list[Home], application: Application, mistakes: list[str
     """A misspelt `validate` would simply never run."""
     for home in homes:
         for name, function in functions_of(home):
-            if name.startswith("_") or noted(function, "handler") is not None or noted(function, "endpoints"):
+            if name.startswith("_") or is_marked(function) or noted(function, "endpoints"):
                 continue
             with suppress(ConfigurationException):
                 if not is_handler_home(home):
@@ -39,11 +43,28 @@ def review_names(homes: list[Home], application: Application, mistakes: list[str
                             f"{location(function)} is not a handler. End the class's name with Handler, "
                             "or mark it @handler; @ignore silences this."
                         )
-                elif not is_handle_name(name) and not phase_of(name, home):
+                elif phase := phase_of(name, home):
+                    if phase not in AHEAD:
+                        _review_late_result(home, name, application)
+                elif not is_handle_name(name) and not _is_called(home, name):
                     _review_name(home, name, application, mistakes)
     for middleware in application.options._middleware:
         if not steps_of(middleware.cls):
             mistakes.append(f"{location(middleware.cls)} is middleware with no steps. Add one of {PHASES}.")
+
+
+def _is_called(home: Home, name: str) -> bool:
+    """`upload` is no misspelt `load` if the code beside it calls it."""
+    beside = [inspect.unwrap(function) for other, function in functions_of(home) if other != name]
+    return any(name in names_in(function.__code__) for function in beside)
+
+
+def _review_late_result(home: Home, name: str, application: Application) -> None:
+    signature = signature_in(home, name)
+    if dropped := plain_records(signature.returned_types()):
+        application.warnings.append(
+            signature.mistake(f"returns a {dropped[0].__name__}, which is dropped. Put it in OutgoingMessages.")
+        )
 
 
 def _review_name(home: Home, name: str, application: Application, mistakes: list[str]) -> None:
@@ -66,10 +87,37 @@ def _review_name(home: Home, name: str, application: Application, mistakes: list
         )
 
 
+def review_inheritance(handled: list[tuple[Home, type | None]], application: Application) -> None:
+    """A subclass does not replace its parent, so one command would take effect twice."""
+    known = set(handled)
+    for home, message in dict.fromkeys(handled):
+        for parent in getattr(home, "__mro__", ())[1:]:
+            if (parent, message) in known:
+                application.warnings.append(
+                    f"{location(home)} and its parent {parent.__name__} will each handle every {name_of(message)}. "
+                    "If only the subclass should, mark the parent @ignore."
+                )
+
+
+def _review_verdicts(plan: Plan, warnings: list[str]) -> None:
+    """False, or a list of complaints, looks like a refusal and is none."""
+    taken = [key for step in plan.steps for key in step.keys]
+    for step in plan.ahead:
+        verdicts = (bool, str, list[str]) if step.phase == "validate" else (bool,)
+        for output in step.outputs:
+            if output not in taken and output.kind[0] in verdicts:
+                text = (
+                    f"{location(step.function)} returns a {name_of(output.kind[0])}, which stops nothing. "
+                    "To refuse the message, return ProblemDetails or HandlerContinuation.STOP."
+                )
+                warnings += [text] if text not in warnings else []
+
+
 def review_plans(application: Application, mistakes: list[str]) -> None:
     catalog, warnings = application.catalog, application.warnings
     for plan in application.plans:
-        for cls in plain_results(plan):
+        _review_verdicts(plan, warnings)
+        for cls in plain_records(plan.returned_types):
             is_event = any(cls in aggregate.event_classes for aggregate in catalog.aggregates.values())
             if problem := encoding_problem(cls):
                 mistakes.append(f"{location(cls)} cannot be sent: {problem}")

@@ -4,7 +4,7 @@ import inspect
 from collections import abc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, get_args, get_origin
 
 from bus.model.annotations import Parts, hints_of, location, split
 from bus.model.codec import is_record
@@ -101,4 +101,25 @@ def _hints(function: Any, owner: type | None) -> dict[str, Any]:
     if isinstance(function, type):
         constructor = inspect.getattr_static(function, "__init__")
         return hints_of(constructor if inspect.isfunction(constructor) else function, function)
-    return hints_of(function, owner) if inspect.isroutine(function) else {}
+    hints = hints_of(function, owner) if inspect.isroutine(function) else {}
+    chosen = _type_arguments(owner) if owner else {}
+    return {name: _substitute(hint, chosen) for name, hint in hints.items()} if chosen else hints
+
+
+def _type_arguments(cls: type) -> dict[Any, Any]:
+    """What a class has chosen for the type variables of its generic parents."""
+    chosen: dict[Any, Any] = {}
+    for child in cls.__mro__:
+        for base in vars(child).get("__orig_bases__", ()):
+            for variable, argument in zip(
+                getattr(get_origin(base), "__parameters__", ()), get_args(base), strict=False
+            ):
+                chosen[variable] = _substitute(argument, chosen)
+    return chosen
+
+
+def _substitute(hint: Any, chosen: dict[Any, Any]) -> Any:
+    if isinstance(hint, TypeVar):
+        return chosen.get(hint, hint)
+    variables = getattr(hint, "__parameters__", ()) if get_origin(hint) else ()
+    return hint[tuple(chosen.get(variable, variable) for variable in variables)] if variables else hint

@@ -43,14 +43,16 @@ def is_handle_name(name: str) -> bool:
     return name == "handle" or name.startswith("handle_")
 
 
+def is_marked(target: object) -> bool:
+    """Whether a decorator makes it a handler. On an endpoint, @aggregate_handler only names the aggregate."""
+    return noted(target, "handler") is not None or bool(noted(target, "aggregate") and not noted(target, "endpoints"))
+
+
 def is_handler_home(home: Home) -> bool:
-    if isinstance(home, ModuleType):
-        return True
-    marked = noted(home, "handler") is not None or noted(home, "aggregate") is not None
-    return marked or home.__name__.endswith(("Handler", "Consumer"))
+    return isinstance(home, ModuleType) or is_marked(home) or home.__name__.endswith(("Handler", "Consumer"))
 
 
 def steps_of(home: Home) -> list[tuple[str, str]]:
     """Each step's phase and name."""
-    found = [(phase_of(name, home), name) for name, f in functions_of(home) if noted(f, "handler") is None]
+    found = [(phase_of(name, home), name) for name, f in functions_of(home) if not is_marked(f)]
     return sorted(((phase, name) for phase, name in found if phase), key=lambda step: PHASES.index(step[0]))

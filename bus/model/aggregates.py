@@ -33,7 +33,8 @@ class Methods(dict[type, Method]):
 
 
 def methods_named(cls: type, prefix: str) -> list[str]:
-    return [n for n in dir(cls) if (n == prefix or n.startswith(prefix + "_")) and callable(getattr(cls, n, None))]
+    found = {n: getattr(cls, n, None) for n in dir(cls) if n == prefix or n.startswith(prefix + "_")}
+    return [name for name, method in found.items() if callable(method) and not noted(method, "ignore")]
 
 
 class AggregateType:
@@ -47,6 +48,7 @@ class AggregateType:
         self._mistakes: list[str] = []
         self.creators = self._read_methods("create")
         self.appliers = self._read_methods("apply")
+        self._is_plain = not is_record(cls)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
         self._read_fields()
         required = [n for n, p in _constructor(cls).items() if p.default is p.empty]
@@ -70,7 +72,9 @@ class AggregateType:
             elif inspect.iscoroutinefunction(call):
                 fix = "Make it a plain def: state is built from the events alone."
             elif len(parameters) != 1 or not accepted or not all(_may_be_event(t) for t, _ in accepted):
-                fix = "Give it one parameter, annotated with an event class (a Struct or dataclass), or rename it."
+                fix = (
+                    "Give it one parameter, annotated with an event class (a Struct or dataclass), or mark it @ignore."
+                )
             elif repeated := [t for t, _ in accepted if t in methods]:
                 fix = f"Another {prefix} method takes {name_of(repeated[0])} too. Keep one."
             else:
@@ -179,6 +183,13 @@ class AggregateType:
                 self._set(state, "id", self.typed_id(stream_id))
             if self._has_version:
                 self._set(state, "version", version)
+            if self._is_plain:
+                # It may declare them only in __init__. The id's type is then unknown, so one that it set is kept.
+                attributes = getattr(state, "__dict__", {})
+                if "id" in attributes and attributes["id"] in (None, ""):
+                    attributes["id"] = stream_id
+                if "version" in attributes:
+                    attributes["version"] = version
         return state
 
     def _own(self, returned: Any, method: Method) -> Any:

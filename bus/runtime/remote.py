@@ -1,6 +1,6 @@
 """`invoke` of a message that another service handles: a request and its reply, over RabbitMQ."""
 
-from typing import Any
+from typing import Any, get_origin
 
 import msgspec
 from msgspec.structs import replace
@@ -26,8 +26,8 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
         )
     [(destination, camel_case)] = targets
     headers = current_headers() | envelope.headers
-    if isinstance(response_type, type):
-        headers[RESPONSE_TYPE_HEADER] = names_of(response_type)[0]
+    if isinstance(asked := get_origin(response_type) or response_type, type):
+        headers[RESPONSE_TYPE_HEADER] = names_of(asked)[0]
     request = replace(
         envelope,
         body=router.body_of(message, camel_case=camel_case),

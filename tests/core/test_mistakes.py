@@ -129,6 +129,13 @@ def test_a_missing_package_is_named(service):
         ("def handle(event: Event[Credited]): ...", "not forwarded"),
         ("class Doer:\n    def handle(self, command: Do): ...", "End the class's name with Handler"),
         ("def handle(command: Do): ...\ndef validate_funds(command: Do): ...", "in a module a step has no suffix"),
+        ("def handle(command: Do): ...\ndef validate(command: Do) -> bool: ...", "returns a bool, which stops nothing"),
+        ("def handle(command: Do): ...\ndef validate(command: Do) -> list[str]: ...", "which stops nothing"),
+        ("def handle(command: Do): ...\ndef after(command: Do) -> Do: ...", "returns a Do, which is dropped"),
+        (
+            "class DoHandler:\n    def handle(self, command: Do): ...\nclass StrictHandler(DoHandler): ...",
+            "StrictHandler and its parent DoHandler will each handle every Do",
+        ),
     ],
 )
 def test_what_is_probably_a_mistake_is_a_warning(service, source, expected):
