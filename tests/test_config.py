@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from bus.config.loading import load_config
+from bus.config.loading import load_config, misspelt_variables
 from bus.config.settings import Config, Listen, OnError, Ops, Route
 from bus.model.errors import ConfigurationException
 from bus.model.secrets import redact
@@ -202,3 +202,25 @@ def test_no_secret_reaches_an_error(load, text):
 )
 def test_redact(text, expected):
     assert redact(text) == expected
+
+
+@pytest.mark.parametrize(
+    ("variables", "meant"),
+    [
+        (["BUS_POSTGRESS_URL"], ["BUS_POSTGRES_URL?"]),
+        (["BUS_POSTGRES_URI", "BUS_RABBIT_URL"], ["BUS_POSTGRES_URL?", "BUS_RABBITMQ_URL?"]),
+        (["BUS_POSTGRES_URI", "BUS_POSTGRES_URL"], []),
+        (["BUS_TEST_POSTGRES_URL", "BUS_TEST_RABBITMQ_URL", "BUS_SERVICE_HOST", "BUS_POSTGRES_PORT"], []),
+    ],
+)
+def test_a_variable_that_nearly_names_an_unset_setting_is_a_warning(load, variables, meant):
+    load("", **dict.fromkeys(variables, "postgresql:///orders"))
+    assert [warning.split()[-1] for warning in misspelt_variables()] == meant
+
+
+def test_a_missing_file_names_the_one_above_it(load, tmp_path, monkeypatch):
+    load("")
+    (tmp_path / "handlers").mkdir()
+    monkeypatch.chdir(tmp_path / "handlers")
+    with pytest.raises(ConfigurationException, match=f"add --config {tmp_path}/config.toml"):
+        load_config("config.toml")

@@ -13,6 +13,7 @@ from bus.cli.connecting import discovered, opened
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import counted, plain, print_json, show, table
 from bus.cli.status import broker_queues
+from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
 from bus.handling.application import Application
 from bus.http.endpoints import find_endpoints
@@ -54,10 +55,11 @@ def check(strict: bool, path: Path, as_json: bool) -> None:
 
 def _findings(path: Path) -> list[Finding]:
     try:
-        config = configured(path)
+        config = configured(path, warn=False)
     except ConfigurationException as error:
         return _errors("config", error)
     findings = [Finding("config", "ok", f"{path}, the service {config.service.name}")]
+    findings += [Finding("config", "warning", warning) for warning in misspelt_variables()]
     application = None
     try:
         application = discovered(config)._application

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from bus.config.loading import load_config
+from bus.config.loading import load_config, misspelt_variables
 from bus.config.settings import Config
-from bus.telemetry.logs import configure_logging
+from bus.telemetry.logs import configure_logging, log
 
 config_option = click.option(
     "--config",
@@ -19,8 +19,10 @@ config_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
-def configured(path: Path) -> Config:
+def configured(path: Path, *, warn: bool = True) -> Config:
     """Read the configuration, and send the logs to stderr as it says."""
     config = load_config(path)
     configure_logging(config.log.level, config.log.format)
+    for warning in misspelt_variables() if warn else ():
+        log.warning(warning)
     return config

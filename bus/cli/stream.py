@@ -37,7 +37,7 @@ def stream(stream_id: str, after: int, limit: int | None, path: Path, as_json: b
         with suppress(ValueError):  # A UUID is stored in lower case, without braces.
             head = head or await stream_page(database, str(UUID(stream_id)), limit=0)
         if head is None:
-            raise BusException(f"There is no stream {excerpt(stream_id)}.")
+            raise BusException(f"There is no stream {excerpt(stream_id)}. This takes a stream's id, not a natural key.")
         if as_json:
             click.echo(b"[", nl=False)
         else:

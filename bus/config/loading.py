@@ -66,15 +66,23 @@ def load_config(path: str | Path) -> Config:
     return Config(folder=path.absolute().parent, **sections)
 
 
+def misspelt_variables() -> list[str]:
+    """Warnings rather than mistakes, since other programs and Kubernetes set BUS_* variables too."""
+    known = [f"bus_{name}_{key}" for name, keys in _KEYS.items() if _HEADINGS[name][1] != "[" for key in keys]
+    return [
+        f"The variable {shown(name)} is not a setting, and is ignored. Did you mean {meant.upper()}?"
+        for name in sorted(os.environ)
+        if name.startswith("BUS_") and name.lower() not in known
+        if (meant := _nearest(name, known, 0.88)) and not os.environ.get(meant.upper())
+    ]
+
+
 def _parse(path: Path) -> dict[str, Any]:
     try:
         text = decode_text(path.read_bytes())
         return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
     except FileNotFoundError:
-        mistake = (
-            f"There is no {path.absolute()}. Run this in the service's folder, "
-            "name the file with --config PATH, or start a new service with `bus init DIR`."
-        )
+        mistake = f"There is no {path.absolute()}. {_missing_advice(path)}"
     except OSError as error:
         fix = f"Name the file, as in {path / 'config.toml'}." if path.is_dir() else "Check its permissions."
         mistake = f"{path} cannot be read: {error.strerror}. {fix}"
@@ -84,6 +92,17 @@ def _parse(path: Path) -> dict[str, Any]:
         # The line is not quoted, since it may hold a password.
         mistake = f"{path} is not valid TOML: {error}.{_syntax_hint(str(error))}"
     raise ConfigurationException(mistake)
+
+
+def _missing_advice(path: Path) -> str:
+    folders = Path.cwd().parents if path.parent == Path() else ()  # Whoever named a folder meant that one.
+    for above in (folder / path for folder in folders):
+        if os.path.isfile(above):  # Path.is_file raises where a folder is closed to this user.
+            return f"There is one above it: run this in {above.parent}, or add --config {above}."
+    return (
+        "Run this in the service's folder, name the file with --config PATH, "
+        "or start a new service with `bus init DIR`."
+    )
 
 
 def _syntax_hint(error: str) -> str:

@@ -143,6 +143,15 @@ def test_check_lists_every_error_and_strict_counts_warnings(cli, service, ledger
     cli(ledger(route=ROUTES), "check", "--strict", code=1)
 
 
+def test_a_misspelt_variable_is_warned_of(cli, ledger, monkeypatch):
+    monkeypatch.delenv("BUS_RABBITMQ_URL", raising=False)
+    monkeypatch.setenv("BUS_RABBIT_URL", "amqp://127.0.0.1/")
+
+    assert "Did you mean BUS_RABBITMQ_URL?" in cli(ledger(), "describe").err
+    found = cli(ledger(), "check", "--json").json["checks"]
+    assert [each["result"] for each in found if "BUS_RABBITMQ_URL" in each["detail"]] == ["warning"]
+
+
 async def test_the_printed_sql_leaves_nothing_to_migrate(cli, ledger, db):
     service = ledger(postgres={"migrate": False})
 
