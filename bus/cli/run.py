@@ -40,8 +40,10 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
         bus = Bus(config)
         if config.http is not None:
             from bus.http.endpoints import find_endpoints
+            from bus.http.server import check_address
 
             find_endpoints(bus._application)  # Their mistakes should show before anything is consumed.
+            check_address(config.http)
         for warning in bus._application.warnings:
             log.warning(warning)
         try:
@@ -92,13 +94,13 @@ class Lifetime:
                             start_up.reschedule(0)
 
                     stopped.add_done_callback(interrupt)
-                    await _start(bus, exits)
+                    worker = await _start(bus, exits)
             except TimeoutError:
                 if not start_up.expired():
                     raise
             else:
                 _spare_the_collector()
-                log.info("Worker ready", service=bus._application.config.service.name)
+                await _announce(worker, stopped)
                 await stopped
                 log.info("Worker stopping")
         log.info("Worker stopped")
@@ -118,7 +120,17 @@ def _spare_the_collector() -> None:
     gc.set_threshold(50_000, 10, 10)
 
 
-async def _start(bus: Bus, exits: AsyncExitStack) -> None:
+async def _announce(worker: Worker, stopped: asyncio.Task[None]) -> None:
+    """A worker starts without RabbitMQ, but people and scripts take "ready" to mean what /readyz means."""
+    if reasons := worker.not_ready:
+        log.warning("Worker started, but is not ready", reasons=reasons)
+    while worker.not_ready:
+        if (await asyncio.wait([stopped], timeout=0.1))[0]:
+            return
+    log.info("Worker ready", service=worker.node.config.service.name)
+
+
+async def _start(bus: Bus, exits: AsyncExitStack) -> Worker:
     application = bus._application
     worker = Worker(bus)
     if application.config.ops is not None:
@@ -130,3 +142,4 @@ async def _start(bus: Bus, exits: AsyncExitStack) -> None:
         from bus.http.server import serving_endpoints
 
         await exits.enter_async_context(serving_endpoints(bus))
+    return worker

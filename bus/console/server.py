@@ -43,7 +43,8 @@ async def serving_ops(worker: Worker) -> AsyncIterator[str]:
             app.mount("/", console_app(worker, settings, history))
             history.loop.start()
             exits.push_async_callback(history.loop.stop)
-        port = await exits.enter_async_context(serving(app, settings.host, settings.port, drain_timeout=1))
+        server = serving(app, settings.host, settings.port, drain_timeout=1, section="ops")
+        port = await exits.enter_async_context(server)
         url = f"http://[{settings.host}]:{port}" if ":" in settings.host else f"http://{settings.host}:{port}"
         log.info("Serving health endpoints", url=url, console=settings.console)
         yield url

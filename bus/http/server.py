@@ -28,7 +28,9 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(app: ASGIApp, host: str, port: int, *, drain_timeout: float = 5.0) -> AsyncIterator[int]:
+async def serving(
+    app: ASGIApp, host: str, port: int, *, drain_timeout: float = 5.0, section: str = "http"
+) -> AsyncIterator[int]:
     """Gives the bound port. On the way out, requests in progress get `drain_timeout` seconds to finish."""
     config = uvicorn.Config(
         app,
@@ -41,7 +43,7 @@ async def serving(app: ASGIApp, host: str, port: int, *, drain_timeout: float = 
         timeout_graceful_shutdown=math.ceil(drain_timeout),
     )
     server = _Server(config)
-    with _listen(host, port) as listener:
+    with _listen(host, port, section) as listener:
         bound: int = listener.getsockname()[1]
         running = asyncio.create_task(server.serve([listener]))
         try:
@@ -70,7 +72,12 @@ async def serving_endpoints(bus: Bus) -> AsyncIterator[int]:
         yield port
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def check_address(settings: Http) -> None:
+    """The endpoints are served last, and a worker that cannot serve them should fail before it takes any message."""
+    _listen(settings.host, settings.port, "http").close()
+
+
+def _listen(host: str, port: int, section: str) -> socket.socket:
     """Bound here, because uvicorn answers a taken port by ending the process."""
     listener = None
     try:
@@ -87,11 +94,11 @@ def _listen(host: str, port: int) -> socket.socket:
             listener.close()
         if getattr(error, "errno", None) == errno.EADDRINUSE:
             raise ConfigurationException(
-                f"Port {port} on {host} is in use. Stop what holds it, or set another `port` in config.toml; "
-                "0 takes any free one."
+                f"Port {port} on {host} is in use. Stop what holds it, or set another `port` under [{section}] or in "
+                f"BUS_{section.upper()}_PORT; 0 takes any free one."
             ) from None
         raise ConfigurationException(
-            f"Cannot listen on {host}, port {port}: {error}. In config.toml, set `host` to an address of this "
+            f"Cannot listen on {host}, port {port}: {error}. Under [{section}], set `host` to an address of this "
             "machine and `port` to one above 1023."
         ) from None
     return listener

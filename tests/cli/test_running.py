@@ -2,11 +2,13 @@
 
 import json
 import signal
+import socket
 import textwrap
 
 import httpx
 import pytest
 
+from tests.support.proxy import TcpProxy
 from tests.support.waiting import eventually
 
 WAITS = """
@@ -105,6 +107,29 @@ async def test_a_worker_serves_http_and_logs_its_warnings(service):
     assert await worker.stop() == 0
     assert "Did you mean 'PlaceOrder'?" in worker.output
     assert all(json.loads(line) for line in worker.output.splitlines())
+
+
+@pytest.mark.parametrize("section", ["http", "ops"])
+async def test_a_taken_port_is_named_before_the_worker_starts(service, db, schema, section):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        worker = service(["handlers"], **{section: {"port": taken.getsockname()[1]}}).spawn()
+        assert await worker.exited() == 1
+
+    assert f"under [{section}] or in BUS_{section.upper()}_PORT" in worker.output
+    assert not await db.fetchval("SELECT count(*) FROM pg_namespace WHERE nspname = $1", schema)
+
+
+async def test_a_worker_says_ready_only_once_it_has_rabbitmq(service, rabbitmq_url, queue_name):
+    with TcpProxy(rabbitmq_url) as proxy:
+        proxy.refuse()
+        shop = service(["handlers"], rabbitmq={"url": proxy.url()}, listen=[{"queue": queue_name()}])
+        stopped, waiting = shop.spawn(), shop.spawn()
+        await eventually(lambda: all(each.logged("Worker started, but is not ready") for each in (stopped, waiting)))
+        assert (await stopped.stop(), stopped.logged("Worker ready")) == (0, [])
+
+        proxy.restore()
+        await waiting.ready()
+        assert await waiting.stop() == 0
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
