@@ -2,6 +2,8 @@
 
 import asyncio
 import socket
+import subprocess
+import sys
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Annotated
@@ -280,3 +282,16 @@ async def test_a_projection_in_a_schema_of_its_own_starts_each_test_empty(servic
         async with Harness(config, postgres_url=postgres_url) as harness:
             await harness.given("b-1", Paid(amount))
             assert await harness.query(f"SELECT amount FROM {schema}.payments") == [(amount,)]
+
+
+def test_a_mistake_in_the_handlers_fails_the_fixtures_with_no_traceback(service, postgres_url, monkeypatch):
+    broken = service(source="def handle(command): ...")
+    (broken.folder / "test_it.py").write_text(
+        "import pytest\ndef test_a(bus_scenario): ...\n@pytest.mark.asyncio\nasync def test_b(bus_harness): ..."
+    )
+    monkeypatch.setenv("BUS_TEST_POSTGRES_URL", postgres_url)
+
+    done = subprocess.run([sys.executable, "-m", "pytest", "-rN"], cwd=broken.folder, capture_output=True, text=True)
+
+    assert done.stdout.count("does not say which message it handles") == 2, done.stdout
+    assert "2 errors" in done.stdout and "discovery.py" not in done.stdout

@@ -1,13 +1,24 @@
 """The pytest fixtures. pytest loads this wherever the package is installed, so it does nothing until one is used."""
 
 from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import pytest
 
+from bus.model.errors import ConfigurationException, UnavailableException
 from bus.testing.harness import Harness, postgres_for_tests
 from bus.testing.scenario import Scenario
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """These errors say what to do, and pytest would bury that under our own frames, once for every test."""
+    try:
+        yield
+    except (ConfigurationException, UnavailableException) as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
 
 
 @pytest.fixture
@@ -35,7 +46,8 @@ def bus_postgres_url() -> Iterator[str]:
 @pytest.fixture
 def bus_scenario(bus_config: Path, bus_services: dict[Any, object]) -> Scenario:
     """given(...).when(...).then(...) on a handler's real steps, with no server."""
-    return Scenario(bus_config, services=bus_services)
+    with _explained():
+        return Scenario(bus_config, services=bus_services)
 
 
 try:
@@ -53,5 +65,8 @@ else:
         bus_config: Path, bus_services: dict[Any, object], bus_postgres_url: str
     ) -> AsyncIterator[Harness]:
         """A running worker on a schema of the test's own."""
-        async with Harness(bus_config, services=bus_services, postgres_url=bus_postgres_url) as harness:
+        harness = Harness(bus_config, services=bus_services, postgres_url=bus_postgres_url)
+        async with AsyncExitStack() as exits:
+            with _explained():
+                await exits.enter_async_context(harness)
             yield harness
