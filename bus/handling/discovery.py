@@ -181,7 +181,7 @@ def _learn_events(application: Application, mistakes: list[str]) -> None:
                 catalog.add_upcaster(member)
     for plan in application.plans:
         are_events = plan.plain_values_are_events and Events not in plan.returned_types
-        appended = plain_records(plan.returned_types) if are_events else []
+        appended = [c for c in plain_records(plan.returned_types) if are_events and c not in catalog.aggregates]
         for cls in [*appended, *([plan.message_type] if plan.wraps_event and plan.message_type else [])]:
             with collecting(mistakes):
                 catalog.add_event(cls)

@@ -116,6 +116,11 @@ class Catalog:
         if name not in self._declared and self._nearby.get(name) == [cls]:
             self.add_event(cls)
             return name
+        if cls in self.aggregates:
+            raise InvalidMessageException(
+                f"{cls.__name__} is an aggregate, so it cannot be an event. Return what happened; "
+                "to answer with the new state, add UpdatedAggregate()."
+            )
         if not is_record(cls):
             raise InvalidMessageException(
                 f"A {cls.__name__} cannot be an event. Use a Struct or a dataclass; "

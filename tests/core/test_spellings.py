@@ -5,7 +5,8 @@ import textwrap
 
 import pytest
 
-from tests.core.bank import Credited, Notice, Opened, count, history, latest, open_account, start
+from bus import InvalidMessageException
+from tests.core.bank import Account, Credited, Notice, Opened, count, history, latest, open_account, start
 
 PRELUDE = """
 from __future__ import annotations
@@ -87,6 +88,17 @@ async def test_a_step_may_return_either_its_data_or_a_stop_with_messages(service
     async with made.client() as bus:
         assert [await bus.invoke(module_of(made).Do(id)) for id in "ab"] == [1, None]
     assert await count(db, "queued") == 1
+
+
+async def test_a_returned_aggregate_is_never_stored_as_an_event(service):
+    source = "def handle(command: Do, account: Written) -> tuple[Account, Credited]: return account, Credited(1)"
+    made = service(source=PRELUDE + source)
+    async with made.client() as bus:
+        await open_account(bus)
+        await bus.invoke(module_of(made).Do("a"), Account)
+        with pytest.raises(InvalidMessageException, match=r"add UpdatedAggregate\(\)"):
+            await bus.invoke(module_of(made).Do("a"))
+        assert await history(bus) == [Opened(), Credited(1)]
 
 
 @pytest.mark.parametrize("letters", ["", "a", "ab"])
