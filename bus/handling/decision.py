@@ -8,6 +8,7 @@ from bus.handling.returns import DIRECTIVES, Returned
 from bus.handling.running import Runner
 from bus.handling.session import Session
 from bus.handling.states import Want
+from bus.handling.steps import AHEAD
 from bus.handling.workspace import OpenStream, Workspace
 from bus.model.annotations import is_subclass, name_of
 from bus.model.declarations import names_of
@@ -94,6 +95,8 @@ class Decision:
                 result = await self.runner.call(step)
         else:
             result = await self.runner.call(step)
+        if step.phase in AHEAD and result is not None:
+            _refuse_unheeded(step, result, self._call.message)
         if step.outputs:
             result = self._hand_on(step, result)
         if result is None:
@@ -207,6 +210,19 @@ class Decision:
     def _publish(self, messages: list[Any]) -> None:
         for message in messages:
             self._workspace.publish(message if isinstance(message, Outgoing) else Outgoing(message))
+
+
+def _refuse_unheeded(step: Step, result: object, message: object) -> None:
+    """Each is meant to change what happens, and going on as if it had not been returned would be unsafe."""
+    if result is False and step.phase == "validate" and not step.outputs:
+        raise BusException(
+            f"{step.name} returned False, which stops nothing. Return ProblemDetails or HandlerContinuation.STOP."
+        )
+    if type(result) is type(message) and result is not message:
+        raise BusException(
+            f"{step.name} returned another {type(result).__name__}, but a message cannot be replaced. "
+            "Return the changed values in a class of their own, and take that in `handle`."
+        )
 
 
 def _refuse_repeats(workspace: Workspace, returned: list[Any], step: Step) -> None:

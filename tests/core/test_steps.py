@@ -439,3 +439,22 @@ async def test_a_task_that_outlives_a_failed_attempt_sends_nothing(bus, db):
     with pytest.raises(BusException, match="has ended"):
         await calls[0]
     assert await notices(db) == ["from finally_"]
+
+
+class Unheeded(Struct):
+    returns: str
+
+
+class UnheededHandler:
+    def validate(self, command: Unheeded):
+        return {"false": False, "copy": Unheeded("changed")}[command.returns]
+
+    def handle(self, command: Unheeded):
+        calls.append("handle")
+
+
+@pytest.mark.parametrize(("returns", "reason"), [("false", "stops nothing"), ("copy", "cannot be replaced")])
+async def test_a_result_that_would_be_ignored_fails_the_attempt(bus, returns, reason):
+    with pytest.raises(BusException, match=reason):
+        await bus.invoke(Unheeded(returns))
+    assert calls == []
