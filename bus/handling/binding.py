@@ -163,7 +163,7 @@ class Binder:
         if parameter.annotation is None:
             raise BadParameter("which has no annotation. Arguments are chosen by type, so add one.")
         raise BadParameter(
-            f"a {name_of(parameter.annotation)}, which nothing supplies for {self.source.name}. If it is an "
+            f"of type {name_of(parameter.annotation)}, which nothing supplies for {self.source.name}. If it is an "
             "aggregate, write Annotated[..., WriteAggregate()] or ReadAggregate(); if a service, call "
             "options.provide in `configure`; or return it, annotated, from a `load` step."
         )

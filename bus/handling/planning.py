@@ -246,7 +246,8 @@ def _check_results(plan: Plan, handle: Signature, binder: Binder) -> None:
     if Events in plan.returned_types and plan.events_target is None and not binder.mistakes:
         binder.mistakes.append(
             handle.mistake(
-                "returns Events, but writes several streams. Take each as an EventStream and append to it."
+                "returns Events, but writes to several streams or boundaries. "
+                "Take each as an EventStream or EventBoundary, and append to it."
                 if plan.writes
                 else "returns Events, but has no aggregate to append them to. Take one as "
                 "Annotated[Order, WriteAggregate()], or return StartStream(Order, id, *events)."

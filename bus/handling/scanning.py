@@ -1,6 +1,7 @@
 """Importing every module under `service.handlers`."""
 
 import importlib
+import os
 import pkgutil
 import sys
 import traceback
@@ -58,6 +59,7 @@ def _import_failure(name: str, error: Exception) -> list[str]:
     where = f"{users[-1].filename}:{users[-1].lineno}: " if users else ""
     if isinstance(error, SyntaxError):
         where = f"{error.filename}:{error.lineno}: "
+    where = where.removeprefix(os.getcwd() + os.sep)
     if isinstance(error, ConfigurationException):
         return [where + mistake for mistake in error.mistakes]
     return [f"{where}{name} cannot be imported: {describe(error)}"]

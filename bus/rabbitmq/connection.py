@@ -98,6 +98,8 @@ class Connection:
             await self._call(self._client.connect())
         except BaseException as error:
             self.abort("connecting failed")
+            if self._tasks:  # Left to end with the loop, aiormq's failure would be logged as unhandled.
+                await asyncio.wait(self._tasks, timeout=CLOSE_TIMEOUT)
             # Only the handshake can tell credentials from an outage. A connection limit is 530 too.
             code, reason = self.tap.code, self.tap.reason
             refused = code == ACCESS_REFUSED or (code == NOT_ALLOWED and "limit" not in reason)
