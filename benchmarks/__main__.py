@@ -35,6 +35,7 @@ def parse():
         help="only run the product's throughput, under py-spy: .svg for a flame graph, .json for speedscope, "
         "else collapsed stacks",
     )
+    parser.add_argument("--shared-buffers", metavar="SIZE", help="for PostgreSQL, such as 2GB; results are not saved")
     options = parser.parse_args()
     if unknown := [name for name in options.measures if name not in MEASURES]:
         parser.error(f"there is no measure {unknown[0]!r}. Choose from {', '.join(MEASURES)}")
@@ -76,7 +77,7 @@ def main():
     configure_logging("warning", "auto")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     began, chosen = time.monotonic(), options.measures or list(MEASURES)
-    with Rig(options.scale, options.profile) as rig:
+    with Rig(options.scale, options.profile, options.shared_buffers) as rig:
         if options.profile:
             return 0 if run_trials(rig, {"bus"}, 1) else 1
         samples = run_trials(rig, {trial for name in chosen for trial in MEASURES[name][1]}, options.rounds)
@@ -94,7 +95,7 @@ def main():
                 "machine": machine,
                 "at": datetime.now(UTC).isoformat(timespec="seconds"),
             }
-    written = report.save(results, MEASURES)
+    written = [] if options.shared_buffers else report.save(results, MEASURES)
     report.show(results)
     print(f"\n{machine}; {time.monotonic() - began:.0f} s in all")
     if options.scale != 1:

@@ -41,11 +41,12 @@ def wait_until(condition, what, seconds=120):
 class Rig(contextlib.ExitStack):
     """Each server starts when first needed, with its default settings."""
 
-    def __init__(self, scale, profile=None):
+    def __init__(self, scale, profile=None, shared_buffers=None):
         super().__init__()
         self.scale = scale
         self.profile = profile
         self.stores = {}
+        self._settings = {"shared_buffers": shared_buffers} if shared_buffers else {}
         self._numbers = itertools.count()
         self._folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bus-bench-")))
 
@@ -54,7 +55,7 @@ class Rig(contextlib.ExitStack):
 
     @cached_property
     def postgres(self):
-        return self.enter_context(PostgresServer())
+        return self.enter_context(PostgresServer(self._settings))
 
     @cached_property
     def rabbitmq(self):
