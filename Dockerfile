@@ -2,7 +2,7 @@ ARG PYTHON_IMAGE=python:3.11.13-slim-bookworm
 
 FROM ${PYTHON_IMAGE} AS build
 WORKDIR /src
-COPY pyproject.toml requirements-dev.txt README* ./
+COPY pyproject.toml requirements-dev.txt README.md LICENSE ./
 COPY bus bus
 # The constraints give every dependency the version that the tests ran with, and install nothing themselves.
 RUN python -m venv /opt/venv \

@@ -11,7 +11,9 @@ import pytest
 from bus import ConfigurationException
 from tests.faults.rig import MIXED, adds
 from tests.faults.tallies import Add, Fail
+from tests.support.servers_postgres import PostgresServer
 from tests.support.service import ROOT
+from tests.support.waiting import eventually
 
 DOC = (ROOT / "docs" / "security.md").read_text()
 
@@ -93,3 +95,21 @@ async def test_a_broker_that_cannot_be_verified_stops_the_worker(rig, own_rabbit
     url = f"{own_rabbit.tls_url}?cafile={certificates['stranger'][0]}"
     with pytest.raises(ConfigurationException, match="not trusted"):
         await rig(rabbitmq={"url": url}).service.worker().__aenter__()
+
+
+async def test_the_documented_role_can_keep_keys_tags_snapshots_and_projections(service):
+    from tests.stored.library import Book, CountLoans, Lend, Shelve
+
+    with PostgresServer() as server:
+        owner = {"url": server.url, "schema": "bus"}
+        async with service(["tests.stored.library"], postgres=owner).client():
+            db = await asyncpg.connect(server.url)
+        await db.execute(re.search(r"```sql\n(.*?)```", DOC, re.DOTALL)[1])
+        await db.execute("DELETE FROM bus.indexes")  # So that the role has to declare them itself.
+        restricted = owner | {"url": server.url.replace("postgres@", "orders_app@"), "migrate": False}
+        async with service(["tests.stored.library"], postgres=restricted).worker() as bus:
+            await bus.invoke(Shelve("b", "978", "Title"))
+            assert await bus.invoke(Lend("978", "ann")) == Book("978", "Title", 1)
+            assert await bus.invoke(CountLoans("ann")) == 1
+            assert await eventually(lambda: db.fetchval("SELECT reader FROM bus.loan_list")) == "ann"
+        await db.close()
