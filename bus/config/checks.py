@@ -81,7 +81,7 @@ def _name(name: str) -> str | None:
 def _trace_url(url: str) -> str | None:
     if url.startswith(("http://", "https://")) and "{trace_id}" in url:
         return None
-    return 'is not a link to a trace. Write one such as "http://localhost:16686/trace/{trace_id}"'
+    return 'is not a link to a trace. Write one such as "http://localhost:16686/trace/{trace_id}".'
 
 
 def _token(token: str) -> str | None:

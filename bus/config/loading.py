@@ -4,7 +4,6 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from bus.config.checks import CHECKS, is_loopback
 from bus.config.settings import Config, Ops
 from bus.config.values import expectation, read_value, shown, without_none
 from bus.model.errors import ConfigurationException, InvalidMessageException
+from bus.model.suggestions import nearest
 from bus.model.text import decode_text
 
 _SECRET_KEYS = ("url", "token")
@@ -73,7 +73,7 @@ def misspelt_variables() -> list[str]:
         f"The variable {shown(name)} is not a setting, and is ignored. Did you mean {meant.upper()}?"
         for name in sorted(os.environ)
         if name.startswith("BUS_") and name.lower() not in known
-        if (meant := _nearest(name, known, 0.88)) and not os.environ.get(meant.upper())
+        if (meant := nearest(name.lower(), known, 0.88)) and not os.environ.get(meant.upper())
     ]
 
 
@@ -144,7 +144,7 @@ def _read_section(
     for key, given in (table | variables).items():
         if key not in fields:
             mistakes.append(f"{heading} has no key {shown(key)}. {_key_advice(name, key)}")
-            if (meant := _nearest(key, list(fields))) is not None:
+            if (meant := nearest(key.lower(), list(fields))) is not None:
                 values.setdefault(meant, None)
             continue
         info = without_none(fields[key].type)
@@ -164,17 +164,13 @@ def _read_section(
     return values
 
 
-def _nearest(word: str, choices: list[str], cutoff: float = 0.6) -> str | None:
-    return next(iter(get_close_matches(word.lower()[:100], choices, n=1, cutoff=cutoff)), None)
-
-
 def _homes(key: str) -> str:
     return " or ".join(_HEADINGS[name] for name, keys in _KEYS.items() if key in keys)
 
 
 def _key_advice(section: str, key: str) -> str:
     homes = _homes(key)
-    if meant := _nearest(key, list(_KEYS[section]), 0.8 if homes else 0.6):
+    if meant := nearest(key.lower(), list(_KEYS[section]), 0.8 if homes else 0.6):
         return f"Did you mean {meant}?"
     return f"It belongs under {homes}." if homes else f"Its keys are {', '.join(_KEYS[section])}."
 
@@ -182,7 +178,7 @@ def _key_advice(section: str, key: str) -> str:
 def _unknown_section(name: str, value: Any) -> str:
     if not isinstance(value, dict) and (homes := _homes(name)):
         return f"The key {name} is outside any section. It belongs under {homes}."
-    meant = _nearest(name, list(_HEADINGS))
+    meant = nearest(name.lower(), list(_HEADINGS))
     advice = f"Did you mean {_HEADINGS[meant]}?" if meant else f"There are {', '.join(_HEADINGS.values())}."
     return f"There is no section {shown(name)}. {advice}"
 

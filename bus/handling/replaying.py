@@ -3,11 +3,11 @@
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
+from bus.handling.states import incomplete_stream
 from bus.handling.store import Store
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
-from bus.model.errors import InvalidMessageException
 from bus.model.unit import Snapshot, stream_lock
 from bus.postgres.database import Statements
 from bus.postgres.loader import Load, StreamRequest
@@ -32,10 +32,7 @@ async def replay(store: Store, aggregate: AggregateType, ids: Sequence[str]) -> 
         while True:
             events = sorted(rows.events)
             if not events or events[-1].version != version + len(events):
-                raise InvalidMessageException(
-                    f"Stream {stream_id!r} lacks events after version {version}. "
-                    "Restore the missing rows: state is never built from part of a stream."
-                )
+                raise incomplete_stream(stream_id, version)
             state, version = store.states.fold(aggregate, state, events), events[-1].version
             if version >= head:
                 break

@@ -152,14 +152,14 @@ class States:
             # Later pages may run past the head that was read, and the guard is for that head.
             events = [event for event in sorted(events) if event.version <= rows.version]
             if events and events[-1].version != version + len(events):
-                raise _incomplete(stream_id, version)
+                raise incomplete_stream(stream_id, version)
             state = self.fold(aggregate, state, events)
             version += len(events)
             weight = max([weight, *(len(event.data) for event in events)])
             if version >= rows.version:
                 return Cached(stream_id, rows.version, state, weight, rows.aggregate, rows.archived)
             if not (events := await self._page(stream_id, version, within)):
-                raise _incomplete(stream_id, version)
+                raise incomplete_stream(stream_id, version)
 
     def fold(self, aggregate: AggregateType, state: Any, events: Iterable[StoredEvent]) -> Any:
         """Always from the stored JSON, so that the result is what a replay elsewhere would give."""
@@ -198,7 +198,7 @@ class States:
         return None
 
 
-def _incomplete(stream_id: str, version: int) -> Exception:
+def incomplete_stream(stream_id: str, version: int) -> Exception:
     return InvalidMessageException(
         f"Stream {stream_id!r} lacks events after version {version}. "
         "Restore the missing rows: state is never built from part of a stream."

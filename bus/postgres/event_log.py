@@ -9,10 +9,10 @@ from uuid import UUID
 
 import asyncpg
 
-from bus.model.errors import BusException
 from bus.model.events import StoredEvent
 from bus.postgres.database import Connection, Database, Row, abandon
 from bus.postgres.outages import is_outage
+from bus.postgres.transaction import swallowed_error
 
 _POSITIONED_AT_ONCE = 5000
 _SPAN = 10_000
@@ -93,10 +93,7 @@ class ReadSide:
         try:
             return await self.database.fetch_on(self.connection, name, arguments)
         except asyncpg.InFailedSQLTransactionError:
-            raise BusException(
-                "An SQL error was caught and not raised again, and PostgreSQL has aborted the transaction. "
-                "Let it propagate, or wrap the statement in `async with connection.transaction()`."
-            ) from None
+            raise swallowed_error() from None
 
     async def fetch_slowly(self, name: str, *arguments: Any) -> list[Row]:
         """For a statement that reads a whole table or waits for a lock, which no timeout should cut short."""

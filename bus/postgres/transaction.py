@@ -80,7 +80,7 @@ class Transaction:
                     self.connection, name, arguments, extra_time=database.settings.lock_timeout
                 )
         except asyncpg.InFailedSQLTransactionError:
-            raise _swallowed() from None
+            raise swallowed_error() from None
         except (asyncpg.LockNotAvailableError, asyncpg.DeadlockDetectedError) as error:
             raise StreamLockedException(
                 f"Another transaction holds what this one needs ({error.message}). "
@@ -135,7 +135,7 @@ class Transaction:
             await self._database.give_back(self.connection)
 
 
-def _swallowed() -> BusException:
+def swallowed_error() -> BusException:
     return BusException(
         "An SQL error was caught and not raised again, and PostgreSQL has aborted the transaction. "
         "Let it propagate, or wrap the statement in `async with connection.transaction()`."
