@@ -10,7 +10,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from bus import ConfigurationException, UnknownEventException
-from bus.runtime.rebuild import set_up_projections
+from bus.handling.projecting import set_up
 from tests.support.ledger import BASICS, amounts, append, caught_up, ledger, rebuild_all, recorder, working
 from tests.support.proxy import TcpProxy
 from tests.support.servers_postgres import PgBouncer
@@ -299,7 +299,7 @@ async def test_eight_start_at_once_and_setup_waits_for_migrate_when_that_is_off(
         pass
     async with ledger(service, recorder("ASYNC"), postgres={"migrate": False}).client() as bus:
         assert await db.fetchval("SELECT to_regclass('seen')") is None
-        await set_up_projections(bus._node)
+        await set_up(bus._node.store)
         assert await amounts(db) == []
 
     views = f"{schema} Views"

@@ -11,14 +11,14 @@ from msgspec import Struct
 
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import counted, plain, print_json, show, table
+from bus.cli.printing import plain, print_json, show, table
 from bus.cli.status import broker_queues
 from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
 from bus.handling.application import Application
 from bus.http.endpoints import find_endpoints
 from bus.model.errors import BusException, ConfigurationException
-from bus.model.indexes import indexes_of
+from bus.model.phrasing import counted
 from bus.model.secrets import redact
 from bus.postgres.embedded import EmbeddedPostgres
 from bus.postgres.embedded_binaries import find_binaries
@@ -103,9 +103,7 @@ async def _postgres(config: Config, application: Application | None) -> AsyncIte
         else:
             yield Finding("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
         if application is not None and not pending:
-            catalog = application.catalog
-            indexes = indexes_of(catalog) + [i for each in application.projections for i in each.indexes(catalog)]
-            for name in await unbuilt_indexes(database, indexes):
+            for name in await unbuilt_indexes(database, application.indexes):
                 yield Finding("postgres", "error", str(incomplete_index(name)))
 
 

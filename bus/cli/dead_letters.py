@@ -14,10 +14,11 @@ from msgspec.structs import asdict, replace
 
 from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import counted, hint, moment, plain, print_json, say, show, table
+from bus.cli.printing import hint, moment, plain, print_json, say, show, table
 from bus.config.settings import Seconds
 from bus.config.values import read_value
 from bus.model.errors import BusException
+from bus.model.phrasing import counted
 from bus.model.text import excerpt
 from bus.postgres.database import Database
 from bus.postgres.inspection_dead_letters import (

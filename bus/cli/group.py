@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from bus.model.errors import BusException
+from bus.model.phrasing import safe
 from bus.model.secrets import redact
 from bus.model.suggestions import did_you_mean
 
@@ -49,8 +50,6 @@ class Commands(click.Group):
         try:
             return super().invoke(ctx)
         except BusException as error:
-            from bus.cli.printing import safe
-
             lines = [str(error), *getattr(error, "__notes__", ())]
             raise click.ClickException(safe(redact("\n".join(lines)), keep="\n")) from None
 

@@ -76,11 +76,11 @@ def read_text(body: str | None, file: str | None, encoding: str | None) -> str:
         return body
     try:
         data = sys.stdin.buffer.read() if file == "-" else Path(str(file)).read_bytes()
-        return decode_text(data, charset=encoding)
+        return decode_text(data, charset=encoding, is_file=True)
     except OSError as error:
         raise InvalidMessageException(f"{file} cannot be read: {error.strerror}.") from None
     except InvalidMessageException as error:
-        reason = str(error).partition("; a message may")[0].rstrip(".")
+        reason = str(error).rstrip(".")
         raise InvalidMessageException(f"{reason}, or name its character set with --encoding.") from None
 
 

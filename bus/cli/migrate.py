@@ -10,9 +10,9 @@ import click
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import print_json, say
+from bus.handling.projecting import set_up
 from bus.postgres.schema import migration_script, prepare_schema
 from bus.runtime.client import Bus
-from bus.runtime.rebuild import set_up_projections
 
 
 @click.command()
@@ -56,4 +56,4 @@ def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
 
 async def _set_up(bus: Bus) -> None:
     async with bus:
-        await set_up_projections(bus._node)
+        await set_up(bus._node.store)

@@ -14,23 +14,17 @@ from rich.table import Table
 from rich.text import Text
 
 from bus.model.envelope import Destination
+from bus.model.phrasing import clipped, safe
 
 _BEYOND_ASCII = re.compile(r"[^\n -~]")
 _PADDING = re.compile(r"(?<! ) ++(?=(?:\x1b\[0m)?$)")
 _UNLIMITED = 100_000
 
 
-def safe(text: str, keep: str = "") -> str:
-    """With control and direction characters written as escapes."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
-
-
 def plain(value: object, style: str = "", *, limit: int | None = None) -> Text:
     """rich reads markup in a str, but not in a Text."""
     text = "-" if value is None else str(value)
-    return Text(safe(text if limit is None or len(text) <= limit else text[: limit - 1] + "…"), style)
+    return Text(safe(text if limit is None else clipped(text, limit)), style)
 
 
 def show(*renderables: RenderableType, wrap: bool = True) -> None:
@@ -92,7 +86,3 @@ def age(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}"
     return f"{seconds:.0f} s"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

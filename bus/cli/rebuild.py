@@ -13,9 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from bus.cli.connecting import discovered
 from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import print_json, safe, say, show, table
+from bus.cli.printing import print_json, say, show, table
 from bus.handling.application import Application
 from bus.model.errors import BusException, UnavailableException
+from bus.model.phrasing import safe
 from bus.model.suggestions import did_you_mean
 from bus.model.text import excerpt
 from bus.runtime import rebuild as rebuilding

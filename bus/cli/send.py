@@ -11,10 +11,11 @@ import click
 from bus.cli.connecting import discovered
 from bus.cli.messages import Given, MessageType, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
-from bus.cli.printing import counted, hint, place, print_json, say
+from bus.cli.printing import hint, place, print_json, say
 from bus.handling.routing import Target
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.errors import BusException
+from bus.model.phrasing import counted
 from bus.model.unit import Message
 from bus.postgres.inspection import status
 from bus.runtime.client import Bus

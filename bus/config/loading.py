@@ -79,7 +79,7 @@ def misspelt_variables() -> list[str]:
 
 def _parse(path: Path) -> dict[str, Any]:
     try:
-        text = decode_text(path.read_bytes())
+        text = decode_text(path.read_bytes(), is_file=True)
         return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
     except FileNotFoundError:
         mistake = f"There is no {path.absolute()}. {_missing_advice(path)}"
@@ -87,7 +87,7 @@ def _parse(path: Path) -> dict[str, Any]:
         fix = f"Name the file, as in {path / 'config.toml'}." if path.is_dir() else "Check its permissions."
         mistake = f"{path} cannot be read: {error.strerror}. {fix}"
     except InvalidMessageException as error:
-        mistake = f"{path}: {str(error).partition('; a message')[0].rstrip('.')}."
+        mistake = f"{path}: {error}"
     except (ValueError, RecursionError) as error:
         # The line is not quoted, since it may hold a password.
         mistake = f"{path} is not valid TOML: {error}.{_syntax_hint(str(error))}"

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bus.console.display import clipped, counted, duration
+from bus.console.display import duration
 from bus.console.history import Reading
+from bus.model.phrasing import clipped, counted
 from bus.postgres.inspection import Status
 
 STUCK_AFTER = 60.0

@@ -12,6 +12,7 @@ from starlette.responses import HTMLResponse
 
 from bus.console import charts, display
 from bus.model.declarations import names_of
+from bus.model.phrasing import clipped, counted
 from bus.runtime.worker import Worker
 
 
@@ -44,9 +45,9 @@ _templates = Environment(
 _templates.globals.update(link=link, trace_link=trace_link, WIDTH=charts.WIDTH, HEIGHT=charts.HEIGHT)
 _templates.filters.update(
     ago=display.ago,
-    clipped=display.clipped,
+    clipped=clipped,
     compact=display.compact,
-    counted=display.counted,
+    counted=counted,
     duration=display.duration,
     name=lambda cls: names_of(cls)[0],
     number=display.number,

@@ -16,6 +16,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.errors import ConfigurationException, InvalidMessageException, NoRouteException
 from bus.model.events import Event
+from bus.model.indexes import Index, indexes_of
 from bus.model.markers import Tag
 from bus.model.policies import ErrorPolicy
 from bus.model.suggestions import did_you_mean
@@ -26,6 +27,7 @@ from bus.model.wire import decode_body, fold_name, name_candidates
 class Application:
     def __init__(self, config: Config, modules: list[ModuleType], options: Options, surroundings: Surroundings) -> None:
         self.config = config
+        self.messaging_system = "rabbitmq" if config.rabbitmq.url else "postgresql"
         self.modules = modules
         self.options = options
         self.surroundings = surroundings
@@ -39,6 +41,10 @@ class Application:
         self.router = Router(config, self.handlers)
         self._messages: dict[str, type] = {}
         """By each exact name and each folded one."""
+
+    @property
+    def indexes(self) -> list[Index]:
+        return indexes_of(self.catalog) + [index for each in self.projections for index in each.indexes(self.catalog)]
 
     def add_plan(self, plan: Plan) -> None:
         message = plan.message_type

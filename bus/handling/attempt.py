@@ -16,7 +16,6 @@ from bus.handling.workspace import Workspace
 from bus.model.errors import ConcurrencyException, UnavailableException
 from bus.model.failures import describe, traceback_text
 from bus.model.problem import ProblemDetails
-from bus.model.results import Outgoing
 from bus.model.text import storable
 from bus.model.unit import Handled, InboxKey, InboxMark, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
@@ -41,8 +40,7 @@ class Attempt:
         self.call = call
         self.workspace = workspace
         self.envelope = workspace.cause = call.start_attempt()
-        system = "rabbitmq" if workspace.store.application.config.rabbitmq.url else "postgresql"
-        self.span = ProcessSpan(self.envelope, call.plan.name, system)
+        self.span = ProcessSpan(self.envelope, call.plan.name, workspace.store.application.messaging_system)
         self.decision = Decision(call, self.envelope, workspace, self.span)
         self.outcome = _NO_RESPONSE
         self.unit: UnitOfWork | None = None
@@ -170,8 +168,7 @@ class Attempt:
                 if outgoing and committed:
                     later = Workspace(store)
                     later.cause = self.envelope
-                    for message in outgoing:
-                        later.publish(message if isinstance(message, Outgoing) else Outgoing(message))
+                    later.publish_returned(outgoing)
                     await save(later, store.database.settings.timeout)
             except Exception as failure:
                 log.error(

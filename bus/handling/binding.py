@@ -52,6 +52,19 @@ def marker_of(parameter: Parameter) -> AggregateMarker | BoundaryModel | None:
     return None
 
 
+def step_for(signature: Signature, phase: str, instance: Step | None, mistakes: list[str]) -> Step:
+    """A step whose arguments have yet to be bound."""
+    function = signature.function
+    step = Step(signature.name, phase, function, instance)
+    step.blocking = bool(noted(function, "blocking"))
+    step.is_async = any(
+        inspect.iscoroutinefunction(f) or inspect.isasyncgenfunction(f) for f in (function, inspect.unwrap(function))
+    )
+    if step.blocking and step.is_async:
+        mistakes.append(signature.mistake("is async, so it cannot be @blocking. Make it a plain def."))
+    return step
+
+
 class Binder:
     """Binds the steps of one plan, and collects every mistake that it meets."""
 
@@ -105,15 +118,7 @@ class Binder:
         return load
 
     def bind(self, signature: Signature, phase: str) -> Step:
-        function = signature.function
-        step = Step(signature.name, phase, function, self._constructor(signature))
-        step.blocking = bool(noted(function, "blocking"))
-        step.is_async = any(
-            inspect.iscoroutinefunction(f) or inspect.isasyncgenfunction(f)
-            for f in (function, inspect.unwrap(function))
-        )
-        if step.blocking and step.is_async:
-            self.mistakes.append(signature.mistake("is async, so it cannot be @blocking. Make it a plain def."))
+        step = step_for(signature, phase, self._constructor(signature), self.mistakes)
         by_keyword = False
         for parameter in signature.parameters:
             try:

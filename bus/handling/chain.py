@@ -69,7 +69,7 @@ async def run_chain(store: Store, calls: Sequence[Call]) -> list[tuple[Attempt, 
             break
 
     workspace.end()
-    spans = [tracing.start_commit(a.span) for a, error in ends if a.span.recording and error is None]
+    spans = [a.span.start_child("commit") for a, error in ends if a.span.recording and error is None]
     failure: Exception | None = None
     try:
         await commit(workspace, unit, None)

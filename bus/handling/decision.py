@@ -18,7 +18,7 @@ from bus.model.identity import id_text
 from bus.model.markers import OnMissing
 from bus.model.problem import HandlerContinuation, ProblemDetails
 from bus.model.responses import RESPONSE_TYPE_HEADER
-from bus.model.results import Outgoing, Reply, SideEffect, UpdatedAggregate
+from bus.model.results import Reply, SideEffect, UpdatedAggregate
 from bus.model.text import storable
 from bus.postgres.database import Connection
 from bus.telemetry.tracing import ProcessSpan
@@ -167,7 +167,7 @@ class Decision:
         self.stop, self.response = stop, None
         self._workspace.discard()
         await self._workspace.rollback()
-        self._publish(outgoing)
+        self._workspace.publish_returned(outgoing)
         return False
 
     def _take(self, returned: Returned, step: Step) -> None:
@@ -188,7 +188,7 @@ class Decision:
                     "Take one as Annotated[Order, WriteAggregate()], or append to an EventStream."
                 )
             self.runner.values[plan.events_target.handle].append(*events)
-        self._publish(returned.outgoing if are_events else [*returned.outgoing, *plain])
+        workspace.publish_returned(returned.outgoing if are_events else [*returned.outgoing, *plain])
 
     def _pick_response(self, plain: list[Any], are_events: bool) -> list[Any]:
         """Set the response from among the plain values, and give back those still to be stored or sent."""
@@ -206,10 +206,6 @@ class Decision:
         if are_events and type(chosen) in application.catalog.events:
             return plain
         return [value for value in plain if value is not chosen]
-
-    def _publish(self, messages: list[Any]) -> None:
-        for message in messages:
-            self._workspace.publish(message if isinstance(message, Outgoing) else Outgoing(message))
 
 
 def _refuse_unheeded(step: Step, result: object, message: object) -> None:

@@ -1,10 +1,9 @@
 """Reading projection and subscription classes once, at start-up, and collecting their mistakes."""
 
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
-from bus.handling.binding import Surroundings
+from bus.handling.binding import Surroundings, step_for
 from bus.handling.plan import MESSAGE, Step
 from bus.handling.projections import Applier, Declared, Projection
 from bus.handling.session import Session
@@ -112,15 +111,7 @@ class _Planner:
         if signature.needs_instance and self._constructor is None:
             constructor = signature_of(self._cls)
             self._constructor = self._bind(constructor, "__init__", constructor.parameters)
-        function = signature.function
-        step = Step(signature.name, phase, function, self._constructor if signature.needs_instance else None)
-        step.blocking = bool(noted(function, "blocking"))
-        step.is_async = any(
-            inspect.iscoroutinefunction(f) or inspect.isasyncgenfunction(f)
-            for f in (function, inspect.unwrap(function))
-        )
-        if step.blocking and step.is_async:
-            self._mistakes.append(signature.mistake("is async, so it cannot be @blocking. Make it a plain def."))
+        step = step_for(signature, phase, self._constructor if signature.needs_instance else None, self._mistakes)
         for parameter in parameters:
             kind = parameter.parts.only
             kind = getattr(kind, "__origin__", kind)

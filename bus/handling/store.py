@@ -8,7 +8,7 @@ from bus.handling.projections import Projection
 from bus.handling.services import Services
 from bus.handling.states import Cache, States
 from bus.handling.threads import Threads
-from bus.model.indexes import Index, indexes_of, tag_index_name
+from bus.model.indexes import Index, tag_index_name
 from bus.postgres.committer import Committer, Listener
 from bus.postgres.database import Database
 from bus.postgres.loader import Loader
@@ -47,18 +47,13 @@ class Store:
         self._declared_for = 0
 
     @property
-    def indexes(self) -> list[Index]:
-        projected = [index for projection in self.application.projections for index in projection.indexes(self.catalog)]
-        return indexes_of(self.catalog) + projected
-
-    @property
     def indexes_are_declared(self) -> bool:
         """False once a class that discovery did not see has been used."""
         return self._declared_for == len(self.catalog.events) + len(self.catalog.aggregates)
 
     async def declare_indexes(self) -> list[str]:
         """Returns the names of those that are incomplete."""
-        known, indexes = len(self.catalog.events) + len(self.catalog.aggregates), self.indexes
+        known, indexes = len(self.catalog.events) + len(self.catalog.aggregates), self.application.indexes
         self.inline_indexes = {each: each.indexes(self.catalog) for each in self.application.projections}
         self.inline = {}
         for projection, own in self.inline_indexes.items():

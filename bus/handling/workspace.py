@@ -1,6 +1,6 @@
 """What one unit of work has read and means to write, until it is staged."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -205,6 +205,11 @@ class Workspace:
             return []
         self.messages += addressed
         return addressed
+
+    def publish_returned(self, messages: Iterable[object]) -> None:
+        """Each is a bare message, or an Outgoing with its options."""
+        for message in messages:
+            self.publish(message if isinstance(message, Outgoing) else Outgoing(message))
 
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""

@@ -49,7 +49,7 @@ def codec_name(charset: str) -> str | None:
     return name if _CHARSETS.fullmatch(name) else None
 
 
-def decode_text(data: bytes, *, charset: str | None = None) -> str:
+def decode_text(data: bytes, *, charset: str | None = None, is_file: bool = False) -> str:
     """Decode by a byte-order mark or evident UTF-16 or UTF-32, else by `charset`, else as UTF-8."""
     encoding = _evident_encoding(data)
     if encoding is None and charset:
@@ -65,9 +65,10 @@ def decode_text(data: bytes, *, charset: str | None = None) -> str:
             raise InvalidMessageException(
                 f"The text is marked as {encoding} but is not ({where}). Encode it as UTF-8."
             ) from None
+        declare = "; a message may instead declare its charset, as in 'application/json; charset=windows-1252'"
         raise InvalidMessageException(
-            f"The text is not UTF-8 ({where}), and a legacy code page cannot be guessed. Encode it as UTF-8; "
-            "a message may instead declare its charset, as in 'application/json; charset=windows-1252'."
+            f"The text is not UTF-8 ({where}), and a legacy code page cannot be guessed. "
+            f"Encode it as UTF-8{'' if is_file else declare}."
         ) from None
 
 

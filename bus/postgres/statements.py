@@ -13,7 +13,8 @@ def _templates() -> dict[str, str]:
     for file in (files("bus.postgres") / "sql").iterdir():
         _, *pieces = _NAME.split(file.read_text(encoding="utf-8"))
         templates.update(zip(pieces[::2], pieces[1::2], strict=True))
-    return templates
+    letter_filter = templates.pop("letter_filter").strip()
+    return {name: text.replace("{letter_filter}", letter_filter) for name, text in templates.items()}
 
 
 def quoted(identifier: str) -> str:

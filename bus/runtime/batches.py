@@ -14,7 +14,6 @@ from bus.handling.store import Store
 from bus.handling.workspace import Workspace
 from bus.model.envelope import Envelope
 from bus.model.events import Event, StoredEvent
-from bus.model.results import Outgoing
 from bus.model.text import storable
 from bus.model.unit import UnitOfWork
 from bus.postgres.event_log import ReadSide
@@ -74,8 +73,7 @@ class Batch:
         workspace.cause = Envelope(message_id=cause, message_type="", correlation_id=event.correlation_id)
         token = in_handler.set(Session(workspace, handlers=True))
         try:
-            for message in await apply(self._store, self._projection, event, self._side.connection):
-                workspace.publish(message if isinstance(message, Outgoing) else Outgoing(message))
+            workspace.publish_returned(await apply(self._store, self._projection, event, self._side.connection))
         finally:
             workspace.closed = True
             in_handler.reset(token)

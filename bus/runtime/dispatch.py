@@ -211,8 +211,7 @@ class Dispatcher:
     ) -> None:
         """Dead-letter a message that gets no attempt."""
         self._note(error)
-        system = "rabbitmq" if self._application.config.rabbitmq.url else "postgresql"
-        with tracing.refusing(envelope, handler, system, error):
+        with tracing.refusing(envelope, handler, self._application.messaging_system, error):
             await dead_letter(self._store, envelope, handler, error, unit)
 
     def _note(self, error: Exception) -> None:

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import Literal, NamedTuple
 
 from bus.handling.application import Application
-from bus.handling.projecting import read_side, reset, set_up
+from bus.handling.projecting import read_side, reset
 from bus.handling.projections import Projection
 from bus.handling.replaying import STREAMS_AT_ONCE, names_of_others, owns, replay, store_snapshots
 from bus.handling.store import Store
@@ -42,11 +42,6 @@ def targets(application: Application, *, subscriptions: bool = False) -> list[Ta
         *(Target(a.name, "snapshots", a.cls) for a in aggregates if a.lifecycle is not Lifecycle.LIVE),
         *(Target(p.name, p.kind, p.cls) for p in application.projections if p.kind in kinds),
     ]
-
-
-async def set_up_projections(node: Node) -> None:
-    """Run each `setup`, whether or not postgres.migrate is on."""
-    await set_up(node.store)
 
 
 async def rebuild(node: Node, target: Target, progress: Progress) -> None:

@@ -45,7 +45,7 @@ async def completing(store: Store, side: ReadSide, lock: str, indexes: list[Inde
 
 
 async def rebuild_tags(store: Store, side: ReadSide, event: type, progress: Progress) -> None:
-    [index] = [index for index in store.indexes if index.kind == "tags" and index.source is event]
+    [index] = [index for index in store.application.indexes if index.kind == "tags" and index.source is event]
     # Its stored names include those of subclasses, which are tagged by their own fields.
     async with completing(store, side, index.name, [index]):
         [(total,)] = await side.fetch_slowly("count_events", index.event_types)
@@ -67,7 +67,7 @@ async def rebuild_tags(store: Store, side: ReadSide, event: type, progress: Prog
 
 async def rebuild_key(store: Store, side: ReadSide, aggregate: AggregateType, progress: Progress) -> None:
     """Keys are gathered apart while writers go on, who wait only for the last look and the corrections."""
-    [index] = [index for index in store.indexes if index.kind == "key" and index.source is aggregate.cls]
+    [index] = [index for index in store.application.indexes if index.kind == "key" and index.source is aggregate.cls]
     others = names_of_others(store.catalog, aggregate)
     async with completing(store, side, index.name, [index]):
         [(total,)] = await side.fetch_slowly("count_streams", others)
@@ -115,4 +115,6 @@ async def _find_keys(store: Store, side: ReadSide, aggregate: AggregateType) -> 
 
 
 async def _retire_others(store: Store, side: ReadSide, prefix: str, index: Index) -> None:
-    await side.fetch_slowly("retire_indexes", prefix, index.event_types, [each.name for each in store.indexes])
+    await side.fetch_slowly(
+        "retire_indexes", prefix, index.event_types, [each.name for each in store.application.indexes]
+    )

@@ -10,6 +10,7 @@ import structlog
 from opentelemetry import trace
 
 from bus.model.failures import traceback_text
+from bus.model.phrasing import safe
 from bus.model.secrets import redact
 
 
@@ -50,9 +51,8 @@ def _redacted(value: object, depth: int) -> object:
 def _escape_controls(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
     """A terminal would obey escape sequences in an id or an error."""
     for key, value in line.items():
-        if isinstance(value, str) and not value.isprintable():
-            kept = "\n" if key == "exception" else ""
-            line[key] = "".join(c if c.isprintable() or c in kept else repr(c)[1:-1] for c in value)
+        if isinstance(value, str):
+            line[key] = safe(value, keep="\n" if key == "exception" else "")
     return line
 
 

@@ -161,10 +161,6 @@ def refusing(envelope: Envelope, subscriber: str | None, system: str, error: Bas
         span.end("failed", error)
 
 
-def start_commit(parent: ProcessSpan) -> Span:
-    return parent.start_child("commit")
-
-
 def start_send(envelope: Envelope, destination: Destination) -> tuple[Span, dict[str, str]] | None:
     """A span for publishing, and the headers that make it the consumer's parent. None if not sampled."""
     if not unsampled.is_sampled(envelope.headers) or not is_on():

@@ -40,27 +40,25 @@ SELECT json_build_object(
     )
 )::text;
 
--- name: inspect_dead_letters
--- $1 to $9 are the filter, here and in the two statements below.
-SELECT id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error
-FROM {schema}.dead_letters
-WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
+-- name: letter_filter
+-- A part of the three statements below, so that a replay or a discard takes what was listed and counted.
+($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
   AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
   AND ($5::text IS NULL OR queue = $5)
   AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
   AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
   AND id <= $9
+
+-- name: inspect_dead_letters
+SELECT id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error
+FROM {schema}.dead_letters
+WHERE {letter_filter}
 ORDER BY id DESC LIMIT $10;
 
 -- name: inspect_dead_letter_groups
 SELECT message_type, error_type, count(*) AS letters, max(id)
 FROM {schema}.dead_letters
-WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
-  AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
-  AND ($5::text IS NULL OR queue = $5)
-  AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
-  AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
-  AND id <= $9
+WHERE {letter_filter}
 GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2;
 
 -- name: take_dead_letters
@@ -69,12 +67,7 @@ WITH batch AS MATERIALIZED (
     SELECT id FROM (
         SELECT id, sum(size) OVER (ORDER BY id) - size AS bytes_before FROM (
             SELECT id, octet_length(body) AS size FROM {schema}.dead_letters
-            WHERE ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
-              AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
-              AND ($5::text IS NULL OR queue = $5)
-              AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
-              AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)
-              AND id <= $9 AND id > $10
+            WHERE {letter_filter} AND id > $10
             ORDER BY id LIMIT $11 FOR UPDATE
         ) page
     ) sized WHERE bytes_before < $12
