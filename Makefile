@@ -20,7 +20,7 @@ demo: $(VENV)/.demo-installed
 	$(BIN)/python -m demo
 
 rehearse-image: .venv
-	$(BIN)/python -m tests.rehearse_image
+	$(BIN)/python -m tests.release.rehearse_image
 
 chaos: .venv
 	$(BIN)/python -m tests.chaos

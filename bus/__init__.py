@@ -1,19 +1,6 @@
 """A durable message bus and event store, on RabbitMQ and PostgreSQL."""
 
-from bus.handling.decorators import (
-    aggregate_handler,
-    blocking,
-    consistent_aggregate_handler,
-    handler,
-    ignore,
-    on_error,
-)
-from bus.handling.options import Options
-from bus.handling.projections import projection, subscription
-from bus.handling.session import ScheduledMessage, Session
-from bus.model.declarations import Lifecycle, named, snapshot, upcaster
-from bus.model.envelope import Envelope
-from bus.model.errors import (
+from bus.errors import (
     BusException,
     ConcurrencyException,
     ConfigurationException,
@@ -21,6 +8,7 @@ from bus.model.errors import (
     InvalidMessageException,
     NoRouteException,
     OutcomeUnknownException,
+    ProblemDetails,
     ProblemException,
     RemoteException,
     RequiredDataMissingException,
@@ -29,6 +17,10 @@ from bus.model.errors import (
     UnavailableException,
     UnknownEventException,
 )
+from bus.features.projections.declare import projection, subscription
+from bus.model.declarations import Lifecycle, named, snapshot, upcaster
+from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
+from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
 from bus.model.markers import (
     BoundaryModel,
@@ -40,9 +32,10 @@ from bus.model.markers import (
     Tag,
     WriteAggregate,
 )
-from bus.model.problem import HandlerContinuation, ProblemDetails
+from bus.model.options import Options
 from bus.model.results import (
     Events,
+    HandlerContinuation,
     Outgoing,
     OutgoingMessages,
     Reply,
@@ -53,6 +46,7 @@ from bus.model.results import (
 from bus.model.streams import EventBoundary, EventStream
 from bus.model.tags import EventTagQuery
 from bus.runtime.client import Bus
+from bus.store.session import ScheduledMessage, Session
 
 __all__ = [
     "Archived",

@@ -17,6 +17,8 @@ from tests.support.servers_postgres import PostgresServer
 from tests.support.servers_rabbitmq import RabbitServer
 from tests.support.service import Service, write_module
 
+pytest_plugins = ["tests.support.fixtures"]
+
 _SERVERS = {"postgres_url": PostgresServer, "rabbitmq_url": RabbitServer}
 _URLS = pytest.StashKey[dict]()
 

@@ -88,7 +88,7 @@ def _commands(name="bus", command=main):
 
 
 def _routes():
-    from bus.http.app import OPENAPI_PATH
+    from bus.http.endpoints import OPENAPI_PATH
 
     yield f"route http {OPENAPI_PATH}"
     for file in (ROOT / "bus" / "console").glob("*.py"):

@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 
 from bus.cli.messages import routed_class
+from bus.codec.records import is_model
+from bus.codec.strict import camel_name
 from bus.config.settings import Route
-from bus.handling.application import Application
-from bus.model.codec import camel_name
-from bus.model.codec_types import is_model
 from bus.model.declarations import names_of
+from bus.planning.application import Application
 
 Json = dict[str, Any]
 _SCHEMAS = "#/components/schemas/"

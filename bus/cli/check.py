@@ -15,15 +15,15 @@ from bus.cli.printing import plain, print_json, show, table
 from bus.cli.status import broker_queues
 from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
-from bus.handling.application import Application
+from bus.errors import BusException, ConfigurationException
 from bus.http.endpoints import find_endpoints
-from bus.model.errors import BusException, ConfigurationException
-from bus.model.phrasing import counted
-from bus.model.secrets import redact
-from bus.postgres.embedded import EmbeddedPostgres
-from bus.postgres.embedded_binaries import find_binaries
-from bus.postgres.inspection import pending_migrations, unbuilt_indexes
+from bus.planning.application import Application
+from bus.postgres.embedded.binaries import find_binaries
+from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
+from bus.postgres.tables.status import pending_migrations, unbuilt_indexes
+from bus.text.display import counted
+from bus.text.redact import redact
 
 _STYLES = {"ok": "green", "warning": "yellow", "error": "red"}
 

@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager, redirect_stdout
 from typing import TypeVar
 
 from bus.config.settings import Config
-from bus.model.errors import ConfigurationException
+from bus.errors import ConfigurationException
 from bus.postgres.database import Database
-from bus.postgres.inspection import pending_migrations, refusals_explained
 from bus.postgres.schema import prepare_schema
+from bus.postgres.tables.status import pending_migrations, refusals_explained
 from bus.runtime.client import Bus
 
 T = TypeVar("T")

@@ -17,11 +17,9 @@ from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import hint, moment, plain, print_json, say, show, table
 from bus.config.settings import Seconds
 from bus.config.values import read_value
-from bus.model.errors import BusException
-from bus.model.phrasing import counted
-from bus.model.text import excerpt
+from bus.errors import BusException
 from bus.postgres.database import Database
-from bus.postgres.inspection_dead_letters import (
+from bus.postgres.tables.dead_letters import (
     Letter,
     LetterFilter,
     count_letters,
@@ -30,6 +28,8 @@ from bus.postgres.inspection_dead_letters import (
     read_letter,
     replay_letters,
 )
+from bus.text.display import counted
+from bus.text.unicode import excerpt
 
 F = TypeVar("F", bound=Callable[..., Any])
 _PAGE = 1000

@@ -8,8 +8,10 @@ from msgspec import Struct
 from bus.cli.connecting import discovered
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import place, plain, print_json, say, show, table
-from bus.handling.application import Application
-from bus.handling.description import (
+from bus.http.endpoints import find_endpoints
+from bus.model.declarations import names_of
+from bus.planning.application import Application
+from bus.planning.description import (
     HandlerDescription,
     PolicyDescription,
     RouteDescription,
@@ -17,8 +19,6 @@ from bus.handling.description import (
     describe_policies,
     describe_routes,
 )
-from bus.http.endpoints import find_endpoints
-from bus.model.declarations import names_of
 
 
 class ProjectionDescription(Struct):

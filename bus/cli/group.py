@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from bus.model.errors import BusException
-from bus.model.phrasing import safe
-from bus.model.secrets import redact
-from bus.model.suggestions import did_you_mean
+from bus.errors import BusException
+from bus.text.display import safe
+from bus.text.redact import redact
+from bus.text.spelling import did_you_mean
 
 _MODULES = {
     "init": "init",

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from bus.cli.printing import say
-from bus.model.errors import BusException
+from bus.errors import BusException
 
 _PYTEST_SETTINGS = ("pytest.ini", ".pytest.ini", "pytest.toml", "pyproject.toml", "tox.ini", "setup.cfg")
 _NEXT = """\

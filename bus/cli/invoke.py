@@ -13,15 +13,15 @@ from bus.cli.connecting import discovered
 from bus.cli.messages import Given, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
 from bus.cli.printing import hint, print_json, say
-from bus.handling.application import Application
-from bus.model.codec import encode
+from bus.codec.strict import encode
+from bus.errors import BusException, InvalidMessageException, NoRouteException, ProblemException
 from bus.model.declarations import names_of
-from bus.model.errors import BusException, InvalidMessageException, NoRouteException, ProblemException
-from bus.model.failures import describe, traceback_text
-from bus.model.suggestions import did_you_mean
-from bus.model.text import excerpt
+from bus.planning.application import Application
 from bus.runtime.client import Bus
 from bus.telemetry.setup import telemetry
+from bus.text.spelling import did_you_mean
+from bus.text.tracebacks import describe, traceback_text
+from bus.text.unicode import excerpt
 
 
 @click.command()

@@ -2,9 +2,9 @@
 
 import re
 
-from bus.handling.application import Application
-from bus.handling.description import HandlerDescription
 from bus.model.declarations import names_of
+from bus.planning.application import Application
+from bus.planning.description import HandlerDescription
 
 _SHAPES = {"queue": "([{}])", "handler": "[{}]", "endpoint": "[/{}/]", "store": "[({})]"}
 _MARKUP = re.compile(r"[^\w ./-]")

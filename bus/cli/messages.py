@@ -10,14 +10,15 @@ import click
 import msgspec
 
 from bus.cli.options import config_option, json_option
-from bus.handling.application import Application
-from bus.handling.routing import checked_headers, checked_id
+from bus.codec.lenient import decode_body, name_candidates
+from bus.codec.shapes import fold_name
+from bus.errors import InvalidMessageException, NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
-from bus.model.errors import InvalidMessageException, NoRouteException
-from bus.model.suggestions import did_you_mean
-from bus.model.text import decode_text, excerpt, json_documents
-from bus.model.wire import decode_body, fold_name, name_candidates
+from bus.planning.application import Application
+from bus.store.router import checked_headers, checked_id
+from bus.text.spelling import did_you_mean
+from bus.text.unicode import decode_text, excerpt, json_documents
 
 F = TypeVar("F", bound=Callable[..., Any])
 _MISTAKES_SHOWN = 10

@@ -10,7 +10,7 @@ import click
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import print_json, say
-from bus.handling.projecting import set_up
+from bus.features.projections.apply import set_up
 from bus.postgres.schema import migration_script, prepare_schema
 from bus.runtime.client import Bus
 

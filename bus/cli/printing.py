@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bus.model.envelope import Destination
-from bus.model.phrasing import clipped, safe
+from bus.text.display import clipped, safe
 
 _BEYOND_ASCII = re.compile(r"[^\n -~]")
 _PADDING = re.compile(r"(?<! ) ++(?=(?:\x1b\[0m)?$)")

@@ -14,13 +14,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from bus.cli.connecting import discovered
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import print_json, say, show, table
-from bus.handling.application import Application
-from bus.model.errors import BusException, UnavailableException
-from bus.model.phrasing import safe
-from bus.model.suggestions import did_you_mean
-from bus.model.text import excerpt
-from bus.runtime import rebuild as rebuilding
+from bus.errors import BusException, UnavailableException
+from bus.features.projections import rebuild as rebuilding
+from bus.planning.application import Application
 from bus.runtime.client import Bus
+from bus.text.display import safe
+from bus.text.spelling import did_you_mean
+from bus.text.unicode import excerpt
 
 
 class Rebuilt(Struct):

@@ -11,7 +11,7 @@ import watchfiles
 
 from bus.cli.options import configured
 from bus.cli.signals import on_signals
-from bus.postgres.embedded import EmbeddedPostgres
+from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.telemetry.logs import log
 
 

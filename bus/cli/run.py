@@ -11,12 +11,12 @@ import click
 
 from bus.cli.options import config_option, configured
 from bus.cli.signals import on_signals
-from bus.model.errors import BusException
-from bus.model.failures import describe, traceback_text
+from bus.errors import BusException
 from bus.runtime.client import Bus
-from bus.runtime.worker import Worker
 from bus.telemetry.logs import log
 from bus.telemetry.setup import telemetry
+from bus.text.tracebacks import describe, traceback_text
+from bus.worker.worker import Worker
 
 
 @click.command()

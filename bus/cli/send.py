@@ -12,16 +12,16 @@ from bus.cli.connecting import discovered
 from bus.cli.messages import Given, MessageType, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
 from bus.cli.printing import hint, place, print_json, say
-from bus.handling.routing import Target
+from bus.errors import BusException
 from bus.model.envelope import Destination, Envelope, new_id
-from bus.model.errors import BusException
-from bus.model.phrasing import counted
 from bus.model.unit import Message
-from bus.postgres.inspection import status
+from bus.postgres.tables.status import status
 from bus.runtime.client import Bus
-from bus.runtime.node import Node
+from bus.runtime.wiring import Node
+from bus.store.router import Target
 from bus.telemetry.setup import telemetry
 from bus.telemetry.tracing import current_headers
+from bus.text.display import counted
 
 _BATCH = 1000
 _BATCH_BYTES = 4 * 1024 * 1024

@@ -11,8 +11,8 @@ from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import age, place, plain, print_json, show, table
 from bus.config.settings import Config
-from bus.model.errors import BusException
-from bus.postgres import inspection
+from bus.errors import BusException
+from bus.postgres.tables import status as inspection
 from bus.rabbitmq.queues import queue_depths
 
 

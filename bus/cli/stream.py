@@ -10,11 +10,11 @@ import msgspec
 from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import json_text, moment, plain, say, show, table
-from bus.model.errors import BusException
+from bus.errors import BusException
 from bus.model.events import StoredEvent
-from bus.model.text import excerpt
 from bus.postgres.database import Database
-from bus.postgres.inspection import stream_page
+from bus.postgres.tables.status import stream_page
+from bus.text.unicode import excerpt
 
 _PAGE = 1000
 

@@ -9,10 +9,10 @@ from rich.tree import Tree
 from bus.cli.connecting import inspecting
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import moment, place, plain, print_json, say, show
-from bus.model.errors import BusException
-from bus.model.text import excerpt
-from bus.postgres import inspection_trace
-from bus.postgres.inspection_trace import Fate, TracedMessage
+from bus.errors import BusException
+from bus.postgres.tables import trace as inspection_trace
+from bus.postgres.tables.trace import Fate, TracedMessage
+from bus.text.unicode import excerpt
 
 _STYLES = {"handled": "green", "dead-lettered": "red"}
 

@@ -12,9 +12,9 @@ from msgspec import inspect
 from bus.config.checks import CHECKS, is_loopback
 from bus.config.settings import Config, Ops
 from bus.config.values import expectation, read_value, shown, without_none
-from bus.model.errors import ConfigurationException, InvalidMessageException
-from bus.model.suggestions import nearest
-from bus.model.text import decode_text
+from bus.errors import ConfigurationException, InvalidMessageException
+from bus.text.spelling import nearest
+from bus.text.unicode import decode_text
 
 _SECRET_KEYS = ("url", "token")
 # Kubernetes sets BUS_OPS_PORT=tcp://10.0.0.1:9464 in every pod beside a Service named bus-ops.

@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec import inspect
 
-from bus.model.secrets import redact
+from bus.text.redact import redact
 
 _QUANTITY = re.compile(r"(\d{1,18}(?:\.\d{1,18})?) *([a-zA-Z]*)", re.ASCII)
 _UNITS: dict[str, dict[str, int | Decimal]] = {

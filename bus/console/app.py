@@ -19,11 +19,11 @@ from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
 from bus.console.rendering import notice, page
+from bus.errors import UnavailableException
 from bus.http.browsers import is_cross_site
-from bus.model.errors import UnavailableException
-from bus.model.failures import describe, traceback_text
-from bus.runtime.worker import Worker
 from bus.telemetry.logs import log
+from bus.text.tracebacks import describe, traceback_text
+from bus.worker.worker import Worker
 
 _HEADERS = {
     "Content-Security-Policy": (

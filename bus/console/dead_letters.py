@@ -8,7 +8,7 @@ from starlette.responses import RedirectResponse, Response
 
 from bus.console.inputs import database_of, form_of, whole_number
 from bus.console.rendering import link, page
-from bus.postgres.inspection_dead_letters import (
+from bus.postgres.tables.dead_letters import (
     LetterFilter,
     WholeLetter,
     count_letters,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from bus.model.errors import InvalidMessageException
-from bus.model.text import decode_text
+from bus.errors import InvalidMessageException
+from bus.text.unicode import decode_text
 
 _SHOWN = 64 * 1024
 # Controls, and the marks that are invisible or reorder the text around them.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from bus.console.display import duration
 from bus.console.history import Reading
-from bus.model.phrasing import clipped, counted
-from bus.postgres.inspection import Status
+from bus.postgres.tables.status import Status
+from bus.text.display import clipped, counted
 
 STUCK_AFTER = 60.0
 

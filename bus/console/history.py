@@ -7,13 +7,13 @@ from time import monotonic
 from typing import NamedTuple
 
 from bus.console.inputs import database_of
-from bus.model.errors import BusException
-from bus.model.failures import error_text
-from bus.postgres.inspection import Status, status
+from bus.errors import BusException
+from bus.loops import Loop
+from bus.postgres.tables.status import Status, status
 from bus.rabbitmq.queues import queue_depths
-from bus.runtime.background import Loop
-from bus.runtime.worker import Worker
 from bus.telemetry.metrics import totals
+from bus.text.tracebacks import error_text
+from bus.worker.worker import Worker
 
 INTERVAL = 10.0
 SAMPLES = 360

@@ -5,9 +5,9 @@ from urllib.parse import parse_qsl
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from bus.model.errors import UnavailableException
+from bus.errors import UnavailableException
 from bus.postgres.database import Database
-from bus.runtime.worker import Worker
+from bus.worker.worker import Worker
 
 _FORM_BYTES = 64 * 1024
 

@@ -11,16 +11,16 @@ from bus.console.findings import findings
 from bus.console.history import INTERVAL, History, read
 from bus.console.inputs import database_of, whole_number
 from bus.console.rendering import page
-from bus.handling.application import Application
-from bus.handling.description import describe_handler, describe_policies, describe_routes
-from bus.handling.states import Want
+from bus.errors import UnavailableException
 from bus.http.endpoints import find_endpoints
 from bus.model.aggregates import AggregateType
-from bus.model.errors import UnavailableException
-from bus.model.failures import describe
-from bus.postgres.inspection import StreamPage, stream_page
-from bus.postgres.inspection_trace import trace
-from bus.runtime.worker import Worker
+from bus.planning.application import Application
+from bus.planning.description import describe_handler, describe_policies, describe_routes
+from bus.postgres.tables.status import StreamPage, stream_page
+from bus.postgres.tables.trace import trace
+from bus.store.aggregates import Want
+from bus.text.tracebacks import describe
+from bus.worker.worker import Worker
 
 EVENTS_PER_PAGE = 100
 

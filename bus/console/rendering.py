@@ -12,8 +12,8 @@ from starlette.responses import HTMLResponse
 
 from bus.console import charts, display
 from bus.model.declarations import names_of
-from bus.model.phrasing import clipped, counted
-from bus.runtime.worker import Worker
+from bus.text.display import clipped, counted
+from bus.worker.worker import Worker
 
 
 def link(path: str, query: Mapping[str, object] | None = None, **more: object) -> str:

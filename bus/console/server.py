@@ -13,9 +13,9 @@ from bus.config.settings import Ops
 from bus.console.app import console_app
 from bus.console.history import History
 from bus.http.server import serving
-from bus.runtime.worker import Worker
 from bus.telemetry.logs import log
 from bus.telemetry.prometheus import render
+from bus.worker.worker import Worker
 
 
 @asynccontextmanager
@@ -41,7 +41,7 @@ async def serving_ops(worker: Worker) -> AsyncIterator[str]:
         if settings.console:
             history = History(worker)
             app.mount("/", console_app(worker, settings, history))
-            history.loop.start()
+            await history.loop.start()
             exits.push_async_callback(history.loop.stop)
         server = serving(app, settings.host, settings.port, drain_timeout=1, section="ops")
         port = await exits.enter_async_context(server)

@@ -1,1 +1,1 @@
-"""From the modules of a service to plans, and from a plan and a message to a committed unit of work."""
+"""Running a plan on a message, from the load to the commit."""

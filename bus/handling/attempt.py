@@ -6,23 +6,22 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from bus.handling.answers import answer_unit, response_of
-from bus.handling.decision import Decision
-from bus.handling.plan import ERROR, Call, Step
-from bus.handling.returns import Returned
-from bus.handling.session import Session, in_handler
-from bus.handling.staging import save
-from bus.handling.workspace import Workspace
-from bus.model.errors import ConcurrencyException, UnavailableException
-from bus.model.failures import describe, traceback_text
-from bus.model.problem import ProblemDetails
-from bus.model.text import storable
+from bus.errors import ConcurrencyException, ProblemDetails, UnavailableException
+from bus.handling.apply_results import Returned
+from bus.handling.decide import Decision
+from bus.handling.respond import answer_unit, response_of
 from bus.model.unit import Handled, InboxKey, InboxMark, UnitOfWork
+from bus.planning.plan import ERROR, Call, Step
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.loader import Mark
+from bus.store.changes import Workspace
+from bus.store.commit import save
+from bus.store.session import Session, in_handler
 from bus.telemetry import metrics
 from bus.telemetry.logs import log, subject
 from bus.telemetry.tracing import ProcessSpan
+from bus.text.tracebacks import describe, traceback_text
+from bus.text.unicode import storable
 
 _encode = msgspec.json.Encoder().encode
 

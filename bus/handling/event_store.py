@@ -5,16 +5,16 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from bus.handling.states import Want
-from bus.handling.workspace import OpenStream, Workspace
+from bus.errors import ConfigurationException
 from bus.model.aggregates import AggregateType
-from bus.model.errors import ConfigurationException
 from bus.model.events import Event, StoredEvent
 from bus.model.identity import is_strong
 from bus.model.streams import EventStream
+from bus.store.aggregates import Want
+from bus.store.changes import OpenStream, Workspace
 
 if TYPE_CHECKING:
-    from bus.handling.session import Session
+    from bus.store.session import Session
 
 T = TypeVar("T")
 

@@ -5,13 +5,13 @@ guard, so the stream's version is read afterwards instead. Only pure plans quali
 decision is dropped and made again; and only calls with no message id, which the inbox cannot have.
 """
 
+from bus.errors import ConcurrencyException
 from bus.handling.attempt import Attempt
-from bus.handling.decision import NotPure
-from bus.handling.plan import Call
-from bus.handling.staging import commit, stage
-from bus.handling.store import Store
-from bus.handling.workspace import OpenStream, Workspace
-from bus.model.errors import ConcurrencyException
+from bus.handling.decide import NotPure
+from bus.planning.plan import Call
+from bus.store.changes import OpenStream, Workspace
+from bus.store.commit import commit, stage
+from bus.store.store import Store
 
 _DISTRUST = 50
 """Calls that load first after a stale decision. Where other processes write the same streams, presuming only costs."""

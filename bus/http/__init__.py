@@ -2,6 +2,6 @@
 
 from bus.http.decorators import delete, empty_response, get, post, put
 from bus.http.mounting import asgi_app
-from bus.model.creation import CreationResponse
+from bus.model.results import CreationResponse
 
 __all__ = ["CreationResponse", "asgi_app", "delete", "empty_response", "get", "post", "put"]

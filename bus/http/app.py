@@ -9,17 +9,17 @@ from starlette.responses import Response
 from starlette.routing import Match, Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from bus.handling.workspace import Workspace
-from bus.http.answers import HttpAnswer, answer_for, answer_for_error, refusal
+from bus.errors import InvalidMessageException, ProblemException
 from bus.http.browsers import is_forged
 from bus.http.calls import HttpCall, read_body
 from bus.http.endpoints import OPENAPI_PATH, Endpoint, find_endpoints
 from bus.http.openapi import openapi
-from bus.model.errors import InvalidMessageException, ProblemException
-from bus.model.failures import describe, traceback_text
+from bus.http.responses import HttpAnswer, answer_for, answer_for_error, refusal
 from bus.runtime.client import Bus
-from bus.runtime.invoking import invoke
+from bus.runtime.invoke import invoke
+from bus.store.changes import Workspace
 from bus.telemetry.logs import log
+from bus.text.tracebacks import describe, traceback_text
 
 Authenticate = Callable[[Request], object]
 

@@ -10,18 +10,19 @@ from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from bus.codec.lenient import convert, decode_body
+from bus.codec.scalars import Refusal
+from bus.codec.shapes import fold_name
 from bus.config.settings import Config
-from bus.handling.plan import Call, Plan
-from bus.http.answers import HttpAnswer, answer_for
+from bus.errors import InvalidMessageException
 from bus.http.endpoints import Endpoint
-from bus.http.sources import REQUIRED, Value
+from bus.http.parameters import REQUIRED, Value
+from bus.http.responses import HttpAnswer, answer_for
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.model.errors import InvalidMessageException
-from bus.model.text import excerpt
-from bus.model.wire import convert, decode_body, fold_name
-from bus.model.wire_scalars import Refusal
+from bus.planning.plan import Call, Plan
 from bus.telemetry.tracing import current_headers
+from bus.text.unicode import excerpt
 
 KEY_LENGTH = 200
 _FORM = "application/x-www-form-urlencoded"  # What `curl -d` calls any body.

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from bus.errors import ConfigurationException
 from bus.model.declarations import note, noted
-from bus.model.errors import ConfigurationException
 
 T = TypeVar("T")
 

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 from starlette.routing import compile_path
 
-from bus.handling.application import Application
-from bus.handling.binding import PER_MESSAGE, Surroundings, marker_of
-from bus.handling.discovery import collecting
-from bus.handling.plan import Plan
-from bus.handling.planning import assign_lanes, build_plan
-from bus.handling.signatures import Signature
-from bus.handling.steps import AHEAD, Home, functions_of, signature_in, steps_of
-from bus.http.results import Responses, settle_responses
-from bus.http.sources import RequestSource, Value
-from bus.model.annotations import location
-from bus.model.codec import encoding_problem, is_record
+from bus.codec.annotations import location
+from bus.codec.records import encoding_problem, is_record
+from bus.codec.shapes import fold_name
+from bus.errors import ConfigurationException
+from bus.http.parameters import RequestSource, Value
+from bus.http.response_types import Responses, settle_responses
 from bus.model.declarations import noted
-from bus.model.errors import ConfigurationException
-from bus.model.wire import fold_name
+from bus.planning.application import Application
+from bus.planning.binder import PER_MESSAGE, Surroundings, marker_of
+from bus.planning.builder import assign_lanes, build_plan
+from bus.planning.conventions import AHEAD, Home, functions_of, signature_in, steps_of
+from bus.planning.discovery import collecting
+from bus.planning.plan import Plan
+from bus.planning.signatures import Signature
 
 OPENAPI_PATH = "/openapi.json"
 

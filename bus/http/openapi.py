@@ -5,13 +5,12 @@ from typing import Any
 
 import msgspec
 
-from bus.http.answers import PROBLEM_TYPE
+from bus.codec.annotations import split
+from bus.codec.records import fields_of, is_model, is_record
 from bus.http.calls import KEY_LENGTH
 from bus.http.endpoints import Endpoint
-from bus.http.sources import REQUIRED, Value
-from bus.model.annotations import split
-from bus.model.codec import fields_of, is_record
-from bus.model.codec_types import is_model
+from bus.http.parameters import REQUIRED, Value
+from bus.http.responses import PROBLEM_TYPE
 
 Schema = dict[str, Any]
 

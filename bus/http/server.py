@@ -13,9 +13,9 @@ from starlette.types import ASGIApp
 
 from bus.config.checks import is_loopback
 from bus.config.settings import Http
+from bus.errors import ConfigurationException
 from bus.http.app import build_app
 from bus.http.browsers import only_for_local_names
-from bus.model.errors import ConfigurationException
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
 

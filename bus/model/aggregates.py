@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 from msgspec.structs import force_setattr
 
-from bus.model.annotations import hints_of, location, name_of, split
-from bus.model.codec import encoding_problem, fields_of, is_record
+from bus.codec.annotations import hints_of, location, name_of, split
+from bus.codec.records import encoding_problem, fields_of, is_record
+from bus.errors import BusException, ConfigurationException, InvalidMessageException
 from bus.model.declarations import Lifecycle, names_of, noted
-from bus.model.errors import BusException, ConfigurationException, InvalidMessageException
 from bus.model.events import Event, event_types
 from bus.model.identity import id_parser, id_text
 from bus.model.markers import NaturalKey

@@ -4,11 +4,12 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from bus.codec.annotations import hints_of, location
+from bus.codec.records import encoding_problem, is_record
+from bus.codec.strict import decode
+from bus.errors import ConfigurationException, InvalidMessageException, UnknownEventException
 from bus.model.aggregates import AggregateType
-from bus.model.annotations import hints_of, location
-from bus.model.codec import decode, encoding_problem, is_record
 from bus.model.declarations import names_of, noted
-from bus.model.errors import ConfigurationException, InvalidMessageException, UnknownEventException
 from bus.model.events import Archived, Event, StoredEvent
 from bus.model.fingerprint import fingerprint
 from bus.model.tags import TaggedField, tagged_fields

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from enum import Enum
 from typing import Any, TypeVar, overload
 
-from bus.model.errors import ConfigurationException
+from bus.errors import ConfigurationException
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_origin
 
 from msgspec import Struct
 
-from bus.model.annotations import split
+from bus.codec.annotations import split
 
 T_co = TypeVar("T_co", covariant=True)
 

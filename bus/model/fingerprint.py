@@ -15,8 +15,8 @@ from typing import Any, get_args, get_origin
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from bus.model.annotations import names_in
-from bus.model.codec import fields_of, is_record
+from bus.codec.annotations import names_in
+from bus.codec.records import fields_of, is_record
 
 _CONSTANTS = (
     *(type(None), bool, int, float, str, bytes, range, Decimal, Fraction, UUID, Enum),

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 from uuid import UUID
 
-from bus.model.annotations import is_subclass, split
-from bus.model.codec import fields_of, is_record
-from bus.model.errors import InvalidIdException, InvalidMessageException
+from bus.codec.annotations import is_subclass, split
+from bus.codec.records import fields_of, is_record
+from bus.errors import InvalidIdException, InvalidMessageException
 
 PLAIN_IDS = (str, int, UUID)
 

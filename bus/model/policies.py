@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from bus.model.errors import ConcurrencyException, StreamLockedException
+from bus.errors import ConcurrencyException, StreamLockedException
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import datetime, timedelta
+from enum import Enum
 from typing import Any
+
+from msgspec import Struct
+
+
+class HandlerContinuation(Enum):
+    CONTINUE = "continue"
+    STOP = "stop"
 
 
 class Events(list[Any]):
@@ -60,3 +68,13 @@ class Reply:
     """Respond with this value."""
 
     value: Any
+
+
+class CreationResponse(Struct):
+    """Over HTTP, 201 with `url` as the Location. Elsewhere it is the response too, and never a message or an event.
+
+    A subclass with `kw_only=True` may add fields to the body.
+    """
+
+    url: str
+    value: Any = None

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, get_args
 
-from bus.model.annotations import split
-from bus.model.codec import fields_of, is_record
+from bus.codec.annotations import split
+from bus.codec.records import fields_of, is_record
 from bus.model.identity import id_text
 from bus.model.markers import Tag
 

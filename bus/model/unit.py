@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
 
+from bus.errors import DuplicateNaturalKeyException
 from bus.model.envelope import Destination, Envelope
-from bus.model.errors import DuplicateNaturalKeyException
 from bus.model.events import StoredEvent
 
 REROUTE = "(routing)"

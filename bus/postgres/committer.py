@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
 
-from bus.model.errors import (
+from bus.errors import (
     ConcurrencyException,
     DuplicateNaturalKeyException,
     InvalidMessageException,

@@ -12,13 +12,13 @@ from weakref import WeakKeyDictionary
 import asyncpg
 
 from bus.config.settings import Postgres
-from bus.model.errors import BusException, ConfigurationException
-from bus.model.failures import describe
-from bus.model.secrets import redact
-from bus.postgres.embedded import EmbeddedPostgres
+from bus.errors import BusException, ConfigurationException
+from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.outages import Outage, is_outage
 from bus.postgres.statements import statements_for
 from bus.telemetry.logs import log
+from bus.text.redact import redact
+from bus.text.tracebacks import describe
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from bus.model.errors import ConfigurationException
+from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey
 from bus.postgres.database import Database, Statements

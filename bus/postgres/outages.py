@@ -2,7 +2,7 @@
 
 import asyncpg
 
-from bus.model.errors import UnavailableException
+from bus.errors import UnavailableException
 
 # Connection failures, shutdown and start-up, a cancelled statement, a full disk, too many
 # connections, a server that a failover has left read-only, and an idle transaction that was ended.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import asyncpg
 
-from bus.model.errors import ConfigurationException
+from bus.errors import ConfigurationException
 from bus.model.indexes import Index
 from bus.postgres.database import Connection, Database, Patience
 from bus.postgres.statements import quoted, statements_for

@@ -8,7 +8,7 @@ from uuid import UUID
 
 import asyncpg
 
-from bus.model.errors import BusException, StreamLockedException
+from bus.errors import BusException, StreamLockedException
 from bus.postgres.database import Connection, Database, Row, abandon
 from bus.postgres.outages import is_outage
 

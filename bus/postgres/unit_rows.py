@@ -5,9 +5,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from bus.model.text import storable
 from bus.model.unit import DeadLetter, UnitOfWork, message_key
 from bus.postgres.envelopes import to_columns
+from bus.text.unicode import storable
 
 
 class Entry:

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 from pamqp.commands import Confirm
 
+from bus.errors import BusException, InvalidMessageException, NoRouteException, UnavailableException
 from bus.model.envelope import Destination, Envelope
-from bus.model.errors import BusException, InvalidMessageException, NoRouteException, UnavailableException
 from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, Connection
-from bus.rabbitmq.decoding import decode_envelope
-from bus.rabbitmq.encoding import add_publish, encode_header, encode_route
-from bus.rabbitmq.tap import Channel
+from bus.rabbitmq.frames.decoding import decode_envelope
+from bus.rabbitmq.frames.encoding import add_publish, encode_header, encode_route
+from bus.rabbitmq.frames.tap import Channel
 
 _MAX_CHANNELS = 128
 _SIZE_LIMIT = re.compile(r"max size (\d+)")

@@ -15,8 +15,8 @@ from pamqp.base import Frame
 from yarl import URL
 
 from bus.config.settings import RabbitMQ
-from bus.model.errors import BusException, ConfigurationException, UnavailableException
-from bus.rabbitmq.tap import Channel, Tap
+from bus.errors import BusException, ConfigurationException, UnavailableException
+from bus.rabbitmq.frames.tap import Channel, Tap
 
 T = TypeVar("T")
 

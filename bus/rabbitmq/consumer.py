@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pamqp.commands import Basic
 
 from bus.config.settings import Listen, RabbitMQ
+from bus.errors import BusException, ConfigurationException
 from bus.model.envelope import Envelope
-from bus.model.errors import BusException, ConfigurationException
 from bus.rabbitmq.connection import ChannelRefused, Connection
-from bus.rabbitmq.decoding import decode_envelope
-from bus.rabbitmq.encoding import encode_ack
+from bus.rabbitmq.frames.decoding import decode_envelope
+from bus.rabbitmq.frames.encoding import encode_ack
+from bus.rabbitmq.frames.tap import Channel, Tap
 from bus.rabbitmq.queues import ensure_queue, explain
-from bus.rabbitmq.tap import Channel, Tap
 from bus.telemetry.logs import log
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 1.0

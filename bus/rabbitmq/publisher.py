@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Collection, Sequence
 
 from bus.config.settings import RabbitMQ
+from bus.errors import ConfigurationException, UnavailableException
 from bus.model.envelope import Destination, Envelope
-from bus.model.errors import ConfigurationException, UnavailableException
 from bus.rabbitmq.confirms import Sender
 from bus.rabbitmq.connection import Connection
 from bus.rabbitmq.queues import ensure_queue

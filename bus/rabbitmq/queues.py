@@ -6,16 +6,9 @@ from pamqp.commands import Queue
 from pamqp.common import FieldTable
 
 from bus.config.settings import RabbitMQ
-from bus.model.errors import ConfigurationException, UnavailableException
-from bus.rabbitmq.connection import (
-    ACCESS_REFUSED,
-    LOCKED,
-    NOT_FOUND,
-    PRECONDITION_FAILED,
-    ChannelRefused,
-    Connection,
-)
-from bus.rabbitmq.tap import Channel
+from bus.errors import ConfigurationException, UnavailableException
+from bus.rabbitmq.connection import ACCESS_REFUSED, LOCKED, NOT_FOUND, PRECONDITION_FAILED, ChannelRefused, Connection
+from bus.rabbitmq.frames.tap import Channel
 
 # From 4.0 the broker discards a message after 20 deliveries, and every restart of a worker uses one up.
 # -1 means no limit there, but makes 3.10 discard on the first requeue.

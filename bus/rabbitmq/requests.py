@@ -6,14 +6,14 @@ from msgspec.structs import replace
 from pamqp.commands import Basic, Queue
 
 from bus.config.settings import RabbitMQ
+from bus.errors import UnavailableException
 from bus.model.envelope import Destination, Envelope, new_id
-from bus.model.errors import UnavailableException
 from bus.rabbitmq.confirms import Sender, Unconfirmed
 from bus.rabbitmq.connection import ChannelRefused, Connection
-from bus.rabbitmq.decoding import decode_envelope
+from bus.rabbitmq.frames.decoding import decode_envelope
+from bus.rabbitmq.frames.tap import Channel
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.queues import explain
-from bus.rabbitmq.tap import Channel
 
 
 class _Replies(Channel):

@@ -1,1 +1,1 @@
-"""The running process: the Bus, the worker, lanes, retries and the relay. It wires the rest."""
+"""A process: how it is wired, and the Bus that its code calls."""

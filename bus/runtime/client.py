@@ -9,13 +9,13 @@ from typing import Any, Self, TypeVar, overload
 
 from bus.config.loading import load_config
 from bus.config.settings import Config
-from bus.handling.discovery import discover
-from bus.handling.session import ScheduledMessage, Session, in_handler
-from bus.handling.workspace import Workspace
-from bus.model.errors import BusException
+from bus.errors import BusException
+from bus.planning.discovery import discover
 from bus.postgres.transaction import Transaction
-from bus.runtime.invoking import invoke_message
-from bus.runtime.node import Node
+from bus.runtime.invoke import invoke_message
+from bus.runtime.wiring import Node
+from bus.store.changes import Workspace
+from bus.store.session import ScheduledMessage, Session, in_handler
 from bus.telemetry.logs import log
 
 T = TypeVar("T")

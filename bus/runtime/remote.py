@@ -5,12 +5,12 @@ from typing import Any, get_origin
 import msgspec
 from msgspec.structs import replace
 
+from bus.codec.lenient import decode_body
+from bus.errors import NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.model.errors import NoRouteException
-from bus.model.responses import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
-from bus.model.wire import decode_body
-from bus.runtime.node import Node
+from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
+from bus.runtime.wiring import Node
 from bus.telemetry.tracing import current_headers
 
 

@@ -13,11 +13,11 @@ from weakref import WeakSet
 
 from bus.config.loading import load_config
 from bus.config.settings import Config
-from bus.handling.session import ScheduledMessage
-from bus.model.errors import BusException
+from bus.errors import BusException
 from bus.model.unit import message_key
 from bus.runtime.client import Bus
-from bus.sync.background import BackgroundBus
+from bus.store.session import ScheduledMessage
+from bus.sync.thread import BackgroundBus
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import structlog
 from opentelemetry import trace
 
-from bus.model.failures import traceback_text
-from bus.model.phrasing import safe
-from bus.model.secrets import redact
+from bus.text.display import safe
+from bus.text.redact import redact
+from bus.text.tracebacks import traceback_text
 
 
 class Subject(Protocol):

@@ -7,9 +7,9 @@ from threading import Thread
 from time import monotonic
 from typing import Protocol
 
-from bus.model.errors import ConfigurationException
-from bus.model.secrets import redact
+from bus.errors import ConfigurationException
 from bus.telemetry.logs import log
+from bus.text.redact import redact
 
 _FLUSH_SECONDS = 3.0
 

@@ -9,11 +9,11 @@ from opentelemetry.context import Context
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from bus.model.envelope import Destination, Envelope
-from bus.model.failures import describe
-from bus.model.text import storable
 from bus.telemetry import unsampled
 from bus.telemetry.recorded import Recorded
 from bus.telemetry.unsampled import SPAN_KEY, PassedOn
+from bus.text.tracebacks import describe
+from bus.text.unicode import storable
 
 _tracer = trace.get_tracer("bus")
 _NOTHING: AbstractContextManager[Span] = nullcontext(trace.INVALID_SPAN)

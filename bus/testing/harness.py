@@ -14,17 +14,17 @@ from uuid import uuid4
 import msgspec
 
 from bus.config.settings import Postgres
+from bus.errors import BusException, ProblemException
+from bus.features.projections.rebuild import Target, rebuild
 from bus.model.envelope import Envelope, new_id
-from bus.model.errors import BusException, ProblemException
-from bus.model.failures import describe
 from bus.model.unit import Handled, UnitOfWork
 from bus.postgres.database import Database
-from bus.postgres.embedded import EmbeddedPostgres
+from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.envelopes import from_columns
 from bus.runtime.client import Bus
-from bus.runtime.rebuild import Target, rebuild
-from bus.runtime.worker import Worker
 from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+from bus.text.tracebacks import describe
+from bus.worker.worker import Worker
 
 T = TypeVar("T")
 

@@ -9,14 +9,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from bus.codec.annotations import name_of
+from bus.codec.lenient import decode_body
 from bus.config.loading import load_config
-from bus.handling.application import Application
-from bus.model.annotations import name_of
+from bus.errors import ConfigurationException, NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
-from bus.model.errors import ConfigurationException, NoRouteException
 from bus.model.unit import REROUTE, UnitOfWork
-from bus.model.wire import decode_body
+from bus.planning.application import Application
 from bus.runtime.client import Bus
 
 

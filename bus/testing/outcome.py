@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from bus.model.problem import ProblemDetails
+from bus.errors import ProblemDetails
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 
 import pytest
 
-from bus.model.errors import ConfigurationException, UnavailableException
+from bus.errors import ConfigurationException, UnavailableException
 from bus.testing.harness import Harness, postgres_for_tests
 from bus.testing.scenario import Scenario
 

@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from typing import Any, Self, cast
 
+from bus.errors import BusException
 from bus.handling.attempt import Attempt
-from bus.handling.plan import Call, Plan
-from bus.handling.routing import checked_headers
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.model.errors import BusException
-from bus.testing.given import GivenStore, GivenWorkspace
+from bus.planning.plan import Call, Plan
+from bus.store.router import checked_headers
 from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+from bus.testing.memory_storage import GivenStore, GivenWorkspace
 from bus.testing.outcome import Outcome
 
 

@@ -5,8 +5,8 @@ import contextlib
 import sys
 import textwrap
 
-from bus.runtime.rebuild import rebuild, targets
-from bus.runtime.worker import Worker
+from bus.features.projections.rebuild import rebuild, targets
+from bus.worker.worker import Worker
 from tests.support.waiting import eventually
 
 BASICS = """

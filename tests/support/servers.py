@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from bus.postgres.embedded_binaries import NOBODY
+from bus.postgres.embedded.binaries import NOBODY
 
 _reserved = []
 

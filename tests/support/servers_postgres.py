@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from bus.postgres.embedded_binaries import NOBODY, as_user, find_binaries, runnable_binaries
+from bus.postgres.embedded.binaries import NOBODY, as_user, find_binaries, runnable_binaries
 from tests.support.packages import apt_install
 from tests.support.proxy import through_port
 from tests.support.servers import Server, give_to_nobody, listening

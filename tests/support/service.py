@@ -12,7 +12,7 @@ import uuid
 from pathlib import Path
 
 from bus import Bus
-from bus.runtime.worker import Worker
+from bus.worker.worker import Worker
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]

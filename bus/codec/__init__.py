@@ -1,0 +1,1 @@
+"""JSON: strict for what the bus wrote, lenient for what others send."""

@@ -1,0 +1,1 @@
+"""Each folder here exports one Feature, and imports no other feature."""

@@ -1,0 +1,1 @@
+"""Dynamic consistency boundaries."""

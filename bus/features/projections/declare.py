@@ -1,0 +1,84 @@
+"""Projections and subscriptions: their decorators, and what discovery makes of a class that has one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeVar
+
+from bus.errors import ConfigurationException
+from bus.model.catalog import Catalog
+from bus.model.declarations import Lifecycle, note
+from bus.model.indexes import Index
+from bus.planning.plan import Step
+
+T = TypeVar("T")
+_IDENTIFIER_BYTES = 63
+
+
+class Declared(NamedTuple):
+    kind: Literal["projection", "subscription"]
+    lifecycle: Lifecycle
+    schema: str | None
+    from_now: bool = False
+
+
+def projection(lifecycle: Lifecycle, *, schema: str | None = None) -> Callable[[T], T]:
+    """Keep tables of your own from the events of all streams: in their commit (INLINE), or soon after (ASYNC).
+
+    Unqualified table names are looked up, and created, in `schema`. The default is the bus's.
+    """
+    if lifecycle not in (Lifecycle.INLINE, Lifecycle.ASYNC):
+        raise ConfigurationException(
+            "@projection needs a lifecycle. Write @projection(Lifecycle.ASYNC) or @projection(Lifecycle.INLINE)."
+        )
+    return note("projection", Declared("projection", lifecycle, _checked(schema)))
+
+
+def subscription(*, start: Literal["beginning", "now"], schema: str | None = None) -> Callable[[T], T]:
+    """React to committed events in order. `start` says whether those stored before its first run count."""
+    if start not in ("beginning", "now"):
+        raise ConfigurationException(f'@subscription got start={start!r}. Use "beginning" or "now".')
+    return note("projection", Declared("subscription", Lifecycle.ASYNC, _checked(schema), start == "now"))
+
+
+def _checked(schema: object) -> str | None:
+    if schema is None or (
+        isinstance(schema, str) and schema.isprintable() and 0 < len(schema.encode()) <= _IDENTIFIER_BYTES
+    ):
+        return schema
+    raise ConfigurationException(f"schema={schema!r} is no schema name. Give 1 to {_IDENTIFIER_BYTES} bytes of text.")
+
+
+class Applier(NamedTuple):
+    step: Step
+    wants_envelope: bool
+
+
+@dataclass(eq=False)
+class Projection:
+    """Anything that follows the events of all streams, the writer of an aggregate's async snapshots included."""
+
+    name: str
+    kind: Literal["projection", "subscription", "snapshots"]
+    lifecycle: Lifecycle
+    cls: type
+    checkpoint: str | None
+    """Its row in `checkpoints`. An inline projection has none."""
+    schema: str
+    event_classes: list[type] = field(default_factory=list)
+    from_now: bool = False
+    appliers: dict[type, Applier] = field(default_factory=dict)
+    setup: Step | None = None
+    reset: Step | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def applier_for(self, cls: type) -> Applier | None:
+        """One for a parent class serves its subclasses."""
+        return next((self.appliers[parent] for parent in cls.__mro__ if parent in self.appliers), None)
+
+    def indexes(self, catalog: Catalog) -> list[Index]:
+        """One per stored name, so that a new `apply` needs a rebuild only if it has missed events."""
+        names = catalog.stored_names(self.event_classes) if self.lifecycle is Lifecycle.INLINE else []
+        return [Index(f"inline {self.title} (of {name})", "projection", self.cls, (name,)) for name in names]

@@ -1,0 +1,147 @@
+"""Which of the things that an endpoint returns is its response. It is decided by type, at start-up."""
+
+import inspect
+from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, get_args, get_origin
+
+from bus.codec.annotations import is_subclass, name_of, split
+from bus.codec.records import encoding_problem, is_record
+from bus.errors import ConfigurationException
+from bus.handling.apply_results import DIRECTIVES
+from bus.model.declarations import noted
+from bus.model.events import Archived
+from bus.model.results import CreationResponse, Events, Reply, UpdatedAggregate
+from bus.planning.application import Application
+from bus.planning.plan import Plan
+from bus.planning.signatures import Signature
+
+_EXPLICIT = (Reply, UpdatedAggregate, CreationResponse)
+
+
+@dataclass
+class Responses:
+    bodies: list[Any]
+    """The types that a 200 may hold."""
+    created: list[Any]
+    """Those of a 201."""
+    empty: bool = False
+
+
+def settle_responses(method: str, plan: Plan, signature: Signature, application: Application) -> Responses:
+    """Also makes the plan's handler return its response as a Reply, so that it is never stored or sent."""
+    alternatives = [_items(member) for member in split(signature.returns).types]
+    items = [item for alternative in alternatives for item in alternative]
+    kinds = [kind for item in items for kind in split(item).types]
+    explicit = [kind for kind in plan.returned_types if is_subclass(kind, _EXPLICIT)]
+    if noted(signature.function, "empty_response"):
+        if explicit:
+            raise ConfigurationException(
+                signature.mistake(f"is marked @empty_response, but returns {name_of(explicit[0])}. Remove one.")
+            )
+        _finish_with(plan, lambda result: (result, Reply(None)))
+        return Responses([], [], empty=True)
+
+    def is_response(kind: Any) -> bool:
+        inside = list(Signature(signature.function, None, False, (), kind).returned_types())
+        if any(is_subclass(each, (*DIRECTIVES, *_EXPLICIT)) for each in inside):
+            return False
+        return method == "GET" or not (Any in inside or any(_has_a_home(each, plan, application) for each in inside))
+
+    chosen: list[Any] = []
+    for alternative in alternatives:
+        candidates = [[kind for kind in split(item).types if is_response(kind)] for item in alternative]
+        if any(is_subclass(split(item).only, _EXPLICIT) for item in alternative):
+            continue
+        if sum(map(bool, candidates)) > 1:
+            names = " and ".join(name_of(each[0]) for each in candidates if each)
+            raise ConfigurationException(
+                signature.mistake(
+                    f"returns {names}, and either could be the response. Return it as Reply(value), "
+                    "or put the rest in Events or OutgoingMessages."
+                )
+            )
+        chosen += [kind for each in candidates for kind in each]
+    rest = [kind for kind in kinds if kind not in chosen and (kind is Events or not is_subclass(kind, DIRECTIVES))]
+    unknown = [kind for kind in chosen if is_record(kind) and kind not in application.catalog.aggregates]
+    if unknown and not rest and plan.plain_values_are_events:
+        raise ConfigurationException(
+            signature.mistake(
+                f"writes an aggregate and returns only {name_of(unknown[0])}, which nothing applies. "
+                "If that is an event, mark the function @empty_response; if the response, return Reply(value)."
+            )
+        )
+
+    bodies = [Any if kind is object else kind for kind in chosen]
+    if UpdatedAggregate in explicit:
+        written = {load.aggregate.cls for load in plan.writes}
+        bodies.append(written.pop() if len(written) == 1 else Any)
+    is_open = Any in plan.returned_types and not chosen
+    if Reply in explicit or is_open:
+        bodies.append(Any)
+    created = [kind for kind in explicit if is_subclass(kind, CreationResponse)]
+    for kind in (*bodies, *created):
+        if kind is not Any and (problem := encoding_problem(kind)):
+            raise ConfigurationException(signature.mistake(f"has a response that cannot be sent: {problem}"))
+    if chosen:
+        _finish_with(plan, _picker(chosen, in_tuple=any(len(alternative) > 1 for alternative in alternatives)))
+    return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else []))
+
+
+def _items(annotation: Any) -> list[Any]:
+    is_fixed_tuple = get_origin(annotation) is tuple and Ellipsis not in get_args(annotation)
+    return list(get_args(annotation)) if is_fixed_tuple else [annotation]
+
+
+def _has_a_home(kind: Any, plan: Plan, application: Application) -> bool:
+    """Whether a plain value of this type is an event or a message."""
+    if not is_record(kind):
+        return False
+    catalog = application.catalog
+    events = (Archived, *catalog.events, *(e for each in catalog.aggregates.values() for e in each.event_classes))
+    if plan.plain_values_are_events and Events not in plan.returned_types and is_subclass(kind, events):
+        return True
+    return application.router.has_destination(kind)
+
+
+def _picker(chosen: list[Any], *, in_tuple: bool) -> Callable[[Any], Any]:
+    classes = tuple(map(_class_of, chosen))
+
+    def pick(value: Any) -> Any:
+        if value is not None and isinstance(value, classes) and not isinstance(value, (*DIRECTIVES, *_EXPLICIT)):
+            return Reply(value)
+        return value
+
+    return lambda result: tuple(map(pick, result)) if in_tuple and type(result) is tuple else pick(result)
+
+
+def _class_of(kind: Any) -> Any:
+    """What `isinstance` can test for an annotation."""
+    if hasattr(kind, "__supertype__"):
+        return _class_of(kind.__supertype__)
+    cls = get_origin(kind) or kind
+    if cls is Any or not isinstance(cls, type):
+        return (str, int) if get_args(kind) else object  # The first is a Literal.
+    if issubclass(cls, dict):
+        return dict  # A TypedDict refuses the test.
+    if cls.__module__ == "collections.abc" and not hasattr(cls, "keys"):
+        return (list, tuple, set, frozenset)
+    return (int, float) if cls is float else cls
+
+
+def _finish_with(plan: Plan, finish: Callable[[Any], Any]) -> None:
+    function = plan.handle.function
+
+    async def later(pending: Any) -> Any:
+        result = [item async for item in pending] if isinstance(pending, AsyncIterator) else await pending
+        return finish(list(result) if inspect.isgenerator(result) else result)
+
+    @wraps(function)
+    def handle(*arguments: Any, **keywords: Any) -> Any:
+        result = function(*arguments, **keywords)
+        if inspect.iscoroutine(result) or inspect.isasyncgen(result):
+            return later(result)
+        return finish(list(result) if isinstance(result, Iterator) else result)
+
+    plan.handle.function = handle

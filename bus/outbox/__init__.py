@@ -1,0 +1,1 @@
+"""Sending messages once their commit has succeeded."""

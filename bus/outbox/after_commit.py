@@ -1,0 +1,78 @@
+"""What follows a commit: handing its messages to the relay, and waking whoever should look at the tables."""
+
+import asyncio
+from collections.abc import Callable
+
+from bus.loops import Loop
+from bus.model.envelope import Destination
+from bus.model.unit import REROUTE, UnitOfWork
+from bus.outbox.relay import Relay
+from bus.planning.plan import log_fields
+from bus.postgres.channels import wake_channel
+from bus.postgres.database import Database
+from bus.telemetry import metrics
+from bus.telemetry.logs import log
+
+
+class Release:
+    def __init__(self, database: Database, relay: Relay | None) -> None:
+        self.observers: list[Callable[[UnitOfWork], None]] = []
+        """Told of each unit that has, or may have, committed."""
+        self.own_queues: set[str] = set()
+        """The table queues that this process reads, and so needs no NOTIFY for."""
+        self._database = database
+        self._relay = relay
+        self._open: dict[int, list[UnitOfWork]] = {}
+        self._notify = False
+        self._pause = 0.0
+        self._loop = Loop("Waking other workers", self._turn)
+
+    async def start(self) -> None:
+        await self._loop.start()
+
+    def committed(self, unit: UnitOfWork, outbox_ids: list[int] | None) -> None:
+        ids = None if outbox_ids is None else iter(outbox_ids)
+        for message in unit.messages:
+            destination: Destination = message.destination
+            if not message.for_outbox:
+                if destination.name not in self.own_queues:
+                    self._notify = True
+                    self._loop.wake()
+            elif self._relay is not None and ids is not None:
+                self._relay.offer(destination, next(ids), message.envelope)
+            elif self._relay is not None:
+                self._relay.look(destination)
+        for letter in unit.dead_letters if ids is not None else ():
+            if letter.subscriber == REROUTE and not letter.envelope.queue:
+                log.warning("Dead-lettered a message", **log_fields(letter.envelope), error=letter.error)
+                metrics.dead_lettered(None, letter.error_type)
+        for observer in self.observers:
+            observer(unit)
+
+    def pending(self, unit: UnitOfWork, transaction_id: int) -> None:
+        """Only PostgreSQL can say when a caller commits, so it is asked, often at first."""
+        if unit.messages:
+            self._open.setdefault(transaction_id, []).append(unit)
+            self._pause = 0.001
+            self._loop.wake()
+
+    async def _turn(self) -> float:
+        if self._open:
+            for (transaction_id,) in await self._database.fetch("ended_transactions", list(self._open)):
+                for unit in self._open.pop(transaction_id):
+                    self.committed(unit, None)
+        if self._notify:
+            # Outside the commit, where NOTIFY would make every commit in the cluster take turns.
+            self._notify = False
+            await self._database.fetch("wake", wake_channel(self._database.settings.schema))
+            await asyncio.sleep(0.005)  # So that a run of commits shares the next one.
+        self._pause = min(self._pause * 1.5, 0.1)
+        return self._pause if self._open else 3600
+
+    async def finish(self) -> None:
+        """Before closing. Whatever this leaves, a worker finds by itself."""
+        await self._loop.stop()
+        if self._database.reachable:
+            await self._turn()
+            if self._relay is not None:
+                await self._relay.flush()

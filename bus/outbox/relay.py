@@ -1,0 +1,202 @@
+"""From the outbox to RabbitMQ. A row is deleted only once the broker has confirmed its message."""
+
+import asyncio
+from collections import deque
+from datetime import UTC, datetime
+from time import perf_counter
+from uuid import UUID
+
+from msgspec.structs import replace
+
+from bus.errors import BusException
+from bus.loops import Loop, cancel, spawn
+from bus.model.envelope import Destination, Envelope
+from bus.planning.plan import log_fields
+from bus.postgres.database import Database
+from bus.postgres.envelopes import from_columns
+from bus.postgres.outages import Outage
+from bus.rabbitmq.publisher import Publisher
+from bus.telemetry import metrics, tracing
+from bus.telemetry.logs import log
+from bus.text.tracebacks import describe, error_text
+
+_BATCH = 500
+_BATCH_BYTES = 8 * 1024 * 1024
+_LONGEST_PAUSE = 2.0
+_SWEEP = 2.0
+_OVERHEAD = 1000
+"""Bytes counted for each envelope, so that small messages are bounded too."""
+
+
+class Relay:
+    """A task for each destination that has something to send, so that one that refuses holds up no other."""
+
+    def __init__(self, database: Database, node: UUID, publisher: Publisher, memory: int) -> None:
+        self.database = database
+        self.node = node
+        self.publisher = publisher
+        self.free_bytes = memory
+        self.batch_bytes = min(memory, _BATCH_BYTES)
+        self.senders: dict[Destination, _Sender] = {}
+        self.changed = asyncio.Event()
+        self._sweeper = Loop("Looking for unsent messages", self._sweep)
+
+    async def start(self) -> None:
+        await self._sweeper.start()
+
+    def offer(self, destination: Destination, row_id: int, envelope: Envelope) -> None:
+        """A message that has just committed. In good times it is sent from memory, with no read."""
+        sender = self._sender(destination)
+        if sender.behind or sender.reading or len(envelope.body) + _OVERHEAD > self.free_bytes:
+            sender.fall_behind()
+        else:
+            self.free_bytes -= len(envelope.body) + _OVERHEAD
+            sender.fresh.append((row_id, envelope))
+
+    def look(self, destination: Destination) -> None:
+        """The table has, or may have, rows for a destination that are not in memory."""
+        self._sender(destination).fall_behind()
+
+    async def flush(self) -> None:
+        """Wait until every destination is done, or has failed."""
+        while any(not sender.trouble for sender in self.senders.values()):
+            self.changed.clear()
+            await self.changed.wait()
+
+    async def close(self) -> None:
+        await self._sweeper.stop()
+        await cancel(*(sender.task for sender in self.senders.values()))
+        await self.publisher.close()
+
+    async def _sweep(self) -> float:
+        """Finds commits that nobody saw land: the caller was cancelled, or had given up on the answer.
+
+        Clients need it too, since no worker touches the rows of a process that is alive.
+        """
+        for owner, text, age, _ in await self.database.fetch("outbox_destinations"):
+            if owner == self.node and age > 1 and (destination := Destination.parse(text)) not in self.senders:
+                self.look(destination)
+        return _SWEEP
+
+    def _sender(self, destination: Destination) -> "_Sender":
+        if (sender := self.senders.get(destination)) is None:
+            sender = self.senders[destination] = _Sender(self, destination)
+        return sender
+
+
+class _Sender:
+    def __init__(self, relay: Relay, destination: Destination) -> None:
+        self.fresh: deque[tuple[int, Envelope]] = deque()
+        self.behind = self.reading = False
+        self.trouble = ""
+        self._relay = relay
+        self._destination = destination
+        self._key = (relay.node, str(destination))
+        self._confirmed: list[int] = []
+        self.task = spawn(self._run())
+
+    def fall_behind(self) -> None:
+        """From here on the table gives the order, and memory is not used until it has been emptied."""
+        self.behind = True
+        while self.fresh:
+            self._pop()
+
+    def _pop(self) -> tuple[int, Envelope]:
+        entry = self.fresh.popleft()
+        self._relay.free_bytes += len(entry[1].body) + _OVERHEAD
+        return entry
+
+    async def _run(self) -> None:
+        pause = 0.05
+        while self.fresh or self.behind:
+            try:
+                refusal = await (self._send_from_table() if self.behind else self._send_fresh())
+            except Exception as error:
+                refusal = error_text(error) if isinstance(error, BusException) else describe(error)
+                if isinstance(error, Outage):
+                    self.trouble = refusal  # Logged already.
+            if refusal is None:
+                if self.trouble:
+                    log.info("Sending again", destination=self._key[1])
+                self.trouble, pause = "", 0.05
+                continue
+            self.fall_behind()
+            if refusal != self.trouble:
+                log.warning("Cannot send; the messages stay in the outbox", destination=self._key[1], reason=refusal)
+            self.trouble = refusal
+            self._relay.changed.set()
+            await asyncio.sleep(pause := min(pause * 2, _LONGEST_PAUSE))
+        del self._relay.senders[self._destination]
+        self._relay.changed.set()
+
+    async def _send_fresh(self) -> str | None:
+        batch: list[tuple[int, Envelope]] = []
+        size = 0
+        while self.fresh and len(batch) < _BATCH and size < self._relay.batch_bytes:
+            batch.append(self._pop())
+            size += len(batch[-1][1].body)
+        return next(iter((await self._send(batch)).values()), None)
+
+    async def _send_from_table(self) -> str | None:
+        self.behind, self.reading = False, True
+        refused: dict[int, str] = {}
+        try:
+            await self._delete_confirmed()
+            # Past refused rows only. A cursor over sent ones could skip a row that commits late.
+            while len(refused) < _BATCH and (
+                rows := await self._relay.database.fetch(
+                    "read_outbox", *self._key, max(refused, default=0), _BATCH, self._relay.batch_bytes
+                )
+            ):
+                refused |= await self._send([(row_id, from_columns(*columns)) for row_id, *columns in rows])
+        finally:
+            self.reading = False
+        return next(iter(refused.values()), None)
+
+    async def _send(self, batch: list[tuple[int, Envelope]]) -> dict[int, str]:
+        """Returns the reason for each row that the broker refused."""
+        now = datetime.now(UTC)
+        live = []
+        for row_id, envelope in batch:
+            if envelope.expires_at is not None and envelope.expires_at <= now:
+                log.info("Dropped an expired message", **log_fields(envelope))
+                self._confirmed.append(row_id)
+            else:
+                live.append((row_id, envelope))
+        refusals = await self._publish([envelope for _, envelope in live])
+        refused = {}
+        for (row_id, _), refusal in zip(live, refusals, strict=True):
+            if refusal is None:
+                self._confirmed.append(row_id)
+            else:
+                refused[row_id] = refusal
+        await self._delete_confirmed()
+        if refused:
+            await self._relay.database.fetch("note_refusals", *self._key, list(refused), list(refused.values()))
+        return refused
+
+    async def _publish(self, envelopes: list[Envelope]) -> list[str | None]:
+        spans = {}
+        if tracing.is_on():
+            for place, envelope in enumerate(envelopes):
+                if started := tracing.start_send(envelope, self._destination):
+                    spans[place], envelopes[place] = started[0], replace(envelope, headers=started[1])
+        name = "(reply)" if self._destination.kind == "reply" else self._destination.name
+        began = perf_counter()
+        try:
+            refusals = await self._relay.publisher.publish(self._destination, envelopes)
+        except Exception as error:
+            for span in spans.values():
+                tracing.end(span, error)
+            metrics.published(name, 0, len(envelopes), perf_counter() - began)
+            raise
+        for place, span in spans.items():
+            tracing.end(span, BusException(refusals[place]) if refusals[place] else None)
+        confirmed = refusals.count(None)
+        metrics.published(name, confirmed, len(refusals) - confirmed, perf_counter() - began)
+        return refusals
+
+    async def _delete_confirmed(self) -> None:
+        if self._confirmed:
+            await self._relay.database.fetch("delete_sent", *self._key, self._confirmed)
+            self._confirmed = []

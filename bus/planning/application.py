@@ -1,0 +1,126 @@
+"""Everything that discovery learnt about a service. It needs no server."""
+
+from datetime import datetime
+from types import ModuleType
+from typing import Any
+
+from bus.codec.annotations import location
+from bus.codec.lenient import decode_body, name_candidates
+from bus.codec.shapes import fold_name
+from bus.config.settings import Config
+from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
+from bus.features.projections.declare import Projection
+from bus.model.aggregates import AggregateType
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope
+from bus.model.events import Event
+from bus.model.indexes import Index, indexes_of
+from bus.model.markers import Tag
+from bus.model.options import Options
+from bus.model.policies import ErrorPolicy
+from bus.planning.binder import Surroundings
+from bus.planning.plan import Plan
+from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, Router
+from bus.text.spelling import did_you_mean
+from bus.text.unicode import excerpt
+
+
+class Application:
+    def __init__(self, config: Config, modules: list[ModuleType], options: Options, surroundings: Surroundings) -> None:
+        self.config = config
+        self.messaging_system = "rabbitmq" if config.rabbitmq.url else "postgresql"
+        self.modules = modules
+        self.options = options
+        self.surroundings = surroundings
+        self.catalog = surroundings.catalog
+        self.plans: list[Plan] = []
+        self.handlers: dict[type, list[Plan]] = {}
+        self.projections: list[Projection] = []
+        """With the subscriptions and the writers of async snapshots."""
+        self.warnings: list[str] = []
+        self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
+        self.router = Router(config, self.handlers)
+        self._messages: dict[str, type] = {}
+        """By each exact name and each folded one."""
+
+    @property
+    def indexes(self) -> list[Index]:
+        return indexes_of(self.catalog) + [index for each in self.projections for index in each.indexes(self.catalog)]
+
+    def add_plan(self, plan: Plan) -> None:
+        message = plan.message_type
+        assert message is not None
+        for name in names_of(message):
+            if (other := self._messages.setdefault(fold_name(name), message)) is not message:
+                raise ConfigurationException(
+                    f"Two messages have the name {name!r}: {location(other)} and {location(message)}. "
+                    'Rename one, or give it @named("...").'
+                )
+            self._messages[name] = message
+        for sibling in self.handlers.get(message, ()):
+            if sibling.name == plan.name:
+                raise ConfigurationException(
+                    f"Two handlers of {message.__name__} are called {plan.name!r}: {sibling.location} and "
+                    f'{plan.location}. Give one @handler(name="...").'
+                )
+        self.plans.append(plan)
+        self.handlers.setdefault(message, []).append(plan)
+
+    def message_named(self, name: str) -> type | None:
+        """The handled message that an incoming type name means, however it is spelt."""
+        if found := self._messages.get(name):
+            return found
+        return next((self._messages[key] for key in name_candidates(name) if key in self._messages), None)
+
+    def class_named(self, name: str) -> type | None:
+        aggregate = self.catalog.aggregate_named(name)
+        return self.message_named(name) or (aggregate.cls if aggregate else self.catalog.class_for(name))
+
+    def plans_for(self, message_type: str) -> list[Plan]:
+        if (message := self.message_named(message_type)) is not None:
+            return self.handlers[message]
+        if not message_type:
+            raise InvalidMessageException("The message has no type. Set the AMQP `type` property to its name.")
+        known = [names_of(cls)[0] for cls in self.handlers]
+        raise NoRouteException(
+            f"{self.config.service.name} has no handler for {excerpt(message_type)}."
+            f"{did_you_mean(message_type, known) or ' Add one, or send it to the service that has one.'}"
+        )
+
+    def decode(self, plan: Plan, envelope: Envelope) -> Any:
+        if plan.message_type is None:
+            return None
+        self.router.check_size(envelope.message_type, envelope.body)
+        message: Any = decode_body(
+            plan.message_type,
+            envelope.body,
+            content_type=envelope.content_type,
+            content_encoding=envelope.content_encoding,
+            max_depth=self.config.limits.nesting,
+        )
+        return _as_event(message, envelope) if plan.wraps_event else message
+
+    def forwards(self, event: type) -> bool:
+        return issubclass(event, tuple(self.options._forwarded))
+
+    def tag_aggregate(self, tag: Tag) -> AggregateType | None:
+        if isinstance(tag.aggregate, type):
+            return self.catalog.aggregate(tag.aggregate)
+        by_class = (a for a in self.catalog.aggregates.values() if a.cls.__name__ == tag.aggregate)
+        return self.catalog.aggregate_named(tag.aggregate) or next(by_class, None)
+
+
+def _as_event(data: object, envelope: Envelope) -> Event[Any]:
+    headers = envelope.headers
+    try:
+        place = (
+            headers[EVENT_STREAM],
+            int(headers[EVENT_VERSION]),
+            datetime.fromisoformat(headers[EVENT_TIME]),
+        )
+    except (KeyError, ValueError):
+        raise InvalidMessageException(
+            f"The handler takes Event[{type(data).__name__}], but this message is not a forwarded event: "
+            f"it lacks valid {EVENT_STREAM}, {EVENT_VERSION} and {EVENT_TIME} headers."
+        ) from None
+    return Event(data, *place, envelope.causation_id, envelope.correlation_id)

@@ -1,0 +1,58 @@
+"""Finding the steps that stand beside a handler, by their names."""
+
+import inspect
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+from bus.model.declarations import noted
+from bus.planning.signatures import Signature, method_signature, signature_of
+
+AHEAD = ("before", "load", "validate")
+PHASES = (*AHEAD, "after", "post_process", "after_commit", "finally_")
+
+Home = type | ModuleType
+
+
+def functions_of(home: Home) -> Iterator[tuple[str, Any]]:
+    """A class's methods, or the functions defined in a module, in the order written."""
+    if isinstance(home, ModuleType):
+        members = {n: f for n, f in vars(home).items() if getattr(f, "__module__", None) == home.__name__}
+    else:
+        members = {name: member for cls in reversed(home.__mro__[:-1]) for name, member in vars(cls).items()}
+    for name, member in members.items():
+        function = inspect.unwrap(member) if callable(member) or isinstance(member, classmethod) else None
+        if inspect.isfunction(function) and not noted(member, "ignore"):
+            yield name, member
+
+
+def signature_in(home: Home, name: str) -> Signature:
+    return signature_of(getattr(home, name)) if isinstance(home, ModuleType) else method_signature(home, name)
+
+
+def phase_of(name: str, home: Home) -> str | None:
+    """In a module only `_async` may follow, since `load_settings` there is likely to be no step at all."""
+    for phase in sorted(PHASES, key=len, reverse=True):
+        stem = phase.removesuffix("_") + "_"
+        if name in (phase, stem + "async") or (isinstance(home, type) and name.startswith(stem)):
+            return phase
+    return None
+
+
+def is_handle_name(name: str) -> bool:
+    return name == "handle" or name.startswith("handle_")
+
+
+def is_marked(target: object) -> bool:
+    """Whether a decorator makes it a handler. On an endpoint, @aggregate_handler only names the aggregate."""
+    return noted(target, "handler") is not None or bool(noted(target, "aggregate") and not noted(target, "endpoints"))
+
+
+def is_handler_home(home: Home) -> bool:
+    return isinstance(home, ModuleType) or is_marked(home) or home.__name__.endswith(("Handler", "Consumer"))
+
+
+def steps_of(home: Home) -> list[tuple[str, str]]:
+    """Each step's phase and name."""
+    found = [(phase_of(name, home), name) for name, f in functions_of(home) if not is_marked(f)]
+    return sorted(((phase, name) for phase, name in found if phase), key=lambda step: PHASES.index(step[0]))

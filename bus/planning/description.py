@@ -1,0 +1,152 @@
+"""What a service does, as plain data for `bus describe` and the console. It needs no server."""
+
+import ast
+import inspect
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from msgspec import Struct
+
+from bus.codec.annotations import name_of
+from bus.codec.records import is_record
+from bus.model.declarations import names_of
+from bus.model.policies import DEFAULTS, ErrorPolicy
+from bus.planning.application import Application
+from bus.planning.builder import plain_records
+from bus.planning.plan import Loaded, Plan
+
+
+class StepDescription(Struct, frozen=True):
+    phase: str
+    name: str
+    gives: list[str] = []
+    """The types that it hands to later steps."""
+    blocking: bool = False
+
+
+class LoadDescription(Struct, frozen=True):
+    aggregate: str
+    mode: str
+    """read, write, consistent write, exclusive write or boundary."""
+    identity: str | None
+    natural_key: bool
+    version: str | None
+    required: bool
+
+    def __str__(self) -> str:
+        by = f" by {'natural key ' * self.natural_key}{self.identity}" if self.identity else ""
+        version = f", expected version in {self.version}" if self.version else ""
+        return f"{self.aggregate}{by} ({self.mode}{version}{'' if self.required else ', may be missing'})"
+
+
+class PolicyDescription(Struct, frozen=True):
+    exception: str
+    retry: list[float]
+    schedule: list[float]
+    then: str
+    default: bool = False
+
+    def __str__(self) -> str:
+        waits = {"retry": self.retry, "schedule": self.schedule}
+        stages = [f"{word} after {' '.join(map(_duration, each))}" for word, each in waits.items() if each]
+        return ", then ".join([*stages, self.then.replace("_", "-")])
+
+
+class HandlerDescription(Struct, frozen=True):
+    name: str
+    message: str | None
+    location: str
+    loads: list[LoadDescription]
+    steps: list[StepDescription]
+    """In the order that they run, with the commit among them."""
+    sends: list[str]
+    """Read from its annotations and from the messages that its steps construct, so it can miss some."""
+    policies: list[PolicyDescription]
+    holds_transaction: bool
+
+
+class RouteDescription(Struct, frozen=True):
+    message: str
+    destination: str
+    camel_case: bool
+
+
+def describe_handler(application: Application, plan: Plan) -> HandlerDescription:
+    steps = [
+        StepDescription(s.phase, s.name, [" | ".join(map(name_of, o.kind)) for o in s.outputs], s.blocking)
+        for s in plan.steps
+    ]
+    steps.insert(len(plan.ahead) + 1 + len(plan.after), StepDescription("commit", ""))
+    return HandlerDescription(
+        plan.name,
+        names_of(plan.message_type)[0] if plan.message_type else None,
+        plan.location.rpartition(": ")[0],
+        [_describe_load(load) for load in plan.loads],
+        steps,
+        [names_of(cls)[0] for cls in sent_by(application, plan)],
+        [_describe_policy(policy) for policy in plan.policies],
+        plan.needs_transaction or plan.exclusive,
+    )
+
+
+def describe_routes(application: Application) -> list[RouteDescription]:
+    return [
+        RouteDescription(name, str(destination), camel_case)
+        for name in dict.fromkeys(route.message for route in application.config.route)
+        for destination, camel_case in application.router.routes(name)
+    ]
+
+
+def describe_policies(application: Application) -> list[PolicyDescription]:
+    """The rules for every handler, in the order that they are consulted."""
+    own = [_describe_policy(policy) for policy in application.policies]
+    unchanged = [policy for policy in DEFAULTS if policy.name not in {each.exception for each in own}]
+    return own + [_describe_policy(policy, default=True) for policy in (*unchanged, ErrorPolicy(Exception))]
+
+
+def sent_by(application: Application, plan: Plan) -> list[type]:
+    """No annotation says what is inside OutgoingMessages, so the steps' source is read as well."""
+    built = [cls for step in plan.steps for cls in _constructed(step.function)]
+    sent = [cls for cls in built if cls not in application.catalog.events or application.forwards(cls)]
+    plain = plain_records(plan.returned_types)
+    returned = [cls for cls in plain if not plan.plain_values_are_events or application.forwards(cls)]
+    return [cls for cls in dict.fromkeys([*returned, *sent]) if application.router.has_destination(cls)]
+
+
+def _constructed(function: Callable[..., Any]) -> Iterator[type]:
+    function = inspect.unwrap(function)
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, TypeError, SyntaxError):
+        return
+
+    def resolve(node: ast.expr) -> Any:
+        if isinstance(node, ast.Attribute):
+            return inspect.getattr_static(resolve(node.value), node.attr, None)
+        return getattr(function, "__globals__", {}).get(node.id) if isinstance(node, ast.Name) else None
+
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(cls := resolve(node.func), type) and is_record(cls):
+            yield cls
+
+
+def _describe_load(load: Loaded) -> LoadDescription:
+    if load.write is None:
+        mode = "boundary" if load.is_boundary else "read"
+    elif load.write.exclusive:
+        mode = "exclusive write"
+    else:
+        mode = "consistent write" if load.write.always_enforce_consistency else "write"
+    name = load.aggregate.name
+    return LoadDescription(name, mode, load.member or None, load.by_key, load.version_member, load.required)
+
+
+def _describe_policy(policy: ErrorPolicy, *, default: bool = False) -> PolicyDescription:
+    return PolicyDescription(policy.name, list(policy.retry), list(policy.schedule), policy.then, default)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 1:
+        return f"{seconds * 1000:g}ms"
+    return next((f"{seconds / n:g}{unit}" for unit, n in (("h", 3600), ("m", 60)) if not seconds % n), f"{seconds:g}s")

@@ -1,0 +1,216 @@
+"""Finding a service's handlers, aggregates and events in its modules, and reporting all mistakes together."""
+
+import inspect
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from bus.codec.annotations import location, name_of
+from bus.codec.records import encoding_problem, is_record
+from bus.config.settings import Config
+from bus.errors import ConfigurationException
+from bus.features.projections.discover import plan_projections, snapshot_writers
+from bus.model.aggregates import looks_like_aggregate
+from bus.model.catalog import Catalog
+from bus.model.declarations import names_of, noted
+from bus.model.events import event_types
+from bus.model.options import Options
+from bus.model.results import Events
+from bus.model.tags import tagged_fields
+from bus.planning.application import Application
+from bus.planning.binder import PER_MESSAGE, Surroundings, marker_of
+from bus.planning.builder import assign_lanes, build_plan, plain_records
+from bus.planning.checks import review_inheritance, review_names, review_plans
+from bus.planning.conventions import Home, functions_of, is_handle_name, is_handler_home, is_marked, signature_in
+from bus.planning.scan import scan
+from bus.planning.services import link_providers
+from bus.planning.signatures import Signature, takes_record
+from bus.planning.stream_ids import Source
+from bus.text.tracebacks import describe
+
+
+class Candidate(NamedTuple):
+    home: Home
+    signature: Signature
+    source: Source
+
+
+def discover(config: Config, per_process: set[type]) -> Application:
+    """`per_process` are the types, defined in a higher layer, that any step may ask for."""
+    mistakes: list[str] = []
+    modules = scan(config, mistakes)
+    options = _configure(modules, mistakes)
+    catalog = Catalog()
+    providers = link_providers(options._provided, per_process, PER_MESSAGE, mistakes)
+    homes: list[Home] = [*modules, *(cls for module in modules for cls in _classes_defined_in(module))]
+    candidates = [candidate for home in homes for candidate in _candidates(home, mistakes)]
+    messages = {c.source.message_type for c in candidates if c.source.message_type}
+    surroundings = Surroundings(config.service.name, catalog, providers, per_process, messages)
+    application = Application(config, modules, options, surroundings)
+
+    planned = []
+    for name, (home, signature, source) in zip(_names(candidates), candidates, strict=True):
+        with collecting(mistakes):
+            plan = build_plan(name, signature, home, source, options._middleware, surroundings)
+            application.add_plan(plan)
+            planned.append((plan, source))
+    followers = [m for m in _members(modules) if noted(m, "projection") and not noted(m, "ignore")]
+    mistakes += [
+        f"{location(f)} is a function. Make it a class with `apply`." for f in followers if inspect.isfunction(f)
+    ]
+    schema = config.postgres.schema
+    application.projections = plan_projections(filter(inspect.isclass, followers), surroundings, schema, mistakes)
+    _learn_events(application, mistakes)
+    application.projections += snapshot_writers(catalog, schema)
+    for plan, source in planned:
+        assign_lanes(plan, source, surroundings)
+    review_names(homes, application, mistakes)
+    review_inheritance([(c.home, c.source.message_type) for c in candidates], application)
+    review_plans(application, mistakes)
+    if mistakes:
+        raise ConfigurationException(mistakes)
+    return application
+
+
+@contextmanager
+def collecting(mistakes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except ConfigurationException as error:
+        mistakes += error.mistakes
+
+
+def _configure(modules: list[ModuleType], mistakes: list[str]) -> Options:
+    options = Options()
+    for module in modules:
+        if (configure := dict(functions_of(module)).get("configure")) is None:
+            continue
+        try:
+            parameters = signature_in(module, "configure").parameters
+            if len(parameters) != 1 or parameters[0].annotation not in (Options, None):
+                continue
+            if inspect.iscoroutinefunction(configure):
+                mistakes.append(f"{location(configure)} is async. Make it a plain def; its factories may be async.")
+            else:
+                configure(options)
+        except Exception as error:
+            mistakes.append(f"{location(configure)} failed: {describe(error)}")
+    return options
+
+
+def _classes_defined_in(module: ModuleType) -> list[type]:
+    classes = dict.fromkeys(c for c in vars(module).values() if inspect.isclass(c))
+    own = [cls for cls in classes if cls.__module__ == module.__name__]
+    return [cls for cls in own if not noted(cls, "ignore") and not noted(cls, "projection")]
+
+
+def _candidates(home: Home, mistakes: list[str]) -> Iterator[Candidate]:
+    if inspect.isabstract(home) or getattr(home, "_is_protocol", False):
+        return
+    seen = set()
+    for name, function in functions_of(home):
+        marked = is_marked(function)
+        if function in seen or not (marked or (is_handle_name(name) and is_handler_home(home))):
+            continue
+        seen.add(function)
+        with collecting(mistakes):
+            signature = signature_in(home, name)
+            takes_message = takes_record(signature) and not marker_of(signature.parameters[0])
+            if noted(function, "endpoints") and not marked and not takes_message:
+                continue  # An HTTP endpoint with no body is no message handler.
+            for message, wrapped in _message_types(signature):
+                yield Candidate(home, signature, Source(message, wrapped))
+
+
+def _message_types(signature: Signature) -> list[tuple[type, bool]]:
+    if not signature.parameters or signature.parameters[0].annotation is None:
+        raise ConfigurationException(
+            signature.mistake(
+                "does not say which message it handles. Annotate its first parameter with the message's "
+                "class, or mark it @ignore if it is no handler."
+            )
+        )
+    accepted = event_types(signature.parameters[0].annotation)
+    for message, _ in accepted:
+        if not is_record(message):
+            raise ConfigurationException(
+                signature.mistake(
+                    f"takes a {name_of(message)} first. Make the message a msgspec.Struct or a dataclass, "
+                    "or mark the function @ignore if it is no handler."
+                )
+            )
+        if problem := encoding_problem(message):
+            raise ConfigurationException(f"{location(message)} cannot be a message: {problem}")
+    return accepted
+
+
+def _names(candidates: list[Candidate]) -> list[str]:
+    """Names that survive moving a handler to another package, unless two for one message would be the same."""
+
+    def name(candidate: Candidate, *, qualified: bool) -> str:
+        home, function = candidate.home, candidate.signature.function
+        if given := noted(function, "handler"):
+            return str(given)
+        if isinstance(home, ModuleType):
+            return f"{home.__name__ if qualified else home.__name__.rpartition('.')[2]}.{function.__name__}"
+        owner = noted(home, "handler") or (f"{home.__module__}." if qualified else "") + home.__name__
+        return owner if function.__name__ == "handle" else f"{owner}.{function.__name__}"
+
+    short = [(name(c, qualified=False), c.source.message_type) for c in candidates]
+    uses = Counter(short)
+    return [name(c, qualified=uses[key] > 1) for c, key in zip(candidates, short, strict=True)]
+
+
+def _learn_events(application: Application, mistakes: list[str]) -> None:
+    catalog, messages = application.catalog, application.surroundings.messages
+    members = _members(application.modules)
+    classes = [m for m in members if inspect.isclass(m) and not m.__module__.startswith("bus.")]
+    # Their `apply` methods, and those that they inherit, would make them look like aggregates.
+    followers = {parent for cls in classes if noted(cls, "projection") for parent in cls.__mro__}
+    classes = [cls for cls in classes if cls not in followers]
+    for cls in classes:
+        with suppress(NameError), collecting(mistakes if is_record(cls) or noted(cls, "snapshot") else []):
+            if not noted(cls, "ignore") and not is_handler_home(cls) and looks_like_aggregate(cls):
+                catalog.aggregate(cls)
+    for member in members:
+        if noted(member, "upcaster") is not None:
+            with collecting(mistakes):
+                catalog.add_upcaster(member)
+    for plan in application.plans:
+        are_events = plan.plain_values_are_events and Events not in plan.returned_types
+        appended = [c for c in plain_records(plan.returned_types) if are_events and c not in catalog.aggregates]
+        for cls in [*appended, *([plan.message_type] if plan.wraps_event and plan.message_type else [])]:
+            with collecting(mistakes):
+                catalog.add_event(cls)
+
+    records = [cls for cls in classes if is_record(cls) and cls not in catalog.aggregates]
+    others = Counter(name for cls in records if cls not in messages for name in names_of(cls))
+    for cls in records:
+        # A message and an event may share a name, and then the stored name means the event.
+        if cls not in messages or not others[names_of(cls)[0]]:
+            catalog.add_nearby(cls)
+    for cls in records:
+        # Tags must be known before the first query, even those of an event that nothing applies.
+        with suppress(NameError), collecting(mistakes):
+            if cls not in messages and catalog.class_for(names_of(cls)[0]) is cls and any(tagged_fields(cls)):
+                catalog.add_event(cls)
+
+
+def _members(modules: list[ModuleType]) -> list[Any]:
+    """The classes and functions that the modules define or import, also by way of `import events`."""
+    imported = [
+        member
+        for module in modules
+        for member in vars(module).values()
+        if isinstance(member, ModuleType) and _is_users(member)
+    ]
+    members = [m for module in (*modules, *imported) for m in vars(module).values()]
+    return list(dict.fromkeys(m for m in members if inspect.isclass(m) or inspect.isfunction(m)))
+
+
+def _is_users(module: ModuleType) -> bool:
+    package = module.__name__.partition(".")[0]
+    return package not in (*sys.stdlib_module_names, "bus", "msgspec", "pydantic", "asyncpg")

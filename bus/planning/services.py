@@ -1,0 +1,105 @@
+"""Making the services that `options.provide` declared, and closing them again."""
+
+import asyncio
+import inspect
+from collections.abc import Mapping
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+)
+from contextvars import Context
+from typing import Any
+
+from bus.codec.annotations import name_of
+from bus.errors import ConfigurationException
+from bus.model.options import Provided
+from bus.planning.signatures import signature_of
+
+
+class Provider:
+    def __init__(self, kind: Any, provided: Provided) -> None:
+        self.kind = kind
+        self.per_message = provided.per_message
+        self.signature = signature_of(provided.factory)
+        self.arguments: dict[str, Any] = {}
+        """By parameter name: another Provider, or the type of something that the bus supplies."""
+        self._factory: Any = provided.factory
+        if inspect.isasyncgenfunction(self._factory):
+            self._factory = asynccontextmanager(self._factory)
+        elif inspect.isgeneratorfunction(self._factory):
+            self._factory = contextmanager(self._factory)
+
+    def needs(self, kind: Any) -> bool:
+        return any(a is kind or (isinstance(a, Provider) and a.needs(kind)) for a in self.arguments.values())
+
+    async def make(self, arguments: dict[str, Any], exits: AsyncExitStack) -> Any:
+        made = self._factory(**arguments)
+        if inspect.iscoroutine(made):
+            made = await made
+        if isinstance(made, AbstractAsyncContextManager):
+            entered = await exits.enter_async_context(made)
+        elif isinstance(made, AbstractContextManager):
+            entered = exits.enter_context(made)
+        else:
+            return made
+        return made if entered is None else entered
+
+
+def link_providers(
+    provided: Mapping[Any, Provided], per_process: set[type], per_message: set[type], mistakes: list[str]
+) -> dict[Any, Provider]:
+    """Resolve each factory's parameters. The two sets are the types that the bus itself supplies."""
+    providers: dict[Any, Provider] = {}
+    for kind, declared in provided.items():
+        try:
+            providers[kind] = Provider(kind, declared)
+        except ConfigurationException as error:
+            mistakes += error.mistakes
+    for provider in providers.values():
+        for parameter in provider.signature.parameters:
+            kind = parameter.parts.only
+            other = providers.get(kind)
+            if other is None and kind not in per_process | per_message:
+                if parameter.has_default:
+                    continue
+                fix = "which nothing provides. Annotate it with a provided type, or give it a default."
+            elif not provider.per_message and (kind in per_message or (other and other.per_message)):
+                fix = f"which lasts one message. Provide {name_of(provider.kind)} with per_message=True."
+            elif other and (other is provider or other.needs(provider)):
+                fix = "which in turn needs this service. Break the circle."
+            else:
+                provider.arguments[parameter.name] = other or kind
+                continue
+            mistakes.append(provider.signature.mistake(f"takes `{parameter.name}`, {fix}"))
+    return providers
+
+
+class Services:
+    """The instances that last as long as the process."""
+
+    def __init__(self, supplied: Mapping[Any, Any]) -> None:
+        self.supplied = supplied
+        self._making: dict[Provider, asyncio.Task[Any]] = {}
+        self._exits = AsyncExitStack()
+
+    async def get(self, provider: Provider) -> Any:
+        making = self._making.get(provider)
+        if making is None or (making.done() and (making.cancelled() or making.exception())):
+            # A task of its own, so that it belongs to no message's unit of work, trace or timeout.
+            making = self._making[provider] = asyncio.create_task(self._make(provider), context=Context())
+        return making.result() if making.done() else await asyncio.shield(making)
+
+    async def _make(self, provider: Provider) -> Any:
+        arguments = {
+            name: await self.get(source) if isinstance(source, Provider) else self.supplied[source]
+            for name, source in provider.arguments.items()
+        }
+        return await provider.make(arguments, self._exits)
+
+    async def close(self) -> None:
+        for making in self._making.values():
+            making.cancel()
+        await self._exits.aclose()

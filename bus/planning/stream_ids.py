@@ -1,0 +1,169 @@
+"""What a plan is run on, and which of its members identify streams."""
+
+import inspect
+from collections.abc import Iterable
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
+
+from bus.codec.annotations import hints_of, name_of, split
+from bus.codec.records import fields_of
+from bus.model.aggregates import AggregateType
+from bus.model.identity import id_parser, id_text, is_strong
+from bus.model.markers import AggregateMarker, Identity, NaturalKey, Tag
+from bus.model.tags import tag_text
+from bus.planning.plan import Call, Loaded, Reader
+from bus.planning.signatures import BadParameter, Parameter
+from bus.text.spelling import did_you_mean
+
+_EVENT_STREAM = "Event.stream_id"
+
+
+class Source:
+    """A message. An HTTP request extends this with its route and query."""
+
+    def __init__(self, message_type: type | None, wraps_event: bool = False) -> None:
+        self.message_type = message_type
+        self.wraps_event = wraps_event
+        self.name = message_type.__name__ if message_type else "the request"
+        self.members: dict[str, Any] = _members_of(message_type) if message_type else {}
+        """The annotation of each field and property."""
+
+    def reader(self, member: str) -> Reader:
+        if member == _EVENT_STREAM:
+            return attrgetter("message.stream_id")
+        return attrgetter(f"message.data.{member}" if self.wraps_event else f"message.{member}")
+
+    def argument(self, parameter: Parameter) -> Any:
+        """The key in `Call.arguments` that a parameter takes its value from, or None."""
+        return None
+
+    def in_route(self, parameter: Parameter) -> bool:
+        """Whether the parameter is named in a route, which then beats any value of the same type."""
+        return False
+
+    def identify(self, load: Loaded, marker: AggregateMarker, *, first_write: bool) -> None:
+        """Find the members that hold the stream's id and its expected version."""
+        aggregate = load.aggregate
+        member = self._checked(marker.identity, "identity") or self._identity_member(aggregate)
+        parts = split(self.members.get(member, str))
+        load.member, load.read_id, load.by_key = member, self.reader(member), self._is_key(member, aggregate)
+        if id_parser(self.members.get(member, str)) is None:
+            raise BadParameter(
+                f"takes its id from `{member}`, a {name_of(self.members[member])}. "
+                "Make that a UUID, str or int, a NewType of one, or a frozen one-field wrapper."
+            )
+        expected = aggregate.key_type if load.by_key else aggregate.id_type
+        if is_strong(parts.only) and is_strong(expected) and parts.only is not expected:
+            raise BadParameter(
+                f"takes its id from `{member}`, a {name_of(parts.only)}, but {aggregate.cls.__name__} is "
+                f'identified by {name_of(expected)}. Name the right member, as in WriteAggregate("member").'
+            )
+        if load.write is None:
+            return
+        load.version_member = self._checked(load.write.version_source, "version_source")
+        if load.version_member is None:
+            # An event's `version` is where it stands in its own stream, not a wish about this one.
+            by_convention = first_write and not self.wraps_event and self._is_version("version")
+            load.version_member = "version" if by_convention else None
+        elif not self._is_version(load.version_member):
+            raise BadParameter(f"takes its version from `{load.version_member}`. Make that an int.")
+        load.read_version = self.reader(load.version_member) if load.version_member else None
+
+    def lanes(self, aggregates: Iterable[AggregateType]) -> list[Reader]:
+        """Lanes for a handler that declares no stream but may start one: the members that look like ids."""
+        lanes = {name: stream_lane(None, self.reader(name)) for name in {"id", *self._marked} & self.members.keys()}
+        for aggregate in aggregates:
+            for name, annotation in self.members.items():
+                kind = split(annotation).only
+                if self._is_key(name, aggregate):
+                    lanes[name] = key_lane(aggregate, self.reader(name))
+                elif name == aggregate.id_member or (is_strong(kind) and kind is aggregate.id_type):
+                    lanes[name] = stream_lane(aggregate, self.reader(name))
+        return list(lanes.values())
+
+    def tag_lanes(self) -> list[Reader]:
+        return [
+            _tag_lane(marker, self.reader(name))
+            for name, annotation in self.members.items()
+            for marker in split(annotation).markers
+            if isinstance(marker, Tag)
+        ]
+
+    @cached_property
+    def _marked(self) -> list[str]:
+        return [n for n, t in self.members.items() if any(isinstance(m, Identity) for m in split(t).markers)]
+
+    def _identity_member(self, aggregate: AggregateType) -> str:
+        def of_type(names: Iterable[str], kind: Any) -> list[str]:
+            return [n for n in names if is_strong(kind) and split(self.members[n]).only is kind]
+
+        folded = aggregate.id_member.replace("_", "")
+        for candidates in (
+            of_type(self._marked, aggregate.id_type) or self._marked,
+            [name for name in self.members if name.replace("_", "").lower() == folded],
+            [name for name in self.members if name == "id"],
+            of_type(self.members, aggregate.id_type),
+            [name for name in self.members if self._is_key(name, aggregate)],
+            [_EVENT_STREAM] if self.wraps_event else [],
+        ):
+            if len(candidates) == 1:
+                return candidates[0]
+            if candidates:
+                raise BadParameter(
+                    f'could take its id from any of {candidates}. Name one, as in WriteAggregate("{candidates[0]}").'
+                )
+        raise BadParameter(
+            f"has no id: {self.name} has no member `{aggregate.id_member}` or `id`. Add one, "
+            'mark a field Annotated[..., Identity()], or name it, as in WriteAggregate("member").'
+        )
+
+    def _is_key(self, member: str, aggregate: AggregateType) -> bool:
+        if aggregate.key_field is None or member not in self.members:
+            return False
+        parts = split(self.members[member])
+        if is_strong(aggregate.key_type) and aggregate.key_type is not aggregate.id_type:
+            return parts.only is aggregate.key_type or member == aggregate.key_field
+        return member == aggregate.key_field or any(isinstance(m, NaturalKey) for m in parts.markers)
+
+    def _is_version(self, member: str) -> bool:
+        kind = split(self.members.get(member)).only
+        return getattr(kind, "__supertype__", kind) in (int, Any)
+
+    def _checked(self, member: str | None, option: str) -> str | None:
+        if member is not None and member not in self.members:
+            raise BadParameter(
+                f"has the {option} {member!r}, but {self.name} has no such member."
+                f"{did_you_mean(member, self.members) or ' Name one of its fields or properties.'}"
+            )
+        return member
+
+
+def _members_of(cls: type) -> dict[str, Any]:
+    members = dict(fields_of(cls))
+    for name in dir(cls):
+        attribute = inspect.getattr_static(cls, name, None)
+        getter = attribute.func if isinstance(attribute, cached_property) else getattr(attribute, "fget", None)
+        if getter is not None and not name.startswith(("_", "model_")):
+            try:
+                members[name] = hints_of(getter, cls).get("return", Any)
+            except NameError:
+                members[name] = Any
+    return members
+
+
+def stream_lane(aggregate: AggregateType | None, read: Reader) -> Reader:
+    text = aggregate.stream_id if aggregate else id_text
+    return lambda call: text(read(call))
+
+
+def key_lane(aggregate: AggregateType, read: Reader) -> Reader:
+    return lambda call: (aggregate.name, id_text(read(call)))
+
+
+def _tag_lane(tag: Tag, read: Reader) -> Reader:
+    def lane(call: Call) -> object:
+        # A tag that is bound to an aggregate is that stream's id.
+        return id_text(read(call)) if tag.aggregate else (tag_text(tag.name, read(call)),)
+
+    return lane

@@ -1,0 +1,1 @@
+"""The PostgreSQL server that is used in development, when none is configured."""

@@ -1,0 +1,115 @@
+"""Running a call here and now, for a caller who waits."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+from bus.codec.annotations import is_subclass
+from bus.codec.strict import decode
+from bus.errors import ProblemException
+from bus.handling.attempt import Attempt
+from bus.handling.lanes import Job, Lanes
+from bus.handling.presuming import run_presuming
+from bus.handling.retries import Retries
+from bus.model.declarations import names_of
+from bus.model.envelope import Envelope
+from bus.model.reply import Answer
+from bus.planning.plan import Call
+from bus.postgres.committer import AlreadyHandled
+from bus.runtime.remote import ask
+from bus.runtime.wiring import Node
+from bus.store.changes import Workspace
+from bus.store.router import checked_headers, checked_id, lineage
+from bus.store.session import in_handler
+from bus.store.store import Store
+from bus.text.tracebacks import describe
+
+
+async def invoke_message(
+    node: Node,
+    message: object,
+    response_type: Any,
+    message_id: str | None,
+    headers: Mapping[str, str] | None,
+    timeout: float | None,
+) -> Any:
+    application, cls = node.application, type(message)
+    current = in_handler.get()
+    correlation_id, causation_id = lineage(current._workspace.cause if current else None)
+    envelope = Envelope(
+        message_id=checked_id(message_id),
+        message_type=names_of(cls)[0],
+        body=application.router.body_of(message),
+        correlation_id=correlation_id,
+        causation_id=causation_id,
+        headers=checked_headers(headers) if headers else {},
+    )
+    if (plans := application.handlers.get(cls)) is None:
+        return await ask(node, message, envelope, response_type, timeout)
+    decode, repeatable = application.decode, message_id is not None
+    calls = [Call(p, envelope, decode, invoked=True, repeatable=repeatable, response_type=response_type) for p in plans]
+    if len(calls) == 1:
+        return await invoke(node.store, node.lanes, calls[0])
+    return await _invoke_each(node, calls, response_type)
+
+
+async def _invoke_each(node: Node, calls: list[Call], response_type: Any) -> Any:
+    """Each subscriber has its turn whatever became of the others. The first error, or response, is the caller's."""
+    responses, errors = [], []
+    for call in calls:
+        try:
+            responses.append(await invoke(node.store, node.lanes, call))
+        except Exception as error:
+            errors.append(error)
+    for other in errors[1:]:
+        errors[0].add_note(f"Another handler failed too: {describe(other)}")
+    if errors:
+        raise errors[0]
+    given = [response for response in responses if response is not None]
+    return next((r for r in given if is_subclass(type(r), response_type)), given[0] if given else None)
+
+
+async def invoke(store: Store, lanes: Lanes, call: Call) -> Any:
+    """The response. A problem raises ProblemException, and a repeat gets the first answer."""
+    job = Job(call, _nobody_waits)
+    lanes.enter(job)
+    try:
+        # A handler that invokes may itself be the one ahead in the lane.
+        if job.blocked and in_handler.get() is None:
+            await _wait_for_turn(job, lanes, store.database.settings.lock_timeout)
+        if presumed := await run_presuming(store, call):
+            attempt, failure = presumed
+        else:
+            attempt, failure = Attempt(call, Workspace(store)), None
+            try:
+                await attempt.run()
+            except Exception as error:
+                failure = error
+        outcome = attempt.outcome if failure is None else await Retries(store, attempt, failure).run()
+    except AlreadyHandled as duplicate:
+        if duplicate.response is None:
+            return None
+        answer = decode(Answer, duplicate.response)
+        return answer.result(call.response_type or store.application.class_named(answer.type))
+    finally:
+        lanes.leave(job)
+    if outcome.problem is not None:
+        raise ProblemException(outcome.problem)
+    return outcome.response
+
+
+def _nobody_waits(_job: Job) -> None:
+    pass
+
+
+async def _wait_for_turn(job: Job, lanes: Lanes, patience: float) -> None:
+    """Wait while the lane moves. If it is stuck, go out of turn: the commit's guards keep that safe."""
+    turn = asyncio.Event()
+    job.start = lambda _: turn.set()
+    ahead: list[Job] = []
+    while job.blocked and ahead != (ahead := lanes.heads(job)):
+        try:
+            async with asyncio.timeout(patience):
+                await turn.wait()
+        except TimeoutError:
+            continue

@@ -1,0 +1,1 @@
+"""Reading state and committing changes. It knows no plan and no handler."""

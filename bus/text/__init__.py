@@ -1,0 +1,1 @@
+"""Other people's text, made safe to store, to log and to show."""

@@ -1,0 +1,1 @@
+"""What only `bus run` does: consuming queues, and the maintenance of the tables."""

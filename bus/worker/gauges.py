@@ -1,0 +1,112 @@
+"""Keeps the backlog gauges fresh, so that a scrape never waits for a server."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Self
+
+from bus.errors import ConfigurationException, UnavailableException
+from bus.loops import Loop
+from bus.model.envelope import Destination
+from bus.postgres.tables.status import OutboxStatus, status
+from bus.rabbitmq.queues import queue_depths
+from bus.runtime.wiring import Node
+from bus.telemetry import metrics
+from bus.telemetry.metrics import Labels, Readings
+
+_INTERVAL = 10.0
+
+
+class Gauges:
+    """Polls inside `async with`, if anybody collects metrics.
+
+    A server that cannot be asked has no readings: old ones would say that all is well.
+    """
+
+    def __init__(self, node: Node, is_ready: Callable[[], bool]) -> None:
+        self._node = node
+        self._is_ready = is_ready
+        self._stored: Readings = {}
+        self._broker: Readings = {}
+        self._loops: list[Loop] = []
+        # A series that has emptied says 0, where it would otherwise vanish from the chart.
+        self._queues = {node.application.router.local.name}
+        self._destinations: set[str] = set()
+        if node.config.rabbitmq.url:
+            self._destinations = {route.queue or route.exchange or "" for route in node.config.route}
+        else:
+            self._queues |= {listen.queue for listen in node.config.listen}
+
+    async def __aenter__(self) -> Self:
+        config = self._node.config
+        if config.ops is not None or metrics.is_on():
+            metrics.gauge_sources.append(self._readings)
+            self._loops.append(Loop("Measuring the backlog in PostgreSQL", self._ask_postgres))
+            if config.rabbitmq.url and config.listen:
+                self._loops.append(Loop("Measuring the queues in RabbitMQ", self._ask_rabbitmq))
+        for loop in self._loops:
+            await loop.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._loops:
+            metrics.gauge_sources.remove(self._readings)
+        for loop in self._loops:
+            await loop.stop()
+
+    def _readings(self) -> Readings:
+        stored, broker = self._stored, self._broker
+        depths = [*stored.get("bus.queue.depth", ()), *broker.get("bus.queue.depth", ())]
+        return {**stored, **broker, "bus.queue.depth": depths, "bus.ready": [(int(self._is_ready()), {})]}
+
+    async def _ask_postgres(self) -> float:
+        try:
+            now = await status(self._node.database)
+        except Exception:
+            self._stored = {}
+            raise
+        queued = {queue.name: queue.depth for queue in now.queues}
+        waiting: Counter[str] = Counter()
+        ages: dict[str, float] = {}
+        for outbox in now.outbox:
+            name = _label(outbox)
+            waiting[name] += outbox.depth
+            ages[name] = max(ages.get(name, 0.0), outbox.oldest_age)
+        self._queues |= queued.keys()
+        self._destinations |= waiting.keys()
+        self._stored = {
+            "bus.queue.depth": [(queued.get(name, 0), _queue("postgresql", name)) for name in self._queues],
+            "bus.outbox.depth": [(waiting[name], _destination(name)) for name in self._destinations],
+            "bus.outbox.age": [(ages.get(name, 0.0), _destination(name)) for name in self._destinations],
+            "bus.scheduled": [(now.scheduled, {})],
+            "bus.dead_letters": [(now.dead_letters, {})],
+            "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in now.checkpoints],
+            "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in now.checkpoints],
+        }
+        return _INTERVAL
+
+    async def _ask_rabbitmq(self) -> float:
+        config = self._node.config
+        try:
+            depths = await queue_depths(config.rabbitmq, [listen.queue for listen in config.listen])
+        except (UnavailableException, ConfigurationException):
+            depths = {}  # The consumer meets the same trouble, and logs it.
+        found = [(counts, _queue("rabbitmq", name)) for name, counts in depths.items() if counts is not None]
+        self._broker = {
+            "bus.queue.depth": [(counts[0], labels) for counts, labels in found],
+            "bus.queue.consumers": [(counts[1], labels) for counts, labels in found],
+        }
+        return _INTERVAL
+
+
+def _label(outbox: OutboxStatus) -> str:
+    """Each caller has a reply queue of its own, so those share one label."""
+    destination = Destination.parse(outbox.destination)
+    return "(reply)" if destination.kind == "reply" else destination.name
+
+
+def _destination(name: str) -> Labels:
+    return {"messaging.destination.name": name}
+
+
+def _queue(system: str, name: str) -> Labels:
+    return {"messaging.system": system, "messaging.destination.name": name}

@@ -1,0 +1,46 @@
+"""A message that a worker has in hand, from RabbitMQ or from a queue in PostgreSQL."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+
+from bus.handling.lanes import Job
+from bus.model.envelope import Envelope
+from bus.planning.plan import Call
+from bus.rabbitmq.consumer import Delivery
+
+
+class Ticket:
+    def __init__(self, envelope: Envelope, delivery: Delivery | None = None) -> None:
+        self.envelope = envelope
+        self.delivery = delivery
+        """Until it is acked."""
+        self.row: int | None = None
+        """Its id in the `queued` table, if it is there."""
+        self.window: str | None = None
+        """The table queue whose prefetch it counts against."""
+        self.subscriber: str | None = None
+        self.lost = self.crashes = 0
+        self.parking: asyncio.Event | None = None
+        """Made when it is to move from the broker to the table, and set once it has."""
+        self.unfinished = 0
+        self.running = False
+        self.received_at = monotonic()
+
+    @property
+    def taken_back(self) -> bool:
+        """Whether the broker has it again, and will deliver it anew."""
+        return self.delivery is not None and self.parking is None and not self.delivery.alive
+
+    @property
+    def suspect(self) -> bool:
+        """One death of its worker says little, as every message in hand shares it. Two is a pattern."""
+        return self.lost >= 2
+
+
+class QueuedJob(Job):
+    __slots__ = ("ticket",)
+
+    def __init__(self, call: Call, start: Callable[["QueuedJob"], None], ticket: Ticket) -> None:
+        super().__init__(call, start)  # type: ignore[arg-type]
+        self.ticket = ticket

@@ -1,0 +1,85 @@
+"""Storing what a queued message comes to when it is not handled: a later retry, a dead letter, a reply."""
+
+import asyncio
+from contextlib import suppress
+
+from bus.codec.strict import decode
+from bus.handling.respond import reply_to
+from bus.handling.retries import standing
+from bus.model.envelope import Envelope
+from bus.model.reply import Answer, Failure
+from bus.model.unit import DeadLetter, InboxMark, Message, UnitOfWork
+from bus.planning.plan import Call, log_fields
+from bus.postgres.committer import AlreadyHandled
+from bus.store.store import Store
+from bus.telemetry import metrics
+from bus.telemetry.logs import log
+from bus.text.tracebacks import describe, error_text, traceback_text
+
+
+async def settle_failure(store: Store, call: Call, error: Exception) -> None:
+    """Do what the policy says comes after its retries in place."""
+    if isinstance(error, AlreadyHandled):
+        if error.response is not None and call.envelope.reply_to is not None:
+            await store_messages(store, [reply_to(call.envelope, decode(Answer, error.response))])
+        return
+    envelope, fields = call.envelope, call.log_fields()
+    policy, failures = standing(store, call, error)
+    unit = UnitOfWork()
+    # If another delivery of the message has succeeded meanwhile, this failure is of no account.
+    unit.marks.append(InboxMark(*call.inbox_key, keep=0))
+    place = failures - 1 - len(policy.retry)
+    if 0 <= place < len(policy.schedule):
+        delay = policy.schedule[place]
+        unit.messages.append(Message(store.application.router.local, envelope, call.plan.name, None, delay))
+        if await _commit(store, unit):
+            log.warning("Scheduled a retry", **fields, seconds=delay, attempt=envelope.attempts, error=describe(error))
+    elif policy.then == "discard":
+        _add_failure_reply(unit, envelope, error)
+        if await _commit(store, unit):
+            log.warning("Discarded a message, as its policy says", **fields, error=describe(error))
+    else:
+        await dead_letter(store, envelope, call.plan.name, error, unit)
+
+
+async def dead_letter(
+    store: Store, envelope: Envelope, handler: str | None, error: Exception, unit: UnitOfWork | None = None
+) -> None:
+    unit = unit or UnitOfWork()
+    error_type = type(error).__name__
+    traceback = traceback_text(error) if envelope.attempts and error.__traceback__ else None
+    local = store.application.router.local.name
+    unit.dead_letters.append(DeadLetter(envelope, local, handler, error_type, error_text(error), traceback))
+    unit.size = len(envelope.body)
+    _add_failure_reply(unit, envelope, error)
+    if await _commit(store, unit):
+        details = log_fields(envelope) | {"handler": handler, "error": describe(error)}
+        log.error("Dead-lettered a message", **details, **({"exception": traceback} if traceback else {}))
+        metrics.dead_lettered(handler, error_type)
+
+
+async def store_messages(store: Store, messages: list[Message]) -> None:
+    unit = UnitOfWork()
+    unit.messages += messages
+    await _commit(store, unit)
+
+
+def _add_failure_reply(unit: UnitOfWork, envelope: Envelope, error: Exception) -> None:
+    if envelope.reply_to is not None:
+        unit.messages.append(reply_to(envelope, Answer.of(Failure(type(error).__name__, error_text(error)))))
+
+
+async def _commit(store: Store, unit: UnitOfWork) -> bool:
+    """Until it succeeds: the delivery may not be acked before. False if the message has been handled."""
+    pause = 0.1
+    with suppress(AlreadyHandled):
+        while True:
+            try:
+                await store.committer.commit(unit, None)
+                return True
+            except AlreadyHandled:
+                raise
+            except Exception as error:
+                log.error("Cannot store a failed message, so holding on to it", error=describe(error))
+            await asyncio.sleep(pause := min(pause * 2, 30))
+    return False

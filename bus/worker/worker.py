@@ -1,0 +1,116 @@
+"""A worker: a Bus that also consumes its queues and does the chores."""
+
+import asyncio
+from contextlib import AsyncExitStack, suppress
+from typing import Self
+
+from bus.errors import ConfigurationException, UnavailableException
+from bus.features.projections.follower import Readers
+from bus.loops import cancel
+from bus.model.unit import UnitOfWork
+from bus.postgres.loader import incomplete_index
+from bus.rabbitmq.consumer import Consumer
+from bus.runtime.client import Bus
+from bus.telemetry.logs import log
+from bus.worker.gauges import Gauges
+from bus.worker.intake import Intake
+from bus.worker.maintenance import Upkeep
+
+
+class Worker:
+    """Runs inside `async with`. Leaving it drains: running handlers finish, and the rest goes back."""
+
+    def __init__(self, bus: Bus) -> None:
+        self.bus = bus
+        node = self.node = bus._new_node()
+        config = node.config
+        self.intake = Intake(node.store, node.lanes)
+        self.upkeep = Upkeep(node, self.intake.loop.wake)
+        self.readers = Readers(node.store)
+        self.consumer: Consumer | None = None
+        if config.rabbitmq.url:
+            self.consumer = Consumer(
+                config.rabbitmq, config.listen, self.intake.receive, max_bytes=config.limits.memory
+            )
+        node.presence.on_wake = self._wake
+        node.release.own_queues = set(self.intake.windows)
+        node.release.observers.append(self._committed)
+        self._running = False
+        self._exits = AsyncExitStack()
+
+    @property
+    def not_ready(self) -> list[str]:
+        """Why it is not consuming. Empty when it is."""
+        checks = {
+            "starting or stopping": self._running,
+            "PostgreSQL is unreachable": self.node.presence.alive,
+            "not consuming from RabbitMQ": self.consumer is None or self.consumer.ready,
+        }
+        return [reason for reason, passed in checks.items() if not passed]
+
+    async def __aenter__(self) -> Self:
+        node = self.node
+        async with AsyncExitStack() as exits:
+            await self.bus._open(node)
+            exits.push_async_exit(self.bus)
+            if node.incomplete_indexes:
+                raise ConfigurationException([str(incomplete_index(name)) for name in node.incomplete_indexes])
+            for provider in node.application.surroundings.providers.values():
+                if not provider.per_message:
+                    await node.store.services.get(provider)
+            if node.relay is not None:
+                with suppress(UnavailableException):  # The consumer reports it, and both keep trying.
+                    await node.relay.publisher.prepare()
+            elif any(route.exchange for route in node.config.route):
+                log.warning("A route names an exchange, so its messages wait in the outbox until RabbitMQ is set")
+            await exits.enter_async_context(Gauges(node, lambda: not self.not_ready))
+            exits.push_async_callback(self._drain)
+            await self.readers.start()
+            # What an earlier worker left in the table is older than anything that the broker still has.
+            await self.intake.claim()
+            for loop in (self.intake.loop, *self.upkeep.loops):
+                await loop.start()
+            if self.consumer is not None:
+                await self.consumer.start()
+            self._exits = exits.pop_all()
+        self._running = True
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._running = False
+        await self._exits.aclose()
+
+    async def _drain(self) -> None:
+        dispatcher = self.intake.dispatcher
+        dispatcher.stopping = True
+        if self.consumer is not None:
+            await self.consumer.stop_receiving()
+        for loop in self.upkeep.loops:
+            await loop.stop()
+        await self.readers.stop()
+        if dispatcher.tasks:
+            _, late = await asyncio.wait(dispatcher.tasks, timeout=self.node.config.service.drain_timeout)
+            if late:
+                log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
+                await cancel(*late)
+        await self.intake.loop.stop()
+        if self.node.database.reachable:
+            with suppress(UnavailableException):
+                await self.intake.release()
+        if self.consumer is not None:
+            # A single active consumer's successor starts the moment this closes, so all that is older goes first.
+            await self.node.finish_sending()
+            await self.consumer.close()
+
+    def _wake(self) -> None:
+        self.intake.loop.wake()
+        self.upkeep.scheduler.wake()
+
+    def _committed(self, unit: UnitOfWork) -> None:
+        if unit.events:
+            self.readers.wake()
+        for message in unit.messages:
+            if message.scheduled:
+                self.upkeep.scheduler.wake()
+            elif message.destination.kind == "table":
+                self.intake.loop.wake()

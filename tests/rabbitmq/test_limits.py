@@ -1,0 +1,100 @@
+"""TLS, permissions, limits and alarms, on a broker of their own."""
+
+import asyncio
+import re
+import subprocess
+
+import pytest
+from msgspec.structs import replace
+from yarl import URL
+
+from bus.errors import ConfigurationException, UnavailableException
+from bus.model.envelope import Destination
+from tests.rabbitmq.test_rabbitmq import Clients, ids, messages
+from tests.support.servers_rabbitmq import RabbitServer
+from tests.support.waiting import eventually
+
+
+@pytest.fixture(scope="module")
+def strict_server(tmp_path_factory):
+    """A broker with a size limit, narrow permissions, a short consumer timeout and TLS."""
+    folder = tmp_path_factory.mktemp("tls")
+    tls = folder / "cert.pem", folder / "key.pem"
+    make = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
+    subprocess.run(["openssl", *make.split(), "-out", tls[0], "-keyout", tls[1]], check=True, capture_output=True)
+    permissions = [f"default_permissions.{kind} = ^(?!forbidden).*" for kind in ("configure", "read", "write")]
+    server = RabbitServer(["max_message_size = 10000", "consumer_timeout = 500", *permissions], tls=tls)
+    try:
+        server.start()
+        server.ctl("eval", "application:set_env(rabbit, channel_tick_interval, 200).")
+        server.files = tls
+        yield server
+    finally:
+        server.close()
+
+
+@pytest.fixture
+async def strict(strict_server):
+    async with Clients(strict_server.url) as clients:
+        yield clients
+
+
+async def test_tls(strict, strict_server):
+    cert, key = map(str, strict_server.files)
+    with pytest.raises(ConfigurationException, match="not trusted.*cafile"):
+        await strict.consume("tls", url=strict_server.tls_url)
+    strict.url = str(URL(strict_server.tls_url).with_query(cafile=cert, certfile=cert, keyfile=key))
+    got = []
+    await strict.consume("tls", max_bytes=1, receive=lambda d: (got.append(d), d.ack()))
+    await strict.send("tls", messages(50, b"x" * 9000))
+    await eventually(lambda: ids(got) == list(range(50)))
+
+
+async def test_missing_permissions(strict):
+    with pytest.raises(ConfigurationException, match="'forbidden'.*Grant"):
+        await strict.consume("allowed", "forbidden")
+    publisher = strict.publisher("forbidden")
+    with pytest.raises(ConfigurationException, match="Grant"):
+        await publisher.prepare()
+    for kind in ("queue", "exchange"):
+        assert "Grant" in (await publisher.publish(Destination(kind, "forbidden"), messages(1)))[0]
+
+
+@pytest.mark.parametrize("understood", [True, False])
+async def test_a_body_too_large_for_the_broker_spares_its_batch(strict, understood, monkeypatch):
+    queue = f"sizes-{understood}"
+    if not understood:  # A refusal in other words has to be traced by sending one message at a time.
+        monkeypatch.setattr("bus.rabbitmq.confirms._SIZE_LIMIT", re.compile("other words"))
+    batch = [replace(e, body=b"x" * 10_001) if n in (1, 3) else e for n, e in enumerate(messages(5))]
+    outcomes = await strict.publisher(queue).publish(Destination("queue", queue), batch)
+    assert [outcome and "10000" in outcome for outcome in outcomes] == [None, True, None, True, None]
+    _, got = await strict.consume(queue)
+    await eventually(lambda: list(dict.fromkeys(ids(got))) == [0, 2, 4])
+
+
+async def test_consuming_resumes_after_the_consumer_timeout(strict):
+    await strict.send("slow", messages(1))
+    _, got = await strict.consume("slow")
+    await eventually(lambda: len(got) > 1)
+    assert not got[0].alive and got[1].redelivered
+
+
+async def test_an_alarm_makes_publishing_unavailable_until_it_clears(strict, strict_server):
+    publisher, destination = strict.publisher("alarm", timeout=1), Destination("queue", "alarm")
+    await strict.publisher("alarm").prepare()
+
+    async def outcome():
+        try:
+            return str(await publisher.publish(destination, messages(1)))
+        except UnavailableException as error:
+            return str(error)
+
+    async def says(text):
+        return text in await outcome()
+
+    await asyncio.to_thread(strict_server.ctl, "set_vm_memory_high_watermark", "0")
+    try:
+        await eventually(lambda: says("blocking publishers"))
+    finally:
+        await asyncio.to_thread(strict_server.ctl, "set_vm_memory_high_watermark", "0.6")
+    await eventually(lambda: says("[None]"))

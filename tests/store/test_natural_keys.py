@@ -1,0 +1,146 @@
+import asyncio
+from typing import Annotated, NewType
+from uuid import UUID, uuid4
+
+import pytest
+from msgspec import Struct
+
+from bus import (
+    ConcurrencyException,
+    DuplicateNaturalKeyException,
+    NaturalKey,
+    ProblemException,
+    UpdatedAggregate,
+    WriteAggregate,
+)
+from tests.support.bank import append, latest, start
+
+
+class Number(Struct, frozen=True):
+    value: str
+
+
+class Numbered(Struct):
+    number: Number | None
+
+
+class Added(Struct):
+    pass
+
+
+class Order(Struct):
+    id: UUID | None = None
+    number: Annotated[Number | None, NaturalKey()] = None
+    lines: int = 0
+
+    def apply_number(self, event: Numbered):
+        self.number = event.number
+
+    def apply_line(self, event: Added):
+        self.lines += 1
+
+
+class Add(Struct):
+    which: Number
+    version: int | None = None
+
+
+class AddLocked(Add):
+    pass
+
+
+def handle(command: Add, order: Annotated[Order, WriteAggregate()]):
+    return Added(), UpdatedAggregate()
+
+
+def handle_locked(command: AddLocked, order: Annotated[Order, WriteAggregate(exclusive=True)]):
+    return Added(), UpdatedAggregate()
+
+
+Email = NewType("Email", str)
+
+
+class Joined(Struct):
+    email: Email
+
+
+class Member(Struct):
+    email: Annotated[Email, NaturalKey()]
+    id: str = ""
+
+    @classmethod
+    def create(cls, event: Joined):
+        return cls(event.email)
+
+
+ONE, TWO = Number("1"), Number("2")
+
+
+async def place(bus, number):
+    await start(bus, Order, id := uuid4(), Numbered(number))
+    return id
+
+
+@pytest.mark.parametrize("command", [Add, AddLocked])
+async def test_a_command_finds_its_stream_by_key_and_its_version_is_checked(bus, command):
+    id = await place(bus, ONE)
+    assert await bus.invoke(command(ONE, 1)) == Order(id, ONE, 1)
+    with pytest.raises(ConcurrencyException):
+        await bus.invoke(command(ONE, 1))
+    with pytest.raises(ProblemException, match="Order 2 was not found"):
+        await bus.invoke(command(TWO))
+
+
+async def test_the_key_is_resolved_in_the_loads_own_round_trip(bus, service, monkeypatch):
+    await place(bus, ONE)
+    async with service().client() as fresh:
+        database, statements = fresh._node.database, []
+        fetch = database.fetch
+        monkeypatch.setattr(database, "fetch", lambda name, *rest: statements.append(name) or fetch(name, *rest))
+        await fresh.invoke(Add(ONE))
+        assert statements == ["load_group", "commit_group"]
+
+
+async def test_a_changed_key_frees_the_old_one_however_it_was_appended(bus, service):
+    first = await place(bus, ONE)
+    await bus.invoke(Add(ONE))
+    async with service().client() as other:
+        await append(other, first, Numbered(TWO))
+        second = await place(other, ONE)
+    assert (await latest(bus, ONE, Order), await latest(bus, TWO, Order)) == (Order(second, ONE), Order(first, TWO, 1))
+    await append(bus, first, Numbered(None))
+    assert await latest(bus, TWO, Order) is None
+
+
+async def test_a_taken_key_is_refused_and_nothing_is_stored(bus):
+    await place(bus, ONE)
+    second = await place(bus, TWO)
+    with pytest.raises(DuplicateNaturalKeyException, match="Order '1'"):
+        await append(bus, second, Added(), Numbered(ONE))
+    assert await latest(bus, TWO, Order) == Order(second, TWO)
+
+
+async def test_two_streams_can_swap_keys_in_one_commit_but_not_share_one(bus):
+    first, second = await place(bus, ONE), await place(bus, TWO)
+    async with bus.session() as session:
+        session.events.append(first, Numbered(TWO))
+        session.events.append(second, Numbered(ONE))
+        await session.save_changes()
+        for id in (first, second):
+            session.events.append(id, Numbered(Number("3")))
+        with pytest.raises(DuplicateNaturalKeyException):
+            await session.save_changes()
+    assert [(await latest(bus, key, Order)).id for key in (ONE, TWO)] == [second, first]
+
+
+async def test_of_writers_racing_for_one_key_exactly_one_wins(bus, service):
+    async with service().client() as second, service().client() as third:
+        results = await asyncio.gather(*(place(c, ONE) for c in (bus, second, third) * 4), return_exceptions=True)
+    [winner] = [result for result in results if not isinstance(result, DuplicateNaturalKeyException)]
+    assert (await latest(bus, ONE, Order)).id == winner
+
+
+async def test_a_key_that_is_plain_text_at_run_time_is_named_as_one(bus):
+    await append(bus, "m-1", Joined(Email("a@example.com")))
+    assert await latest(bus, "a@example.com", Member) is None
+    assert (await latest(bus, "a@example.com", Member, natural_key=True)).id == "m-1"
