@@ -1,0 +1,138 @@
+"""The events, aggregates, projection and outgoing messages of the service that every path runs."""
+
+from typing import Annotated, NewType
+
+import asyncpg
+from msgspec import Struct
+
+from bus import Event, Lifecycle, NaturalKey, Tag, projection, snapshot
+
+
+class Notice(Struct):
+    about: str
+    text: object
+
+
+class Unrouted(Struct):
+    about: str
+
+
+class Receipt(Struct):
+    balance: int
+
+
+class Opened(Struct):
+    pass
+
+
+class Moved(Struct):
+    amount: int
+
+
+class Spoilt(Struct):
+    """Account cannot apply it."""
+
+
+class Flagged(Struct):
+    """It is forwarded."""
+
+    about: str
+
+
+class Scored(Struct):
+    """It has an inline projection."""
+
+    points: int
+
+
+class Labelled(Struct):
+    label: Annotated[str, Tag("label")]
+
+
+class Account(Struct):
+    balance: int = 0
+    version: int = 0
+
+    @classmethod
+    def create(cls, event: Opened):
+        return cls()
+
+    def apply(self, event: Moved):
+        self.balance += event.amount
+
+    def apply_spoilt(self, event: Spoilt):
+        self.balance = -999
+        raise ArithmeticError
+
+
+class Filled(Struct):
+    litres: int
+
+
+@snapshot(Lifecycle.INLINE)
+class Tank(Struct):
+    fills: list[int] = []
+
+    def apply(self, event: Filled):
+        self.fills.append(event.litres)
+
+
+Number = NewType("Number", str)
+
+
+class Numbered(Struct):
+    number: Number
+
+
+class Paid(Struct):
+    pass
+
+
+class Invoice(Struct):
+    number: Annotated[Number, NaturalKey()]
+    payments: int = 0
+
+    @classmethod
+    def create(cls, event: Numbered):
+        return cls(event.number)
+
+    def apply(self, event: Numbered):
+        self.number = event.number
+
+    def apply_paid(self, event: Paid):
+        self.payments += 1
+
+
+class Booked(Struct):
+    room: Annotated[str, Tag("room", aggregate="Room")]
+    guest: Annotated[str, Tag("guest")]
+
+
+class Room(Struct):
+    guests: int = 0
+
+    def apply(self, event: Booked):
+        self.guests += 1
+
+
+class Stays(Struct):
+    count: int = 0
+
+    def apply(self, event: Booked):
+        self.count += 1
+
+
+@projection(Lifecycle.INLINE)
+class Scores:
+    async def setup(self, connection: asyncpg.Connection):
+        """Handlers write their own rows to the same table."""
+        await connection.execute("CREATE TABLE IF NOT EXISTS notes (id serial, about text, note text)")
+
+    async def apply(self, event: Event[Scored], connection: asyncpg.Connection):
+        note = f"{event.data.points} points at version {event.version}"
+        await connection.execute("INSERT INTO notes (about, note) VALUES ($1, $2)", event.stream_id, note)
+        if event.data.points < 0:
+            raise OverflowError
+
+
+STARTED_BY = {Opened: Account, Filled: Tank, Numbered: Invoice, Booked: Room}
