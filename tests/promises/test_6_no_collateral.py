@@ -1,34 +1,21 @@
-"""Messages that are broken, odd or doomed, among good ones."""
+"""Promise 6: a message that is broken, slow or deadly keeps its trouble to itself."""
 
 import json
 import pickle
 from collections import Counter
 
+import pytest
+
+from tests.promises.bodies import body
 from tests.support.rig import adds
-from tests.support.tallies import Add
+from tests.support.tallies import (
+    Add,
+    AddSlowly,
+    AddWithSql,
+    Exit,
+    Tally,
+)
 from tests.support.waiting import eventually
-
-
-def body(n, tally_id="t", **fields):
-    return {"tally_id": tally_id, "n": n, **fields}
-
-
-async def test_undecodable_messages_become_dead_letters_with_their_bytes(rig):
-    rig = rig()
-    await rig.service.start()
-    bad = {
-        "not UTF-8": ("Add", b'{"tally_id": "caf\xe9", "n": 1}'),
-        "broken": ("Add", b'{"tally_id": "t", "n": '),
-        "unknown": ("Subtract", b'{"n": 1}'),
-        "deep": ("Add", b'{"tally_id": "t", "n": 1, "extra": ' + b"[" * 5000 + b"]" * 5000 + b"}"),
-    }
-    for message_id, (kind, raw) in bad.items():
-        rig.amqp.publish(rig.commands, kind, raw, message_id=message_id)
-    rig.amqp.publish(rig.commands, "Add", body(7))
-
-    await rig.completed([Add("t", 7)], dead=4)
-    letters = await rig.fetch("SELECT message_id, message_type, body FROM dead_letters")
-    assert {message_id: (kind, raw) for message_id, kind, raw in letters} == bad
 
 
 async def test_nul_and_huge_texts_reach_an_end_and_their_group_commits(rig):
@@ -68,19 +55,6 @@ async def test_properties_that_are_not_text_leave_the_connection_up(rig):
 
     await rig.completed([Add("t", n) for n in range(4)], in_order=True)
     assert not worker.logged("Not consuming")
-
-
-async def test_a_failing_message_with_no_id_has_a_bounded_number_of_attempts(rig):
-    rig = rig()
-    gate, workers = rig.gate(), [await rig.service.start(), await rig.service.start()]
-    rig.amqp.publish(rig.commands, "Fail", body(1, gate=gate.path))
-
-    await rig.completed([], dead=1)
-
-    assert [await worker.stop() for worker in workers] == [0, 0]
-    assert len(gate.arrivals) == 4  # The first, one retry in place and two from the schedule.
-    assert await rig.count("dead_letters WHERE attempts = 4") == 1
-    assert (await rig.count("scheduled"), rig.amqp.depth(rig.commands)) == (0, 0)
 
 
 async def test_a_row_that_postgres_refuses_fails_alone_in_its_group(rig):
@@ -139,3 +113,72 @@ async def test_no_name_on_the_wire_or_in_a_table_causes_an_import(rig, tmp_path)
     assert not imported.exists()
     errors = Counter(kind for (kind,) in await rig.fetch("SELECT error_type FROM dead_letters"))
     assert errors["UnknownEventException"] == 1
+
+
+async def test_a_handler_that_breaks_its_own_connection_is_not_retried_for_ever(rig):
+    rig = rig()
+    async with rig.service.worker():
+        await rig.send([AddWithSql("t", 1, text="SELECT pg_terminate_backend(pg_backend_pid())"), Add("t", 2)])
+        await rig.completed([Add("t", 2)], dead=1)
+    [(error,)] = await rig.fetch("SELECT error FROM dead_letters")
+    assert "broke 5 times running" in error
+
+
+async def test_a_message_that_ends_the_process_is_dead_lettered_without_its_neighbours(rig):
+    rig = rig()
+    gate = rig.gate()
+    # They are in hand at each of the first two deaths, so they too fall under suspicion.
+    neighbours = adds(20, kinds=["AddSlowly"], gate=gate.path)
+    killer = rig.gate()
+    killer.open()
+    await rig.send([*neighbours, Exit("t", 99, killer.path)])
+    exits = []
+
+    async def settled():
+        return await rig.count("dead_letters") and not await rig.count("queued")
+
+    async def ended(worker):
+        return worker.popen.poll() is not None or await settled()
+
+    while not await settled():
+        if len(exits) == 2:
+            gate.open()
+        assert len(exits) < 10
+        worker = rig.service.spawn()
+        await eventually(lambda worker=worker: ended(worker))
+        exits.append(worker.popen.poll())
+
+    await rig.completed(neighbours, dead=1)
+    # More than four only if a death cut off the ack that followed its move to the table, leaving two copies.
+    assert set(exits[:-1]) == {70} and len(exits[:-1]) >= 4 and exits[-1] is None
+    [letter] = await rig.fetch("SELECT message_id, error_type FROM dead_letters")
+    assert tuple(letter) == ("m-99", "WorkerCrashed")
+
+
+@pytest.mark.parametrize("cause", ["slow", "locked"])
+async def test_a_stuck_stream_with_two_windows_behind_it_holds_up_no_other(rig, broker, cause):
+    rig = rig(broker=broker, listen={"prefetch": 10}, postgres={"lock_timeout": 100})
+    gate = rig.gate()
+    head = AddSlowly("stuck", 0, gate.path) if cause == "slow" else Add("stuck", 0)
+    commands = [head, *(Add("stuck", n) for n in range(1, 25)), *adds(50, start=100)]
+    async with rig.service.worker() as bus:
+        async with bus.session() as session:
+            if cause == "locked":
+                await session.events.fetch_for_exclusive_writing(Tally, "stuck")
+            await rig.send(commands)
+            await rig.has(50, "events")
+            assert await rig.count("events WHERE stream_id = 'stuck'") == 0
+        gate.open()
+        await rig.completed(commands, in_order=True)
+
+
+async def test_large_messages_behind_a_slow_stream_hold_up_no_other(rig):
+    rig = rig(limits={"memory": 100_000}, rabbitmq={"hold": 600})
+    gate = rig.gate()
+    large = [Add("stuck", n, text="x" * 30_000) for n in range(1, 6)]
+    commands = [AddSlowly("stuck", 0, gate.path), *large, *adds(20, start=100)]
+    await rig.send(commands)
+    async with rig.service.worker():
+        await rig.has(20, "events")
+        gate.open()
+        await rig.completed(commands, in_order=True)

@@ -1,12 +1,15 @@
-"""Promises 5 and 6: a stream's commands keep their order, and a stuck stream keeps to itself."""
+"""Promise 5: a stream's commands, and what they send, keep their order."""
 
+import asyncio
 import random
 import signal
 
-import pytest
-
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import COMMANDS, Add, AddSlowly, Tally
+from tests.support.tallies import (
+    COMMANDS,
+    Add,
+    AddSlowly,
+)
 from tests.support.waiting import eventually
 
 
@@ -54,30 +57,30 @@ async def test_a_single_active_consumer_keeps_order_through_a_handover(rig):
     assert await second.stop() == 0
 
 
-@pytest.mark.parametrize("cause", ["slow", "locked"])
-async def test_a_stuck_stream_with_two_windows_behind_it_holds_up_no_other(rig, broker, cause):
-    rig = rig(broker=broker, listen={"prefetch": 10}, postgres={"lock_timeout": 100})
-    gate = rig.gate()
-    head = AddSlowly("stuck", 0, gate.path) if cause == "slow" else Add("stuck", 0)
-    commands = [head, *(Add("stuck", n) for n in range(1, 25)), *adds(50, start=100)]
-    async with rig.service.worker() as bus:
-        async with bus.session() as session:
-            if cause == "locked":
-                await session.events.fetch_for_exclusive_writing(Tally, "stuck")
-            await rig.send(commands)
-            await rig.has(50, "events")
-            assert await rig.count("events WHERE stream_id = 'stuck'") == 0
-        gate.open()
+async def test_three_outages_running_each_drain_in_commit_order(rig, own_rabbit):
+    rig = rig(broker=own_rabbit.url)
+    worker = await rig.service.start()
+    outages = [
+        (lambda: own_rabbit.ctl("stop_app"), lambda: own_rabbit.ctl("start_app")),
+        (own_rabbit.stop, own_rabbit.start),
+        # Last, because RabbitMQ 3.10 may not recover a quorum queue that it declared a moment before a kill.
+        (own_rabbit.kill, own_rabbit.start),
+    ]
+    commands = []
+    for down, up in outages:
+        rig.leave_broker()
+        await asyncio.to_thread(down)
+        try:
+            commands += (batch := adds(100, streams=3, start=len(commands)))
+            async with rig.variant(rabbitmq={"url": None}).client() as bus, bus.session() as session:
+                for command in batch:
+                    session.send(command)
+                await session.save_changes()
+            await rig.has(100, "outbox")
+        finally:
+            await asyncio.to_thread(up)
         await rig.completed(commands, in_order=True)
 
-
-async def test_large_messages_behind_a_slow_stream_hold_up_no_other(rig):
-    rig = rig(limits={"memory": 100_000}, rabbitmq={"hold": 600})
-    gate = rig.gate()
-    large = [Add("stuck", n, text="x" * 30_000) for n in range(1, 6)]
-    commands = [AddSlowly("stuck", 0, gate.path), *large, *adds(20, start=100)]
-    await rig.send(commands)
-    async with rig.service.worker():
-        await rig.has(20, "events")
-        gate.open()
-        await rig.completed(commands, in_order=True)
+    await rig.send(later := adds(10, start=300))
+    await rig.completed(commands + later, in_order=True)
+    assert await worker.stop() == 0

@@ -1,27 +1,94 @@
-"""PostgreSQL stops, crashes, turns read-only or loses an answer."""
+"""Promise 7: after a crash or an outage, work resumes with no operator."""
 
 import asyncio
 import json
+import signal
 
 import pytest
 
-from bus import OutcomeUnknownException, UnavailableException
+from bus import (
+    UnavailableException,
+)
+from bus.worker.worker import Worker
+from tests.promises.outages import no_attempt_failed
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import Add, AddLocked, AddSlowly, AddWithSql
+from tests.support.tallies import (
+    Add,
+    AddLocked,
+    AddSlowly,
+    AddWithSql,
+    Notice,
+)
 from tests.support.waiting import eventually
 
-# What goes out last in each kind of commit: the group's arguments, or the transaction's end.
-COMMITS = pytest.mark.parametrize(("kind", "sign"), [(Add, rb"stream:lost"), (AddLocked, rb"COMMIT;")])
+
+async def test_a_frozen_workers_deliveries_rows_outbox_and_lock_are_taken_over(rig):
+    rig = rig(out={"declare": False})
+    gate = rig.gate()
+    frozen = await rig.service.start()
+    commands = [Add("sent", 1), AddLocked("locked", 2, gate.path), AddSlowly("unacked", 3, gate.path)]
+    await rig.send(commands)
+    commands.append(AddSlowly("row", 4, gate.path))
+    async with rig.variant(rabbitmq={"url": None}).client() as bus:
+        await bus.send(commands[-1])
+    await gate.reached(3)
+    await rig.has(1, "outbox")
+    frozen.popen.send_signal(signal.SIGSTOP)
+    gate.open()
+    rig.amqp.declare(rig.out)
+
+    successor = await rig.service.start()
+    await rig.completed(commands)
+    assert successor.logged("A worker stopped answering")
+
+    frozen.popen.send_signal(signal.SIGCONT)
+    await eventually(lambda: len(frozen.logged("Ignored a duplicate")) >= 3)
+    assert await successor.stop() == 0
+    await rig.send(later := [AddLocked("locked", 5)])
+    await rig.completed(commands + later)
 
 
-def no_attempt_failed(*workers):
-    return not any(worker.logged(event) for worker in workers for event in ("Retrying", "Scheduled a retry"))
+async def test_a_worker_sends_what_a_client_left(rig, rabbitmq_proxy):
+    rig = rig()
+    rabbitmq_proxy.refuse()
+    async with rig.variant(rabbitmq={"url": rabbitmq_proxy.url()}).client() as bus:
+        for n in range(20):
+            await bus.send(Notice("t", n))
+    assert await rig.count("outbox") == 20
+
+    async with rig.service.worker():
+        await rig.has(0, "outbox")
+
+    assert [n for *_, n in await rig.notices()] == list(range(20))
 
 
-def clear_text(proxy):
-    url = proxy.url()
-    return f"{url}{'&' if '?' in url else '?'}sslmode=disable"
+async def test_a_silent_broker_and_a_deleted_queue_are_outlived_and_readiness_tells(rig, rabbitmq_proxy):
+    rig = rig(rabbitmq={"url": rabbitmq_proxy.url(), "heartbeat": 1})
+    commands = adds(30)
+    async with Worker(rig.service.client()) as worker:
+        await eventually(lambda: not worker.not_ready)
+        rabbitmq_proxy.silence()
+        await rig.send(commands[:10])
+        await eventually(lambda: worker.not_ready == ["not consuming from RabbitMQ"])
+        rabbitmq_proxy.restore()
+        await rig.completed(commands[:10])
+        await eventually(lambda: not worker.not_ready)
+
+        rig.amqp.channel.queue_delete(rig.commands)
+        rig.amqp.declare(rig.commands)  # Before the worker's turn on the loop, so it finds another kind of queue.
+        await rig.send(commands[10:])
+        await rig.completed(commands)
+        await eventually(lambda: not worker.not_ready)
+
+
+async def test_a_worker_that_listens_to_nothing_is_not_ready_without_its_broker(service, rabbitmq_proxy):
+    async with Worker(service(["tests.support.tallies"], rabbitmq={"url": rabbitmq_proxy.url()}).client()) as worker:
+        await eventually(lambda: not worker.not_ready)
+        rabbitmq_proxy.refuse()
+        await eventually(lambda: worker.not_ready == ["not consuming from RabbitMQ"])
+        rabbitmq_proxy.restore()
+        await eventually(lambda: not worker.not_ready)
 
 
 async def test_ten_seconds_without_postgres_cost_no_attempt(rig, own_postgres):
@@ -85,15 +152,6 @@ async def test_a_server_left_read_only_is_an_outage(rig, own_postgres):
     assert no_attempt_failed(worker)
 
 
-async def test_a_handler_that_breaks_its_own_connection_is_not_retried_for_ever(rig):
-    rig = rig()
-    async with rig.service.worker():
-        await rig.send([AddWithSql("t", 1, text="SELECT pg_terminate_backend(pg_backend_pid())"), Add("t", 2)])
-        await rig.completed([Add("t", 2)], dead=1)
-    [(error,)] = await rig.fetch("SELECT error FROM dead_letters")
-    assert "broke 5 times running" in error
-
-
 async def test_a_worker_waits_for_postgres_at_start_and_sigterm_ends_the_wait(rig, postgres_proxy):
     rig = rig(broker=None, postgres={"url": postgres_proxy.url()})
     postgres_proxy.refuse()
@@ -108,47 +166,6 @@ async def test_a_worker_waits_for_postgres_at_start_and_sigterm_ends_the_wait(ri
     await patient.ready()
     await rig.send(commands := adds(3))
     await rig.completed(commands)
-
-
-@COMMITS
-async def test_a_lost_answer_to_a_queued_commit_has_no_second_effect(rig, postgres_proxy, kind, sign):
-    rig = rig(postgres={"url": clear_text(postgres_proxy)})
-    commands = [kind("lost", 1), kind("lost", 2)]
-    worker = await rig.service.start()
-    cut = postgres_proxy.cut_after(sign)
-    await rig.send(commands)
-
-    await rig.completed(commands, in_order=True)
-    assert cut.is_set() and no_attempt_failed(worker)
-
-
-@COMMITS
-async def test_invoke_reports_success_for_a_commit_whose_answer_was_lost(rig, postgres_proxy, kind, sign):
-    rig = rig(postgres={"url": clear_text(postgres_proxy)})
-    async with rig.service.client() as bus:
-        cut = postgres_proxy.cut_after(sign)
-        await bus.invoke(command := kind("lost", 1))
-        assert cut.is_set()
-        await rig.completed([command])
-
-
-async def test_invoke_says_so_when_it_cannot_learn_the_outcome(rig, postgres_proxy):
-    rig = rig(postgres={"url": postgres_proxy.url(), "timeout": 2})
-    command = Add("t", 1)
-    async with rig.service.client() as bus:
-        blocker = await rig.connect()
-        await blocker.execute("BEGIN; LOCK outbox IN SHARE MODE")
-        call = asyncio.create_task(bus.invoke(command, message_id="key"))
-        await rig.has(1, f"pg_stat_activity WHERE {blocker.get_server_pid()} = ANY (pg_blocking_pids(pid))")
-        postgres_proxy.refuse()
-        with pytest.raises(OutcomeUnknownException, match="same message_id"):
-            await call
-        postgres_proxy.restore()
-        await eventually(lambda: not bus._node.relay.senders)
-        await blocker.close()  # The commit lands long after its sender gave up, and is still announced.
-        await rig.completed([command])
-        await bus.invoke(command, message_id="key")
-        await rig.completed([command])
 
 
 class ForgetfulProxy(TcpProxy):
@@ -172,12 +189,3 @@ async def test_a_lock_is_freed_when_the_network_loses_the_close(rig, postgres_ur
         await rig.completed(commands)
         [(record,)] = await rig.fetch("SELECT record FROM inbox WHERE record IS NOT NULL")
         assert json.loads(record)["id"] == "m-1" and no_attempt_failed(worker)
-
-
-async def test_a_database_that_defaults_to_serializable_works(rig, own_postgres):
-    rig = rig(database=own_postgres.url, postgres={"url": own_postgres.url.replace("postgres@", "strict@")})
-    await rig.fetch("CREATE ROLE strict SUPERUSER LOGIN")
-    await rig.fetch("ALTER ROLE strict SET default_transaction_isolation = serializable")
-    async with rig.service.worker():
-        await rig.send(commands := adds(8, streams=2, kinds=MIXED))
-        await rig.completed(commands, in_order=True)
