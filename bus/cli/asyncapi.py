@@ -66,12 +66,12 @@ def _exchange(route: Route) -> Json:
 
 
 def _key(name: str) -> str:
-    """A name in the few characters that a component's key may have, still distinct from every other."""
+    """Escape the characters that a component's key may not have, so that different names keep different keys."""
     return re.sub(r"[^A-Za-z0-9._-]", lambda found: f"-{ord(found[0]):x}-", name)
 
 
 def _payloads(classes: list[type], prefix: str, components: Json) -> dict[type, Json]:
-    """Adds the schemas that they refer to to `components`. With a prefix, their fields are in camelCase."""
+    """Each class's schema. Referenced schemas go into `components`. With a prefix, fields are in camelCase."""
     found: Json = {}
 
     def custom(cls: Any) -> Json:
@@ -94,7 +94,7 @@ def _payloads(classes: list[type], prefix: str, components: Json) -> dict[type, 
 
 
 def _without_discriminators(schema: Any) -> Any:
-    """OpenAPI's form, which msgspec writes, is not valid in AsyncAPI. Each member's own tag says the same."""
+    """msgspec writes OpenAPI's `discriminator`, which is invalid in AsyncAPI. The members' tags say the same."""
     if isinstance(schema, list):
         return [_without_discriminators(each) for each in schema]
     if not isinstance(schema, dict):

@@ -10,7 +10,7 @@ import click
 from msgspec import Struct
 
 from bus.cli.connecting import discovered, opened
-from bus.cli.options import config_option, configured, json_option
+from bus.cli.options import common_options, configured
 from bus.cli.printing import plain, print_json, show, table
 from bus.cli.status import broker_queues
 from bus.config.loading import misspelt_variables
@@ -28,7 +28,7 @@ from bus.text.redact import redact
 _STYLES = {"ok": "green", "warning": "yellow", "error": "red"}
 
 
-class Finding(Struct):
+class Check(Struct):
     subject: str
     result: Literal["ok", "warning", "error"]
     detail: str
@@ -36,88 +36,86 @@ class Finding(Struct):
 
 @click.command()
 @click.option("--strict", is_flag=True, help="Fail on a warning too.")
-@config_option
-@json_option
+@common_options
 def check(strict: bool, path: Path, as_json: bool) -> None:
     """Check the configuration, the handlers and the servers.
 
     It changes nothing in the servers, and exits with 1 if it finds an error.
     """
-    findings = _findings(path)
-    ok = not any(each.result == "error" or (strict and each.result == "warning") for each in findings)
+    checks = _run_checks(path)
+    ok = not any(each.result == "error" or (strict and each.result == "warning") for each in checks)
     if as_json:
-        print_json({"ok": ok, "checks": findings})
+        print_json({"ok": ok, "checks": checks})
     else:
-        rows = [(plain(f.result, _STYLES[f.result]), f.subject, f.detail) for f in findings]
-        show(table(["", "", ""], rows))
+        show(table(["", "", ""], [(plain(c.result, _STYLES[c.result]), c.subject, c.detail) for c in checks]))
     sys.exit(0 if ok else 1)
 
 
-def _findings(path: Path) -> list[Finding]:
+def _run_checks(path: Path) -> list[Check]:
     try:
         config = configured(path, warn=False)
     except ConfigurationException as error:
         return _errors("config", error)
-    findings = [Finding("config", "ok", f"{path}, the service {config.service.name}")]
-    findings += [Finding("config", "warning", warning) for warning in misspelt_variables()]
+    checks = [Check("config", "ok", f"{path}, the service {config.service.name}")]
+    checks += [Check("config", "warning", warning) for warning in misspelt_variables()]
     application = None
     try:
         application = discovered(config)._application
         endpoints = find_endpoints(application)
     except ConfigurationException as error:
-        findings += _errors("handlers", error)
+        checks += _errors("handlers", error)
     else:
         counts = {"handler": len(application.plans), "endpoint": len(endpoints), "reader": len(application.projections)}
         summary = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
-        findings.append(Finding("handlers", "ok", summary or "none"))
-        findings += [Finding("handlers", "warning", warning) for warning in application.warnings]
+        checks.append(Check("handlers", "ok", summary or "none"))
+        checks += [Check("handlers", "warning", warning) for warning in application.warnings]
 
     async def try_servers() -> None:
         for subject, found in (("postgres", _postgres(config, application)), ("rabbitmq", _rabbitmq(config))):
             try:
-                async for finding in found:
-                    findings.append(finding)
+                async for each in found:
+                    checks.append(each)
             except BusException as error:
-                findings.extend(_errors(subject, error))
+                checks.extend(_errors(subject, error))
 
     asyncio.run(try_servers())
-    return findings
+    return checks
 
 
-def _errors(subject: str, error: BusException) -> list[Finding]:
-    return [Finding(subject, "error", redact(mistake)) for mistake in getattr(error, "mistakes", [str(error)])]
+def _errors(subject: str, error: BusException) -> list[Check]:
+    return [Check(subject, "error", redact(mistake)) for mistake in getattr(error, "mistakes", [str(error)])]
 
 
-async def _postgres(config: Config, application: Application | None) -> AsyncIterator[Finding]:
+async def _postgres(config: Config, application: Application | None) -> AsyncIterator[Check]:
     settings = config.postgres
     if not settings.url and not EmbeddedPostgres(config.folder).data_folder.exists():
         find_binaries()
-        yield Finding("postgres", "ok", "embedded, and made on first use")
+        yield Check("postgres", "ok", "embedded, and made on first use")
         return
     async with opened(config) as database:
         pending = await pending_migrations(database)
         where = f"{redact(settings.url or 'embedded')}{' (a pooler)' * database.pooled}, schema {settings.schema}"
         lacks = f"{where} lacks {counted(len(pending), 'migration')}"
         if pending and not settings.migrate:
-            yield Finding("postgres", "error", f"{lacks}, and postgres.migrate is off. Run `bus migrate`.")
+            yield Check("postgres", "error", f"{lacks}, and postgres.migrate is off. Run `bus migrate`.")
         else:
-            yield Finding("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
+            yield Check("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes):
-                yield Finding("postgres", "error", str(incomplete_index(name)))
+                yield Check("postgres", "error", str(incomplete_index(name)))
 
 
-async def _rabbitmq(config: Config) -> AsyncIterator[Finding]:
+async def _rabbitmq(config: Config) -> AsyncIterator[Check]:
     if not config.rabbitmq.url:
-        yield Finding("rabbitmq", "ok", "not configured, so the queues are in PostgreSQL")
+        yield Check("rabbitmq", "ok", "not configured, so the queues are in PostgreSQL")
         for exchange in dict.fromkeys(route.exchange for route in config.route if route.exchange):
-            yield Finding("rabbitmq", "warning", f"Messages for the exchange {exchange} wait until RabbitMQ is set.")
+            yield Check("rabbitmq", "warning", f"Messages for the exchange {exchange} wait until RabbitMQ is set.")
         return
     queues = await broker_queues(config)
-    yield Finding("rabbitmq", "ok", redact(config.rabbitmq.url))
+    yield Check("rabbitmq", "ok", redact(config.rabbitmq.url))
     declared = {listen.queue for listen in config.listen} | {route.queue for route in config.route if route.declare}
     for name in (queue.name for queue in queues if queue.ready is None):
         if name in declared:
-            yield Finding("rabbitmq", "ok", f"The queue {name} is missing, and a worker declares it.")
+            yield Check("rabbitmq", "ok", f"The queue {name} is missing, and a worker declares it.")
         else:
-            yield Finding("rabbitmq", "warning", f"The queue {name} is missing, so its messages wait in the outbox.")
+            yield Check("rabbitmq", "warning", f"The queue {name} is missing, so its messages wait in the outbox.")

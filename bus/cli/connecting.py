@@ -1,4 +1,4 @@
-"""Reaching the database without importing the handlers, and the handlers without reaching the database."""
+"""Opens the database, or imports the handlers. Most commands need only one of the two."""
 
 import asyncio
 import sys
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def discovered(config: Config) -> Bus:
-    """Whatever the handlers print as they are imported stays out of the command's own output."""
+    """Import the handlers. What they print meanwhile goes to stderr, out of the command's own output."""
     with redirect_stdout(sys.stderr):
         return Bus(config)
 
@@ -33,8 +33,8 @@ async def opened(config: Config) -> AsyncIterator[Database]:
         await database.close()
 
 
-def inspecting(config: Config, look: Callable[[Database], Awaitable[T]]) -> T:
-    """It migrates no real database: with a mistyped schema, it would make an empty one and call it healthy."""
+def run_on_database(config: Config, work: Callable[[Database], Awaitable[T]]) -> T:
+    """Migrates only the embedded database. Otherwise a mistyped schema would be created, and reported as healthy."""
 
     async def run() -> T:
         async with opened(config) as database:
@@ -45,6 +45,6 @@ def inspecting(config: Config, look: Callable[[Database], Awaitable[T]]) -> T:
                     f"The schema {config.postgres.schema!r} lacks {len(pending)} of the bus's migrations. "
                     "Check postgres.schema, or run `bus migrate`."
                 )
-            return await look(database)
+            return await work(database)
 
     return asyncio.run(run())

@@ -2,19 +2,18 @@
 
 import base64
 import sys
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 from msgspec import inspect
 from msgspec.structs import asdict, replace
 
-from bus.cli.connecting import inspecting
-from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import hint, moment, plain, print_json, say, show, table
+from bus.cli.connecting import run_on_database
+from bus.cli.options import common_options, configured, stacked
+from bus.cli.printing import hint, plain, print_json, say, show, table, utc_text
 from bus.config.settings import Seconds
 from bus.config.values import read_value
 from bus.errors import BusException
@@ -31,12 +30,11 @@ from bus.postgres.tables.dead_letters import (
 from bus.text.display import counted
 from bus.text.unicode import excerpt
 
-F = TypeVar("F", bound=Callable[..., Any])
 _PAGE = 1000
 _TABLE_ROWS = 50
 
 
-def _time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
+def _parse_time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
     if text is None:
         return None
     if text[-1:].isalpha() and (seconds := read_value(inspect.type_info(Seconds), text)) is not None:
@@ -47,34 +45,30 @@ def _time(_context: click.Context, _parameter: click.Parameter, text: str | None
     raise click.BadParameter(f"{excerpt(text)} is neither an age such as 2h nor a time such as 2030-01-31T09:00Z.")
 
 
-def _text(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
-    if text == "":  # An unset shell variable, which as a part of the error would match everything.
+def _not_empty(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+    if text == "":  # Probably an unset shell variable. It would match every error.
         raise click.BadParameter("It is empty.")
     return text
 
 
-def _filters(command: F) -> F:
-    decorators = [
-        click.option("--type", "message_type", metavar="NAME", help="Only this message type."),
-        click.option("--handler", metavar="NAME", help="Only this handler's."),
-        click.option("--queue", metavar="NAME", help="Only those that arrived on this queue."),
-        click.option("--error", metavar="TEXT", callback=_text, help="Only with this in the exception's name or text."),
-        click.option("--message-id", metavar="ID", help="Only this message's."),
-        click.option("--since", metavar="TIME", callback=_time, help="An age such as 2h, or an ISO time (UTC)."),
-        click.option("--until", metavar="TIME", callback=_time, help="Only those that failed before it."),
-        config_option,
-        json_option,
-    ]
-    for decorate in reversed(decorators):
-        command = decorate(command)
-    return command
-
-
-def _selection(command: F) -> F:
-    command = _filters(command)
-    command = click.option("--dry-run", is_flag=True, help="Only say what would be taken.")(command)
-    command = click.option("--all", "everything", is_flag=True, help="Every dead letter.")(command)
-    return click.argument("ids", metavar="[ID]...", type=int, nargs=-1)(command)
+_filter_options = stacked(
+    click.option("--type", "message_type", metavar="NAME", help="Only this message type."),
+    click.option("--handler", metavar="NAME", help="Only this handler's."),
+    click.option("--queue", metavar="NAME", help="Only those that arrived on this queue."),
+    click.option(
+        "--error", metavar="TEXT", callback=_not_empty, help="Only with this in the exception's name or text."
+    ),
+    click.option("--message-id", metavar="ID", help="Only this message's."),
+    click.option("--since", metavar="TIME", callback=_parse_time, help="An age such as 2h, or an ISO time (UTC)."),
+    click.option("--until", metavar="TIME", callback=_parse_time, help="Only those that failed before it."),
+    common_options,
+)
+_selection_options = stacked(
+    click.argument("ids", metavar="[ID]...", type=int, nargs=-1),
+    click.option("--all", "everything", is_flag=True, help="Every dead letter."),
+    click.option("--dry-run", is_flag=True, help="Only say what would be taken."),
+    _filter_options,
+)
 
 
 @click.group("dead-letters")
@@ -88,7 +82,7 @@ def dead_letters() -> None:
 )
 @click.option("--before", type=int, metavar="ID", help="Only lower ids: the next page.")
 @click.option("--all", "everything", is_flag=True, help="Have no limit.")
-@_filters
+@_filter_options
 def list_(
     limit: int | None, before: int | None, everything: bool, path: Path, as_json: bool, **conditions: Any
 ) -> None:
@@ -98,7 +92,7 @@ def list_(
 
     async def read(database: Database) -> list[Letter]:
         letters: list[Letter] = []
-        while most is None or len(letters) <= most:  # One more than is shown tells that there are more.
+        while most is None or len(letters) <= most:  # Read one extra, to learn whether there is a next page.
             size = _PAGE if most is None else min(_PAGE, most + 1 - len(letters))
             page = await list_letters(database, wanted, before=letters[-1].id if letters else before, limit=size)
             letters += page
@@ -106,13 +100,13 @@ def list_(
                 break
         return letters
 
-    found = inspecting(configured(path), read)
+    found = run_on_database(configured(path), read)
     letters = found[:most]
     if as_json:
         print_json([_as_json(letter) for letter in letters])
     elif letters:
         rows = [
-            (e.id, moment(e.failed_at), plain(e.message_type, limit=60), e.attempts, plain(_error(e), limit=200))
+            (e.id, utc_text(e.failed_at), plain(e.message_type, limit=60), e.attempts, plain(_error(e), limit=200))
             for e in letters
         ]
         show(table(["ID", "Failed", "Message", "Attempts", "Error"], rows, whole=["Failed"]))
@@ -133,11 +127,10 @@ def _as_json(letter: Letter) -> dict[str, Any]:
 @dead_letters.command("show")
 @click.argument("id", type=int)
 @click.option("--body", "only_body", is_flag=True, help="Write only the body's original bytes, to a file or a pipe.")
-@config_option
-@json_option
+@common_options
 def show_(id: int, only_body: bool, path: Path, as_json: bool) -> None:
     """Show one with its body and traceback."""
-    if (letter := inspecting(configured(path), lambda database: read_letter(database, id))) is None:
+    if (letter := run_on_database(configured(path), lambda database: read_letter(database, id))) is None:
         raise _missing([id])
     envelope = letter.envelope
     text = envelope.body.decode(errors="backslashreplace")
@@ -153,7 +146,7 @@ def show_(id: int, only_body: bool, path: Path, as_json: bool) -> None:
         fields = {name: value for name, value in _as_json(letter).items() if name != "envelope"}
         print_json(fields | properties | {"body": text, "body_base64": base64.b64encode(envelope.body).decode()})
     else:
-        facts = {"id": id, "failed": moment(letter.failed_at), "handler": letter.handler, "attempts": letter.attempts}
+        facts = {"id": id, "failed": utc_text(letter.failed_at), "handler": letter.handler, "attempts": letter.attempts}
         facts |= {name.replace("_", " "): value for name, value in properties.items() if name != "headers" and value}
         facts |= {f"header {name}": value for name, value in envelope.headers.items()}
         rows = [(plain(name, "bold"), value) for name, value in facts.items()]
@@ -166,7 +159,7 @@ def show_(id: int, only_body: bool, path: Path, as_json: bool) -> None:
 
 
 @dead_letters.command()
-@_selection
+@_selection_options
 def replay(**arguments: Any) -> None:
     """Queue dead letters again, by id, filter or --all.
 
@@ -176,27 +169,20 @@ def replay(**arguments: Any) -> None:
     bus dead-letters replay 17 18
     bus dead-letters replay --error TimeoutError --since 2h --dry-run
     """
-    _take(replay_letters, "replay", **arguments)
+    _replay_or_discard("replay", **arguments)
 
 
 @dead_letters.command()
-@_selection
+@_selection_options
 def discard(**arguments: Any) -> None:
     """Delete dead letters for good, by id, filter or --all."""
-    _take(discard_letters, "discard", **arguments)
+    _replay_or_discard("discard", **arguments)
 
 
-def _take(
-    take: Callable[[Database, LetterFilter], Awaitable[int]],
-    verb: str,
-    *,
-    ids: tuple[int, ...],
-    everything: bool,
-    dry_run: bool,
-    path: Path,
-    as_json: bool,
-    **conditions: Any,
+def _replay_or_discard(
+    verb: str, ids: tuple[int, ...], everything: bool, dry_run: bool, path: Path, as_json: bool, **conditions: Any
 ) -> None:
+    take = replay_letters if verb == "replay" else discard_letters
     wanted = LetterFilter(ids=ids or None, **conditions)
     if wanted == LetterFilter() and not everything:
         raise click.UsageError(f"Say what to {verb}: give ids, a filter or --all.")
@@ -218,7 +204,7 @@ def _take(
             show(table(["Count", "Message", "Exception"], [(g.count, g.message_type, g.error_type) for g in groups]))
         say(f"{f'Would {verb}' if dry_run else f'{verb.title()}ed'} {counted(count, 'dead letter')}")
 
-    inspecting(configured(path), work)
+    run_on_database(configured(path), work)
 
 
 def _missing(ids: list[int], more: str = "") -> BusException:

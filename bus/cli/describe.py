@@ -5,9 +5,11 @@ from pathlib import Path
 import click
 from msgspec import Struct
 
+from bus.cli.asyncapi import document
 from bus.cli.connecting import discovered
-from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import place, plain, print_json, say, show, table
+from bus.cli.mermaid import flowchart
+from bus.cli.options import common_options, configured
+from bus.cli.printing import destination_text, plain, print_json, say, show, show_section, table
 from bus.http.endpoints import find_endpoints
 from bus.model.declarations import names_of
 from bus.planning.application import Application
@@ -42,8 +44,7 @@ class Description(Struct):
 @click.command()
 @click.option("--mermaid", is_flag=True, help="Print the flow of messages as a Mermaid flowchart.")
 @click.option("--asyncapi", is_flag=True, help="Print the contracts as an AsyncAPI 3.0 document.")
-@config_option
-@json_option
+@common_options
 def describe(mermaid: bool, asyncapi: bool, path: Path, as_json: bool) -> None:
     """Show the handlers' steps, the routes and the policies.
 
@@ -54,12 +55,8 @@ def describe(mermaid: bool, asyncapi: bool, path: Path, as_json: bool) -> None:
     application = discovered(configured(path))._application
     description = _description(application)
     if mermaid:
-        from bus.cli.mermaid import flowchart
-
         say(flowchart(application, description.handlers, description.endpoints))
     elif asyncapi:
-        from bus.cli.asyncapi import document
-
         print_json(document(application))
     elif as_json:
         print_json(description)
@@ -91,21 +88,15 @@ def _show(description: Description) -> None:
         _show_handler(str(handler.message), handler.name, handler)
     for endpoint in description.endpoints:
         _show_handler(endpoint.name, endpoint.message or "no body", endpoint)
-    sections: list[tuple[list[str], list[list[object]]]] = [
-        (
-            ["Message", "Routed to"],
-            [[r.message, place(r.destination) + ", in camelCase" * r.camel_case] for r in description.routes],
-        ),
-        (
-            ["Read side", "Lifecycle", "Events"],
-            [[f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)] for p in description.projections],
-        ),
-        (["On error", "Policy"], [[p.exception, str(p) + " (default)" * p.default] for p in description.policies]),
-        (["Warnings"], [[plain(warning, "yellow")] for warning in description.warnings]),
+    routes = [
+        (r.message, destination_text(r.destination) + ", in camelCase" * r.camel_case) for r in description.routes
     ]
-    for headings, rows in sections:
-        if rows:
-            show("", table(headings, rows))
+    show_section(["Message", "Routed to"], routes)
+    projections = [(f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)) for p in description.projections]
+    show_section(["Read side", "Lifecycle", "Events"], projections)
+    policies = [(p.exception, str(p) + " (default)" * p.default) for p in description.policies]
+    show_section(["On error", "Policy"], policies)
+    show_section(["Warnings"], [[plain(warning, "yellow")] for warning in description.warnings])
 
 
 def _show_handler(title: str, subtitle: str, handler: HandlerDescription) -> None:

@@ -1,4 +1,4 @@
-"""The list of commands, and what becomes of an error that one of them raises."""
+"""The list of commands, and how an error that one of them raises is printed."""
 
 import importlib
 import sys
@@ -11,24 +11,12 @@ from bus.text.display import safe
 from bus.text.redact import redact
 from bus.text.spelling import did_you_mean
 
-_MODULES = {
-    "init": "init",
-    "run": "run",
-    "send": "send",
-    "invoke": "invoke",
-    "describe": "describe",
-    "check": "check",
-    "migrate": "migrate",
-    "status": "status",
-    "stream": "stream",
-    "trace": "trace",
-    "dead-letters": "dead_letters",
-    "rebuild": "rebuild",
-}
+# In the order of --help. Each is a function in the module of the same name.
+_COMMANDS = "init run send invoke describe check migrate status stream trace dead-letters rebuild".split()  # noqa: SIM905
 
 
-class Commands(click.Group):
-    """Imports a command only when it is asked for, so that a worker does not wait for the others' libraries."""
+class LazyCommands(click.Group):
+    """Imports a command only when it is asked for, so that `bus run` does not load the others' libraries."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if args and args[0].startswith("--config") and not ctx.resilient_parsing:
@@ -36,13 +24,14 @@ class Commands(click.Group):
         return super().parse_args(ctx, args)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if (module := _MODULES.get(cmd_name)) is None:
+        if cmd_name not in _COMMANDS:
             if ctx.resilient_parsing:
                 return None
-            ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, _MODULES)}")
+            ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, _COMMANDS)}")
+        module = cmd_name.replace("-", "_")
         command: click.Command = getattr(importlib.import_module(f"bus.cli.{module}"), module)
         return command
 
@@ -54,7 +43,7 @@ class Commands(click.Group):
             raise click.ClickException(safe(redact("\n".join(lines)), keep="\n")) from None
 
 
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(cls=LazyCommands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="durable-bus", prog_name="bus")
 def main() -> None:
     """A durable message bus and event store.

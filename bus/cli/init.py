@@ -1,4 +1,4 @@
-"""`bus init`: a small service that works as it is."""
+"""`bus init`: writes a small working service."""
 
 import re
 import shlex
@@ -33,10 +33,10 @@ def init(folder: Path) -> None:
     name = re.sub(r"[^a-z0-9]+", "-", folder.resolve().name.lower())[:40].strip("-") or "service"
     wanted = {path: text.replace("{service}", name) for path, text in _template(files("bus.cli") / "template", folder)}
     try:
-        # An empty __init__.py only marks a package, so one that is there already serves.
+        # An empty __init__.py only marks a package, so an existing one can stay.
         wanted = {path: text for path, text in wanted.items() if text or not path.exists()}
         if any((folder / each).exists() for each in _PYTEST_SETTINGS):
-            del wanted[folder / "pytest.ini"]  # It would take their place.
+            del wanted[folder / "pytest.ini"]  # pytest would read it instead of the existing settings.
         if taken := [str(path) for path in wanted if path.exists() or path.is_symlink()]:
             raise BusException(f"Nothing was written, because these exist: {', '.join(taken)}. Name another folder.")
         for path in wanted:

@@ -10,7 +10,7 @@ import click
 import msgspec
 
 from bus.cli.connecting import discovered
-from bus.cli.messages import Given, find_type, message_options, read_messages, read_text
+from bus.cli.messages import InputMessage, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
 from bus.cli.printing import hint, print_json, say
 from bus.codec.strict import encode
@@ -29,14 +29,12 @@ from bus.text.unicode import excerpt
 @click.option("--response", metavar="TYPE", help="Pick the response by its type, such as an aggregate's.")
 def invoke(
     type_name: str,
-    body: str | None,
-    file: str | None,
-    encoding: str | None,
     message_id: str | None,
     headers: dict[str, str],
     path: Path,
     as_json: bool,
     response: str | None,
+    **source: Any,
 ) -> None:
     """Handle a message now and print the response.
 
@@ -46,7 +44,7 @@ def invoke(
     \b
     bus invoke MarkItemReady '{"order_id": "o-1", "item": "tea"}' --response Order
     """
-    text = read_text(body, file, encoding)
+    text = read_text(**source)
     config = configured(path)
     bus = discovered(config)
     kind = find_type(bus._application, type_name)
@@ -67,7 +65,9 @@ def _response_type(application: Application, name: str) -> type:
     return cls
 
 
-async def _invoke_all(bus: Bus, given: list[Given], response_type: Any, headers: dict[str, str], as_json: bool) -> None:
+async def _invoke_all(
+    bus: Bus, given: list[InputMessage], response_type: Any, headers: dict[str, str], as_json: bool
+) -> None:
     stdout = sys.stdout
     with redirect_stdout(sys.stderr):  # What a handler prints is not the response.
         async with bus:
@@ -92,7 +92,7 @@ def _print(result: object, as_json: bool) -> None:
     try:
         print_json(msgspec.Raw(encode(result)), indent=0 if as_json else 2)
     except InvalidMessageException:
-        print_json(repr(result))  # It has committed, so a response that is not JSON is no failure.
+        print_json(repr(result))  # The handler has committed, so this must not fail the command.
 
 
 def _failure(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""The flow of messages as a Mermaid flowchart: queues, handlers and aggregates, joined by what passes."""
+"""The flow of messages as a Mermaid flowchart: queues, handlers and aggregates, joined by their messages."""
 
 import re
 

@@ -1,15 +1,15 @@
 """What `bus send` and `bus invoke` share: finding a type by its name, and reading messages of it."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import click
 import msgspec
 
-from bus.cli.options import config_option, json_option
+from bus.cli.options import common_options, stacked
 from bus.codec.lenient import decode_body, name_candidates
 from bus.codec.shapes import fold_name
 from bus.errors import InvalidMessageException, NoRouteException
@@ -20,7 +20,6 @@ from bus.store.router import checked_headers, checked_id
 from bus.text.spelling import did_you_mean
 from bus.text.unicode import decode_text, excerpt, json_documents
 
-F = TypeVar("F", bound=Callable[..., Any])
 _MISTAKES_SHOWN = 10
 
 
@@ -30,7 +29,7 @@ class MessageType(NamedTuple):
     """None if this service knows it only from a route."""
 
 
-class Given(NamedTuple):
+class InputMessage(NamedTuple):
     line: int
     message_id: str | None
     message: Any
@@ -38,33 +37,28 @@ class Given(NamedTuple):
     size: int
 
 
-def message_options(command: F) -> F:
-    decorators = [
-        click.argument("type_name", metavar="TYPE"),
-        click.argument("body", metavar="[JSON]", required=False),
-        click.option("--file", metavar="PATH", help="Read a JSON object, an array or JSON Lines. - is stdin."),
-        click.option("--encoding", metavar="NAME", help="The file's character set, if it is not UTF-8 or UTF-16."),
-        click.option(
-            "--message-id",
-            metavar="ID",
-            help="Makes a repeat harmless. Several messages get ID-1, ID-2 and so on, by their place.",
-        ),
-        click.option(
-            "--header", "headers", metavar="NAME=VALUE", multiple=True, callback=_headers, help="May be repeated."
-        ),
-        config_option,
-        json_option,
-    ]
-    for decorate in reversed(decorators):
-        command = decorate(command)
-    return command
-
-
 def _headers(_context: click.Context, _parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
             raise click.BadParameter(f"{excerpt(pair)} has no value. Write NAME=VALUE.")
     return checked_headers(dict(pair.split("=", 1) for pair in pairs))
+
+
+message_options = stacked(
+    click.argument("type_name", metavar="TYPE"),
+    click.argument("body", metavar="[JSON]", required=False),
+    click.option("--file", metavar="PATH", help="Read a JSON object, an array or JSON Lines. - is stdin."),
+    click.option("--encoding", metavar="NAME", help="The file's character set, if it is not UTF-8 or UTF-16."),
+    click.option(
+        "--message-id",
+        metavar="ID",
+        help="Makes a repeat harmless. Several messages get ID-1, ID-2 and so on, by their place.",
+    ),
+    click.option(
+        "--header", "headers", metavar="NAME=VALUE", multiple=True, callback=_headers, help="May be repeated."
+    ),
+    common_options,
+)
 
 
 def read_text(body: str | None, file: str | None, encoding: str | None) -> str:
@@ -107,8 +101,8 @@ def routed_class(application: Application, name: str) -> type | None:
 
 def read_messages(
     application: Application, kind: MessageType, text: str, message_id: str | None, headers: Mapping[str, str]
-) -> list[Given]:
-    """All of them or none: one bad message stops the rest before anything is sent."""
+) -> list[InputMessage]:
+    """Decode every message in `text`. If any is invalid, raise, so that none is sent."""
     documents = list(json_documents(text))
     if not documents:
         raise InvalidMessageException("There is no message. Give a JSON object; {} is one with no fields.")
@@ -118,7 +112,7 @@ def read_messages(
         if message_id is not None:
             checked_id(message_id and id)
         try:
-            given.append(Given(line, id, _decode(application, kind, body, headers), len(body)))
+            given.append(InputMessage(line, id, _decode(application, kind, body, headers), len(body)))
         except InvalidMessageException as error:
             mistakes.append(f"Line {line} (message {place}): {error}" if len(documents) > 1 else str(error))
     if mistakes and len(documents) > 1:
@@ -141,7 +135,7 @@ def _decode(application: Application, kind: MessageType, body: bytes, headers: M
             raise InvalidMessageException(f"Not a valid {kind.name}: {error}.") from None
         return body
     envelope = Envelope(message_id="", message_type=kind.name, body=body, headers=dict(headers))
-    # Each handler in turn, since one that takes Event[T] also needs the event's headers.
+    # Decode it for every handler, because one that takes Event[T] also needs the event's headers.
     decoded = [(plan, application.decode(plan, envelope)) for plan in application.handlers.get(kind.cls, ())]
     if decoded:
         plan, message = decoded[0]

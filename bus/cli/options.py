@@ -1,12 +1,28 @@
 """The options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 
 from bus.config.loading import load_config, misspelt_variables
 from bus.config.settings import Config
 from bus.telemetry.logs import configure_logging, log
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """One decorator that does what these do when they are written one above the other."""
+
+    def decorate(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
 
 config_option = click.option(
     "--config",
@@ -17,6 +33,7 @@ config_option = click.option(
     help="The service's configuration.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+common_options = stacked(config_option, json_option)
 
 
 def configured(path: Path, *, warn: bool = True) -> Config:

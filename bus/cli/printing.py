@@ -1,4 +1,4 @@
-"""Tables, text and JSON on stdout. Whatever a message holds is shown, and never obeyed."""
+"""Tables, text and JSON on stdout. Markup and terminal escapes in a message are printed as plain text."""
 
 import json
 import re
@@ -22,7 +22,7 @@ _UNLIMITED = 100_000
 
 
 def plain(value: object, style: str = "", *, limit: int | None = None) -> Text:
-    """rich reads markup in a str, but not in a Text."""
+    """A value for `show` or `table`. It is a Text because rich would read markup in a str."""
     text = "-" if value is None else str(value)
     return Text(safe(text if limit is None else clipped(text, limit)), style)
 
@@ -43,6 +43,7 @@ def say(text: str) -> None:
 
 
 def hint(text: str) -> None:
+    """Print to stderr, so that it stays out of piped output."""
     click.echo(safe(text), err=True)
 
 
@@ -59,17 +60,23 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, whole: S
     return grid
 
 
+def show_section(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a blank line and a table, unless there are no rows."""
+    if rows:
+        show("", table(headings, rows))
+
+
 def print_json(value: object, *, indent: int = 2) -> None:
     click.echo(json_text(value, indent=indent).encode())
 
 
 def json_text(value: object, *, indent: int = 2) -> str:
-    """JSON allows some characters that a terminal would obey. Their escapes mean the same."""
+    """Unprintable characters are written as JSON escapes, because a terminal would act on some of them."""
     text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
     return _BEYOND_ASCII.sub(lambda found: c if (c := found[0]).isprintable() else json.dumps(c)[1:-1], text)
 
 
-def place(destination: str) -> str:
+def destination_text(destination: str) -> str:
     """A stored destination in words."""
     parsed = Destination.parse(destination)
     if parsed.kind == "exchange":
@@ -77,12 +84,5 @@ def place(destination: str) -> str:
     return {"table": "{} in PostgreSQL", "queue": "queue {}", "reply": "replies"}[parsed.kind].format(parsed.name)
 
 
-def moment(time: datetime) -> str:
+def utc_text(time: datetime) -> str:
     return f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}Z"
-
-
-def age(seconds: float) -> str:
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.0f} s"

@@ -15,7 +15,7 @@ from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.telemetry.logs import log
 
 
-class _Sources(watchfiles.DefaultFilter):
+class _SourceFilter(watchfiles.DefaultFilter):
     ignore_dirs = (*watchfiles.DefaultFilter.ignore_dirs, ".bus", "venv", "site-packages")
 
     def __init__(self, config: Path) -> None:
@@ -23,7 +23,7 @@ class _Sources(watchfiles.DefaultFilter):
         self._config = config
 
     def __call__(self, change: watchfiles.Change, path: str) -> bool:
-        # Relative, or a project that is itself inside a folder such as .venv would never reload.
+        # Filter on the relative path: otherwise a project inside a folder such as .venv would never reload.
         inside = os.path.relpath(path, self._config.parent)
         return (path.endswith(".py") or inside == self._config.name) and super().__call__(change, inside)
 
@@ -45,12 +45,12 @@ def run_reloading(path: Path) -> None:
     with ExitStack() as exits:
         if not config.postgres.url:
             embedded = EmbeddedPostgres(config.folder)
-            embedded.start()  # Held here, so that it does not stop and start with each worker.
+            embedded.start()  # Keep it running here, or it would stop and start with each worker.
             exits.callback(embedded.release)
-        exits.callback(lambda: _end(worker))
+        exits.callback(lambda: _stop_worker(worker))
         changes = watchfiles.watch(
             folder,
-            watch_filter=_Sources(folder / path.name),
+            watch_filter=_SourceFilter(folder / path.name),
             stop_event=stop,
             rust_timeout=100,
             yield_on_timeout=True,
@@ -62,14 +62,14 @@ def run_reloading(path: Path) -> None:
             if changed:
                 log.info("Reloading", changed=sorted({os.path.relpath(name, folder) for _, name in changed})[:5])
             if changed or not started:
-                _end(worker)
+                _stop_worker(worker)
                 worker, started = None if stop.is_set() else subprocess.Popen(command), True
             elif worker is not None and worker.poll() is not None and not stop.is_set():
                 log.error("The worker ended; waiting for a change", exit_code=worker.returncode)
                 worker = None
 
 
-def _end(worker: "subprocess.Popen[bytes] | None") -> None:
+def _stop_worker(worker: "subprocess.Popen[bytes] | None") -> None:
     if worker is not None:
         worker.terminate()
         worker.wait()

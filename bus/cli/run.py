@@ -15,7 +15,7 @@ from bus.errors import BusException
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
 from bus.telemetry.setup import telemetry
-from bus.text.tracebacks import describe, traceback_text
+from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
 
 
@@ -34,7 +34,7 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
 
         run_reloading(path)
         return
-    lifetime = Lifetime(reloader)
+    process = WorkerProcess(reloader)
     config = configured(path)
     with telemetry(config):
         bus = Bus(config)
@@ -42,28 +42,28 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
             from bus.http.endpoints import find_endpoints
             from bus.http.server import check_address
 
-            find_endpoints(bus._application)  # Their mistakes should show before anything is consumed.
+            find_endpoints(bus._application)  # Report mistakes in endpoints before any message is consumed.
             check_address(config.http)
         for warning in bus._application.warnings:
             log.warning(warning)
         try:
-            lifetime.run(bus)
+            process.run(bus)
         except BusException:
             raise
         except Exception as error:
             # Python's own traceback could print a password, such as one in a service's URL.
-            log.error("The worker failed", error=describe(error), exception=traceback_text(error))
+            log.exception("The worker failed", error=describe(error))
             sys.exit(1)
 
 
-class Lifetime:
-    """From the first line of the command to the signal that ends it."""
+class WorkerProcess:
+    """Runs a worker until a signal stops it. A signal that comes while handlers are imported exits cleanly too."""
 
     def __init__(self, reloader: int | None) -> None:
         self._reloader = reloader
         self._stop = asyncio.Event()
         self._loop: asyncio.AbstractEventLoop | None = None
-        # Under --reload, one Ctrl-C comes from the terminal and then from the reloader.
+        # Under --reload, ignore a second signal: one Ctrl-C arrives from both the terminal and the reloader.
         on_signals(self._ask_to_stop, os._exit if reloader is None else lambda _: None)
 
     def _ask_to_stop(self) -> None:
@@ -84,7 +84,7 @@ class Lifetime:
     async def _serve(self, bus: Bus) -> None:
         async with AsyncExitStack() as exits:
             try:
-                # A deadline that only a signal sets: it cancels the start-up, and nothing after it.
+                # A signal makes this timeout expire, which cancels the start-up but not a running worker.
                 async with asyncio.timeout(None) as start_up:
                     stopped = asyncio.create_task(self._stopped())
                     exits.callback(stopped.cancel)
@@ -99,29 +99,29 @@ class Lifetime:
                 if not start_up.expired():
                     raise
             else:
-                _spare_the_collector()
-                await _announce(worker, stopped)
+                _collect_garbage_less_often()
+                await _log_when_ready(worker, stopped)
                 await stopped
                 log.info("Worker stopping")
         log.info("Worker stopped")
 
     async def _stopped(self) -> None:
-        # A reloader that was killed cannot stop its worker, so the worker looks for it.
+        # A reloader that was killed cannot stop its worker, so the worker checks that its parent is still there.
         while not self._stop.is_set() and self._reloader in (None, os.getppid()):
             with suppress(TimeoutError):
                 async with asyncio.timeout(1):
                     await self._stop.wait()
 
 
-def _spare_the_collector() -> None:
-    """A window of messages is tens of thousands of short-lived objects, and Python collects after every 700."""
+def _collect_garbage_less_often() -> None:
+    """Prefetched messages make tens of thousands of short-lived objects, and by default Python collects every 700."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
 
 
-async def _announce(worker: Worker, stopped: asyncio.Task[None]) -> None:
-    """A worker starts without RabbitMQ, but people and scripts take "ready" to mean what /readyz means."""
+async def _log_when_ready(worker: Worker, stopped: asyncio.Task[None]) -> None:
+    """Log "Worker ready" only when /readyz would say so. A worker can start while RabbitMQ is still down."""
     if reasons := worker.not_ready:
         log.warning("Worker started, but is not ready", reasons=reasons)
     while worker.not_ready:

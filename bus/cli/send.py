@@ -5,13 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
 from bus.cli.connecting import discovered
-from bus.cli.messages import Given, MessageType, find_type, message_options, read_messages, read_text
+from bus.cli.messages import InputMessage, MessageType, find_type, message_options, read_messages, read_text
 from bus.cli.options import configured
-from bus.cli.printing import hint, place, print_json, say
+from bus.cli.printing import destination_text, hint, print_json, say
 from bus.errors import BusException
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.unit import Message
@@ -30,14 +31,7 @@ _BATCH_BYTES = 4 * 1024 * 1024
 @click.command()
 @message_options
 def send(
-    type_name: str,
-    body: str | None,
-    file: str | None,
-    encoding: str | None,
-    message_id: str | None,
-    headers: dict[str, str],
-    path: Path,
-    as_json: bool,
+    type_name: str, message_id: str | None, headers: dict[str, str], path: Path, as_json: bool, **source: Any
 ) -> None:
     """Store a message for a worker or a route.
 
@@ -47,7 +41,7 @@ def send(
     bus send PlaceOrder '{"order_id": "o-1", "items": ["tea"]}'
     bus send PlaceOrder --file orders.jsonl --message-id import-7
     """
-    text = read_text(body, file, encoding)
+    text = read_text(**source)
     config = configured(path)
     bus = discovered(config)
     router = bus._application.router
@@ -63,11 +57,11 @@ def send(
         print_json({"message_type": kind.name, "destinations": destinations, "message_ids": ids})
     else:
         what = f"{kind.name} {ids[0]}" if len(ids) == 1 else counted(len(ids), f"{kind.name} message")
-        say(f"Sent {what} to {' and '.join(map(place, destinations))}")
+        say(f"Sent {what} to {' and '.join(map(destination_text, destinations))}")
 
 
 async def _send(
-    bus: Bus, kind: MessageType, given: list[Given], targets: list[Target], headers: dict[str, str]
+    bus: Bus, kind: MessageType, given: list[InputMessage], targets: list[Target], headers: dict[str, str]
 ) -> None:
     config = bus._application.config
     size = max(1, min(_BATCH, config.limits.messages_per_commit // len(targets)))
@@ -85,10 +79,10 @@ async def _send(
                 )
             raise
         with suppress(BusException):  # The messages are stored, so the command has succeeded.
-            await _say_what_waits(bus._node, [target.destination for target in targets])
+            await _hint_if_undelivered(bus._node, [target.destination for target in targets])
 
 
-async def _say_what_waits(node: Node, destinations: list[Destination]) -> None:
+async def _hint_if_undelivered(node: Node, destinations: list[Destination]) -> None:
     if node.application.router.local in destinations:
         workers = (await status(node.database)).workers
         if not any(worker.service == node.config.service.name for worker in workers):
@@ -97,11 +91,12 @@ async def _say_what_waits(node: Node, destinations: list[Destination]) -> None:
         await node.finish_sending()
         for destination in in_broker:
             if node.relay is None or destination in node.relay.senders:
-                hint(f"Messages for {place(str(destination))} wait in the outbox, until a worker can deliver them.")
+                where = destination_text(str(destination))
+                hint(f"Messages for {where} wait in the outbox, until a worker can deliver them.")
 
 
 async def _store(
-    bus: Bus, kind: MessageType, batch: list[Given], targets: list[Target], headers: dict[str, str]
+    bus: Bus, kind: MessageType, batch: list[InputMessage], targets: list[Target], headers: dict[str, str]
 ) -> None:
     async with bus.session() as session:
         for each in batch:
@@ -118,13 +113,13 @@ async def _store(
         await session.save_changes()
 
 
-def _batches(given: list[Given], size: int) -> Iterator[list[Given]]:
-    batch: list[Given] = []
-    weight = 0
+def _batches(given: list[InputMessage], size: int) -> Iterator[list[InputMessage]]:
+    batch: list[InputMessage] = []
+    batch_bytes = 0
     for each in given:
-        if len(batch) == size or weight >= _BATCH_BYTES:
+        if len(batch) == size or batch_bytes >= _BATCH_BYTES:
             yield batch
-            batch, weight = [], 0
+            batch, batch_bytes = [], 0
         batch.append(each)
-        weight += each.size
+        batch_bytes += each.size
     yield batch

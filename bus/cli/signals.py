@@ -1,15 +1,15 @@
-"""SIGTERM and Ctrl-C: the first asks a command to stop, and a second tells it to."""
+"""SIGTERM and Ctrl-C: the first stops a command gracefully, and a second stops it at once."""
 
 import signal
 from collections.abc import Callable
 from time import monotonic
 
-_ECHO = 0.1
-"""A wrapper such as `timeout` signals both its child and the whole group, and that is still one request."""
+_SAME_SIGNAL_SECONDS = 0.1
+"""Signals this close count as one: a wrapper such as `timeout` signals both its child and the whole group."""
 
 
 def on_signals(first: Callable[[], None], again: Callable[[int], None]) -> None:
-    """`again` gets the exit code. These are not the event loop's handlers, which would wait for a blocking step."""
+    """`again` gets the exit code. The event loop's signal handlers are not used: blocking code would delay them."""
     first_at: float | None = None
 
     def handle(number: int, _frame: object) -> None:
@@ -17,7 +17,7 @@ def on_signals(first: Callable[[], None], again: Callable[[int], None]) -> None:
         if first_at is None:
             first_at = monotonic()
             first()
-        elif monotonic() - first_at > _ECHO:
+        elif monotonic() - first_at > _SAME_SIGNAL_SECONDS:
             again(128 + number)
 
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -7,13 +7,14 @@ import click
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from bus.cli.connecting import inspecting
-from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import age, place, plain, print_json, show, table
+from bus.cli.connecting import run_on_database
+from bus.cli.options import common_options, configured
+from bus.cli.printing import destination_text, plain, print_json, show, show_section, table
 from bus.config.settings import Config
 from bus.errors import BusException
 from bus.postgres.tables import status as inspection
 from bus.rabbitmq.queues import queue_depths
+from bus.text.display import age
 
 
 class BrokerQueue(Struct):
@@ -25,15 +26,14 @@ class BrokerQueue(Struct):
 
 
 @click.command()
-@config_option
-@json_option
+@common_options
 def status(path: Path, as_json: bool) -> None:
     """Show the backlog, the lag and the live workers.
 
     If only RabbitMQ cannot be reached, it shows the rest and exits with 1.
     """
     config = configured(path)
-    found = inspecting(config, inspection.status)
+    found = run_on_database(config, inspection.status)
     queues: list[BrokerQueue] = []
     failure = None
     try:
@@ -69,28 +69,15 @@ def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
         ("Dead letters", found.dead_letters, plain("see `bus dead-letters list`" * bool(found.dead_letters), "red")),
     ]
     show(table(["", "", ""], summary))
-    sections: list[tuple[list[str], list[list[object]]]] = [
-        (
-            ["RabbitMQ queue", "Ready", "Consumers"],
-            [[q.name, "missing" if q.ready is None else q.ready, q.consumers] for q in queues],
-        ),
-        (
-            ["PostgreSQL queue", "Messages", "In hand", "Oldest"],
-            [[q.name, q.depth, q.held, age(q.oldest_age)] for q in found.queues],
-        ),
-        (
-            ["Outbox to", "Messages", "Oldest", "Last refusal"],
-            [
-                [place(o.destination), o.depth, age(o.oldest_age), plain(o.error, "red", limit=300)]
-                for o in found.outbox
-            ],
-        ),
-        (
-            ["Reader", "Position", "Lag", "Error"],
-            [[c.name, c.position, c.lag, plain(c.error, "red", limit=300)] for c in found.checkpoints],
-        ),
-        (["Incomplete until `bus rebuild`"], [[plain(name, "red")] for name in found.incomplete_indexes]),
+    in_broker = [(q.name, "missing" if q.ready is None else q.ready, q.consumers) for q in queues]
+    show_section(["RabbitMQ queue", "Ready", "Consumers"], in_broker)
+    in_postgres = [(q.name, q.depth, q.held, age(q.oldest_age)) for q in found.queues]
+    show_section(["PostgreSQL queue", "Messages", "In hand", "Oldest"], in_postgres)
+    outbox = [
+        (destination_text(o.destination), o.depth, age(o.oldest_age), plain(o.error, "red", limit=300))
+        for o in found.outbox
     ]
-    for headings, rows in sections:
-        if rows:
-            show("", table(headings, rows))
+    show_section(["Outbox to", "Messages", "Oldest", "Last refusal"], outbox)
+    readers = [(c.name, c.position, c.lag, plain(c.error, "red", limit=300)) for c in found.checkpoints]
+    show_section(["Reader", "Position", "Lag", "Error"], readers)
+    show_section(["Incomplete until `bus rebuild`"], [[plain(name, "red")] for name in found.incomplete_indexes])

@@ -7,9 +7,9 @@ from uuid import UUID
 import click
 import msgspec
 
-from bus.cli.connecting import inspecting
-from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import json_text, moment, plain, say, show, table
+from bus.cli.connecting import run_on_database
+from bus.cli.options import common_options, configured
+from bus.cli.printing import json_text, plain, say, show, table, utc_text
 from bus.errors import BusException
 from bus.model.events import StoredEvent
 from bus.postgres.database import Database
@@ -23,8 +23,7 @@ _PAGE = 1000
 @click.argument("stream_id", metavar="ID")
 @click.option("--after", type=click.IntRange(0), default=0, metavar="VERSION", help="Only the events after it.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="At most this many events.")
-@config_option
-@json_option
+@common_options
 def stream(stream_id: str, after: int, limit: int | None, path: Path, as_json: bool) -> None:
     """Show a stream's events, oldest first.
 
@@ -47,12 +46,15 @@ def stream(stream_id: str, after: int, limit: int | None, path: Path, as_json: b
         while at < end and (page := await stream_page(database, head.id, after=at, limit=min(_PAGE, end - at))):
             if not page.events:
                 break
-            (_print_json if as_json else _print_table)(page.events, at == after)
+            if as_json:
+                _print_json(page.events, first=at == after)
+            else:
+                _print_table(page.events)
             at = page.events[-1].version
         if as_json:
             click.echo(b"\n]")
 
-    inspecting(configured(path), read)
+    run_on_database(configured(path), read)
 
 
 def _print_json(events: list[StoredEvent], first: bool) -> None:
@@ -60,6 +62,6 @@ def _print_json(events: list[StoredEvent], first: bool) -> None:
     click.echo((("\n  " if first else ",\n  ") + ",\n  ".join(lines)).encode(), nl=False)
 
 
-def _print_table(events: list[StoredEvent], _first: bool) -> None:
-    rows = [(e.version, moment(e.timestamp), e.causation_id, e.type, plain(e.data, limit=400)) for e in events]
+def _print_table(events: list[StoredEvent]) -> None:
+    rows = [(e.version, utc_text(e.timestamp), e.causation_id, e.type, plain(e.data, limit=400)) for e in events]
     show(table(["Version", "Time", "Message", "Event", "Data"], rows), wrap=False)

@@ -6,9 +6,9 @@ import click
 from rich.text import Text
 from rich.tree import Tree
 
-from bus.cli.connecting import inspecting
-from bus.cli.options import config_option, configured, json_option
-from bus.cli.printing import moment, place, plain, print_json, say, show
+from bus.cli.connecting import run_on_database
+from bus.cli.options import common_options, configured
+from bus.cli.printing import destination_text, plain, print_json, say, show, utc_text
 from bus.errors import BusException
 from bus.postgres.tables import trace as inspection_trace
 from bus.postgres.tables.trace import Fate, TracedMessage
@@ -20,14 +20,13 @@ _STYLES = {"handled": "green", "dead-lettered": "red"}
 @click.command()
 @click.argument("message_id", metavar="ID")
 @click.option("--limit", type=click.IntRange(1, 100_000), default=200, show_default=True, help="Messages to show.")
-@config_option
-@json_option
+@common_options
 def trace(message_id: str, limit: int, path: Path, as_json: bool) -> None:
     """Show the tree of what a message caused.
 
     ID is a message id, as `bus send`, `bus stream` and the logs print it.
     """
-    root = inspecting(configured(path), lambda database: inspection_trace.trace(database, message_id, limit=limit))
+    root = run_on_database(configured(path), lambda database: inspection_trace.trace(database, message_id, limit=limit))
     if root is None:
         raise BusException(
             f"Nothing is known of the message {excerpt(message_id)}. It may still be in a queue, "
@@ -62,7 +61,7 @@ def _tree(message: TracedMessage) -> Tree:
 
 def _label(fate: Fate) -> Text:
     number = f" as {fate.dead_letter}" if fate.dead_letter else ""
-    when = f"for {moment(fate.at)}" if fate.outcome == "scheduled" else f"at {moment(fate.at)}"
-    detail = f"to {place(fate.detail)}" if fate.outcome == "scheduled" and fate.detail else fate.detail
+    when = f"for {utc_text(fate.at)}" if fate.outcome == "scheduled" else f"at {utc_text(fate.at)}"
+    detail = f"to {destination_text(fate.detail)}" if fate.outcome == "scheduled" and fate.detail else fate.detail
     rest = f"{number} {when}" + f", {fate.handler}" * bool(fate.handler) + f": {detail}" * bool(detail)
     return Text.assemble(plain(fate.outcome, _STYLES.get(fate.outcome, "yellow")), plain(rest, limit=500))

@@ -1,4 +1,4 @@
-"""JSON as other people's programs send it: every accepted form gives the value that the clean form gives."""
+"""Reads JSON as other programs send it, by rewriting it into the clean form that the strict decoder reads."""
 
 import json
 import re
@@ -10,12 +10,10 @@ import msgspec
 
 from bus.codec.records import type_name as _name_of
 from bus.codec.scalars import Refusal
-from bus.codec.shapes import Shape, fold_name, same, shape_of
+from bus.codec.shapes import Shape, equal_as_json, fold_name, shape_of
 from bus.codec.strict import decoder_for, encode, explain
 from bus.errors import InvalidMessageException
 from bus.text.unicode import codec_name, decode_text, excerpt
-
-__all__ = ["convert", "decode_body", "fold_name", "name_candidates"]
 
 T = TypeVar("T")
 
@@ -63,10 +61,10 @@ def decode_body(
                 value = strict(body)
                 return value
         except (msgspec.DecodeError, UnicodeDecodeError, Refusal):
-            pass  # it may yet be mended, and if not the error below says more
+            pass  # normalizing may fix it, and otherwise gives a better error
         if _TWICE_ENCODED.match(body):
             raise InvalidMessageException("the body is a string that holds JSON. Serialize it only once")
-        value = strict(_serialize(shape.mend(_parse_exactly(body, content_type))))
+        value = strict(_serialize(shape.normalize(_parse_exactly(body, content_type))))
     except Exception as error:  # a user's __post_init__ may raise anything
         raise InvalidMessageException(f"Not a valid {_name_of(cls)}: {_reason(error, '$')}.") from None
     return value
@@ -77,7 +75,7 @@ def convert(annotation: Any, value: object, *, name: str) -> Any:
     try:
         # Through JSON, so that a UUID or a Struct inside the value is treated as its JSON would be.
         tree = value if type(value) is str else _parse_exactly(encode(value), None)
-        return decoder_for(annotation)(_serialize(_shape(annotation).mend(tree)))
+        return decoder_for(annotation)(_serialize(_shape(annotation).normalize(tree)))
     except Exception as error:
         raise InvalidMessageException(f"Invalid {name}: {_reason(error, name)}.") from None
 
@@ -127,7 +125,7 @@ def _as_utf8(body: bytes, charset: str | None) -> bytes:
 
 
 def _check_depth(body: bytes, limit: int) -> None:
-    """Measured on the bytes, in linear time, before any parser recurses into them."""
+    """Refuse deep nesting before a parser recurses into it. This reads the bytes in linear time."""
     if body.count(b"{") + body.count(b"[") <= limit:
         return
     structure = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
@@ -139,9 +137,9 @@ def _check_depth(body: bytes, limit: int) -> None:
 
 
 def _is_clean(shape: Shape, body: bytes) -> bool:
-    """Whether the strict decoder would either refuse this body or read all that it means."""
+    """Whether the strict decoder is safe for this body: it will read it correctly or refuse it, never misread it."""
     tree = _parse(body)
-    # Parsing drops a repeated key, and its colon with it. An escaped colon could make up the count.
+    # Parsing drops a repeated key, which shows as a missing colon. An escaped colon (\u003a) could hide that.
     return (
         shape.is_clean(tree)
         and _serialize(tree).count(b":") == body.count(b":")
@@ -149,23 +147,23 @@ def _is_clean(shape: Shape, body: bytes) -> bool:
     )
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _checked_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) < len(pairs):
         for key, value in pairs:
-            if value is not members[key] and not same(value, members[key]):
+            if value is not members[key] and not equal_as_json(value, members[key]):
                 raise InvalidMessageException(
                     f"the key {excerpt(key)} is given twice with different values. Send it once"
                 )
     return members
 
 
-def _constant(word: str) -> NoReturn:
+def _refuse_constant(word: str) -> NoReturn:
     raise FloatingPointError(word)
 
 
 # msgspec cannot report a repeated key, so the standard library parses whatever is not clean.
-_EXACT = json.JSONDecoder(object_pairs_hook=_object, parse_float=msgspec.Raw, parse_constant=_constant)
+_EXACT = json.JSONDecoder(object_pairs_hook=_checked_object, parse_float=msgspec.Raw, parse_constant=_refuse_constant)
 
 
 def _parse_exactly(body: bytes, content_type: str | None) -> Any:

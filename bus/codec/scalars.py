@@ -26,7 +26,7 @@ _BOOLEANS = {"true": True, "false": False, "1": True, "0": False}
 
 
 class Refusal(Exception):
-    """Why a value cannot be read. The path is filled in on the way out."""
+    """Why a value cannot be read. Each enclosing shape adds its step to `path` as the error passes through it."""
 
     def __init__(self, reason: str, path: str = "") -> None:
         self.reason = reason
@@ -48,7 +48,7 @@ def integer(value: Any) -> Any:
         raise Refusal(f"is {excerpt(text)}, where the dot may separate thousands. Send digits alone")
     if len(text) <= 400 and _NUMBER.fullmatch(text):
         number = Decimal(text)
-        # The bound keeps a six-byte exponent from growing into thousands of digits.
+        # The bound keeps a short text such as 1e9999 from growing into thousands of digits.
         if number.adjusted() < max(len(text), 40) and number == number.to_integral_value():
             return int(number)
     raise Refusal(f"must be a whole number, not {excerpt(text)}")
@@ -71,7 +71,7 @@ def decimal(value: Any) -> Any:
 
 
 def is_clean_decimal(value: Any) -> bool:
-    """A float has lost digits by now, so only the exact parse can judge it."""
+    """A float is never clean: parsing may have lost some of its digits, so the body must be parsed exactly."""
     return type(value) is int or (type(value) is str and _NUMBER.fullmatch(value) is not None)
 
 

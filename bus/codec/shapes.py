@@ -1,6 +1,6 @@
 """A type compiled into a tree of shapes, which rewrite parsed JSON into the clean form of that type.
 
-Shapes only respell. Validation is left to the strict decoder, so lenient and clean bodies cannot differ.
+Shapes only change spellings. The strict decoder does all validation, so every body meets the same rules.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,12 @@ def _fold_key(key: str) -> str:
     return "_" + fold_name(key) if key.startswith("_") else fold_name(key)
 
 
-def same(one: Any, other: Any) -> bool:
-    """Equality as JSON, in which true is not 1."""
+def equal_as_json(one: Any, other: Any) -> bool:
+    """Unlike ==, this tells true from 1."""
     return _canonical(one) == _canonical(other)
 
 
-def _step(key: str) -> str:
+def _path_step(key: str) -> str:
     return f".{key}" if key.isidentifier() and len(key) <= 60 else f"[{excerpt(key)}]"
 
 
@@ -40,14 +40,14 @@ class Shape:
     """A value that is taken as it comes."""
 
     kinds: tuple[type, ...] = ()
-    """The JSON types that are its own, by which a union chooses."""
-    checked = False
+    """The JSON types that it is normally sent as. A union picks its member by these."""
+    needs_check = False
     """Whether the strict decoder could accept a value and misread it, so that `is_clean` must be asked."""
 
     def is_clean(self, value: Any) -> bool:
         return True
 
-    def mend(self, value: Any) -> Any:
+    def normalize(self, value: Any) -> Any:
         return value
 
 
@@ -55,17 +55,17 @@ class Scalar(Shape):
     def __init__(
         self,
         kinds: tuple[type, ...],
-        mend: Callable[[Any], Any] | None = None,
+        normalize: Callable[[Any], Any] | None = None,
         is_clean: Callable[[Any], bool] | None = None,
     ) -> None:
-        self.kinds, self._mend, self._is_clean = kinds, mend, is_clean
-        self.checked = is_clean is not None
+        self.kinds, self._normalize, self._is_clean = kinds, normalize, is_clean
+        self.needs_check = is_clean is not None
 
     def is_clean(self, value: Any) -> bool:
         return self._is_clean is None or self._is_clean(value)
 
-    def mend(self, value: Any) -> Any:
-        return self._mend(value) if self._mend else value
+    def normalize(self, value: Any) -> Any:
+        return self._normalize(value) if self._normalize else value
 
 
 ANYTHING = Shape()
@@ -95,27 +95,27 @@ class Array(Shape):
 
     def __init__(self, first: list[Shape], rest: Shape = ANYTHING, tag: object = None) -> None:
         self.first, self.rest, self.tag = first, rest, tag
-        self.checked = rest is ANYTHING or rest.checked
+        self.needs_check = rest is ANYTHING or rest.needs_check
 
     def is_clean(self, value: Any) -> bool:
         if type(value) is not list:
             return False
         if self.first:
             return all(shape.is_clean(item) for shape, item in zip(self.first, value, strict=False))
-        return not self.rest.checked or all(map(self.rest.is_clean, value))
+        return not self.rest.needs_check or all(map(self.rest.is_clean, value))
 
-    def mend(self, value: Any) -> Any:
+    def normalize(self, value: Any) -> Any:
         if not isinstance(value, list | tuple):
             return value
-        mended: list[Any] = []
-        positions, rest = len(self.first), self.rest.mend
+        result: list[Any] = []
+        positions, rest = len(self.first), self.rest.normalize
         try:
             for index, item in enumerate(value):
-                mended.append(self.first[index].mend(item) if index < positions else rest(item))
+                result.append(self.first[index].normalize(item) if index < positions else rest(item))
         except Refusal as refusal:
-            refusal.path = f"[{len(mended)}]{refusal.path}"
+            refusal.path = f"[{len(result)}]{refusal.path}"
             raise
-        return mended
+        return result
 
 
 class Dictionary(Shape):
@@ -124,33 +124,33 @@ class Dictionary(Shape):
     def __init__(self, keys: Shape, values: Shape) -> None:
         self.keys, self.values = keys, values
         self.text_keys = keys in (TEXT, ANYTHING)
-        self.checked = values.checked or not self.text_keys
+        self.needs_check = values.needs_check or not self.text_keys
 
     def is_clean(self, value: Any) -> bool:
         # Two spellings of one UUID are different strings but the same key.
         return self.text_keys and type(value) is dict and all(map(self.values.is_clean, value.values()))
 
-    def mend(self, value: Any) -> Any:
+    def normalize(self, value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        mended: dict[Any, Any] = {}
+        result: dict[Any, Any] = {}
         for key, item in value.items():
             try:
-                name, item = self.keys.mend(key), self.values.mend(item)
+                name, item = self.keys.normalize(key), self.values.normalize(item)
                 if not isinstance(name, str):
                     name = _canonical(name).decode() if isinstance(name, int | float) else key
-                if name in mended and not same(mended[name], item):
+                if name in result and not equal_as_json(result[name], item):
                     raise Refusal("is given in two spellings with different values. Send it once")
             except Refusal as refusal:
                 refusal.path = f"[{excerpt(str(key))}]{refusal.path}"
                 raise
-            mended[name] = item
-        return mended
+            result[name] = item
+        return result
 
 
 class Record(Shape):
     kinds = (dict,)
-    checked = True
+    needs_check = True
 
     def __init__(self) -> None:
         self.fields: dict[str, Shape] = {}
@@ -167,7 +167,7 @@ class Record(Shape):
     def add(self, key: str, shape: Shape, *other_names: str) -> None:
         self.fields[key] = shape
         self._exact[key] = key
-        if shape.checked:
+        if shape.needs_check:
             self._checks[key] = shape.is_clean
         for name in (key, *other_names):
             self._exact.setdefault(name, key)
@@ -178,7 +178,7 @@ class Record(Shape):
             return field
         fields = self._folded.get(_fold_key(key))
         if fields and len(fields) > 1:
-            raise Refusal(f"could mean {' or '.join(sorted(fields))}. Use the exact name", _step(key))
+            raise Refusal(f"could mean {' or '.join(sorted(fields))}. Use the exact name", _path_step(key))
         return next(iter(fields)) if fields else None
 
     def is_clean(self, value: Any) -> bool:
@@ -193,50 +193,50 @@ class Record(Shape):
                 return False
         return True
 
-    def mend(self, value: Any) -> Any:
+    def normalize(self, value: Any) -> Any:
         if not isinstance(value, dict):
             if self.wraps is None or not isinstance(value, str | int | float | Raw):
                 return value
-            return {self.wraps: self.fields[self.wraps].mend(value)}
-        mended: dict[Any, Any] = {}
+            return {self.wraps: self.fields[self.wraps].normalize(value)}
+        result: dict[Any, Any] = {}
         for key, item in value.items():
             if (field := self.field_for(key)) is None:
-                mended[key] = item  # for the type to ignore, keep or forbid
+                result[key] = item  # for the type to ignore, keep or forbid
                 continue
             try:
-                item = self.fields[field].mend(item)
-                if field in mended and not same(mended[field], item):
+                item = self.fields[field].normalize(item)
+                if field in result and not equal_as_json(result[field], item):
                     first = next(other for other in value if self.field_for(other) == field)
                     spellings = f"{excerpt(first)} and {excerpt(key)}"
                     raise Refusal(f"is given as both {spellings}, with different values. Send one")
             except Refusal as refusal:
-                refusal.path = _step(field) + refusal.path
+                refusal.path = _path_step(field) + refusal.path
                 raise
-            mended[field] = item
-        return mended
+            result[field] = item
+        return result
 
-    def fit(self, value: dict[Any, Any]) -> tuple[bool, bool, int]:
+    def match_score(self, value: dict[Any, Any]) -> tuple[bool, bool, int]:
         """How well an object suits this member of a union; more is better."""
         given = {field: item for key, item in value.items() if (field := self.field_for(key)) is not None}
         agrees = all(
-            self.fields[key].mend(given[key]) in allowed for key, allowed in self.constants.items() if key in given
+            self.fields[key].normalize(given[key]) in allowed for key, allowed in self.constants.items() if key in given
         )
         return agrees, self.required <= given.keys(), len(given)
 
 
 class Model(Record):
-    """A pydantic model, which takes more than the strict decoder does and so cannot be left to refuse."""
+    """A pydantic model. It accepts more than the strict decoder, so a value is clean only if it needs no change."""
 
     def is_clean(self, value: Any) -> bool:
-        return same(self.mend(value), value)
+        return equal_as_json(self.normalize(value), value)
 
 
-class Choice(Shape):
+class UnionShape(Shape):
     """A union. A value goes to the member whose JSON type it has, and is respelled only if there is none."""
 
     def __init__(self, members: list[Shape]) -> None:
         self.members = members
-        self.checked = any(member.checked for member in members)
+        self.needs_check = any(member.needs_check for member in members)
         self.kinds = tuple(kind for member in members for kind in member.kinds)
         self._by_kind = {kind: [m for m in members if kind in m.kinds] for kind in self.kinds}
         records = [member for member in members if isinstance(member, Record)]
@@ -244,10 +244,10 @@ class Choice(Shape):
         self._any_tagged = next(iter(self._by_tag.values()), None)
 
     def _tagged(self, sample: Record, value: dict[Any, Any]) -> Record:
-        """The members share one tag field, so any of them can find it."""
+        """The member that the value's tag names. All members have the same tag field, so `sample` can be any."""
         for key, item in value.items():
             if (field := sample.field_for(key)) is not None and field == sample.tag_field:
-                tag = sample.fields[field].mend(item)
+                tag = sample.fields[field].normalize(item)
                 if isinstance(tag, str | int) and tag in self._by_tag:
                     return self._by_tag[tag]
         raise Refusal(f"must be one of {', '.join(map(repr, self._by_tag))}", f".{sample.tag_field}")
@@ -261,11 +261,11 @@ class Choice(Shape):
                 return self._tagged(self._any_tagged, value)
             if not value:
                 return ANYTHING
-            return max(members, key=lambda m: m.fit(value) if isinstance(m, Record) else (True, True, 0))
+            return max(members, key=lambda m: m.match_score(value) if isinstance(m, Record) else (True, True, 0))
         if isinstance(value, list | tuple):
             tagged = (m for m in members if isinstance(m, Array) and value and m.tag == value[0])
             return next(tagged, members[0])
-        # Respelling a string for one member could take it from another. A number is a Decimal last.
+        # A string is left alone: respelt for one member, it might stop fitting another. Decimal is the last choice.
         return ANYTHING if isinstance(value, str) else min(members, key=lambda member: member is DECIMAL)
 
     def is_clean(self, value: Any) -> bool:
@@ -274,14 +274,14 @@ class Choice(Shape):
         member = self._member_for(value)
         return member is not None and member.is_clean(value)
 
-    def mend(self, value: Any) -> Any:
+    def normalize(self, value: Any) -> Any:
         if member := self._member_for(value):
-            return member.mend(value)
+            return member.normalize(value)
         refusals = []
         for member in self.members:
             try:
-                if (mended := member.mend(value)) is not value:
-                    return mended
+                if (result := member.normalize(value)) is not value:
+                    return result
             except Refusal as refusal:
                 refusals.append(refusal)
         if refusals:
@@ -300,7 +300,7 @@ def _compile(info: inspect.Type, known: dict[Any, Shape]) -> Shape:
         case inspect.Metadata():
             return _compile(info.type, known)
         case inspect.UnionType():
-            return Choice([_compile(member, known) for member in info.types])
+            return UnionShape([_compile(member, known) for member in info.types])
         case inspect.CollectionType():
             return Array([], _compile(info.item_type, known))
         case inspect.TupleType():

@@ -1,4 +1,4 @@
-"""What a setting must be beyond its type. Each check gives the mistake as the rest of a sentence, or None."""
+"""Checks of settings beyond their types. Each returns None, or the mistake as text to follow the setting's name."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def is_loopback(host: str) -> bool:
 
 
 def _url(url: str, schemes: tuple[str, str], *, several_hosts: bool) -> str | None:
-    """No part of the URL is quoted: in one that does not parse, there is no telling which is the password."""
+    """The mistake never quotes the URL: if it does not parse, any part of it could be the password."""
     example = f"{schemes[0]}://user:password@host/name"
     if not url.startswith(tuple(f"{scheme}://" for scheme in schemes)):
         return f"must start with {schemes[0]}:// or {schemes[1]}://, as in {example}."
@@ -43,14 +43,10 @@ def _url(url: str, schemes: tuple[str, str], *, several_hosts: bool) -> str | No
     return None
 
 
-def _amqp_name(name: str, limit: int) -> str | None:
+def _amqp_name(name: str, limit: int = 255) -> str | None:
     if _AMQP_NAME.fullmatch(name) and len(name) <= limit:
         return None
     return f"is {shown(name)}; expected 1 to {limit} ASCII letters, digits, spaces or any of -_.:@#,/+"
-
-
-def _queue(name: str) -> str | None:
-    return _amqp_name(name, 255)
 
 
 def _exchange(name: str) -> str | None:
@@ -93,9 +89,9 @@ CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("postgres", "url"): lambda url: _url(url, ("postgresql", "postgres"), several_hosts=True),
     ("postgres", "schema"): _schema,
     ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=False),
-    ("listen", "queue"): _queue,
+    ("listen", "queue"): _amqp_name,
     ("route", "message"): _name,
-    ("route", "queue"): _queue,
+    ("route", "queue"): _amqp_name,
     ("route", "exchange"): _exchange,
     ("route", "routing_key"): _routing_key,
     ("on_error", "exception"): _name,

@@ -67,7 +67,7 @@ def load_config(path: str | Path) -> Config:
 
 
 def misspelt_variables() -> list[str]:
-    """Warnings rather than mistakes, since other programs and Kubernetes set BUS_* variables too."""
+    """A warning for each BUS_* variable that is nearly a setting. Not an error, since other programs set BUS_* too."""
     known = [f"bus_{name}_{key}" for name, keys in _KEYS.items() if _HEADINGS[name][1] != "[" for key in keys]
     return [
         f"The variable {shown(name)} is not a setting, and is ignored. Did you mean {meant.upper()}?"
@@ -95,7 +95,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _missing_advice(path: Path) -> str:
-    folders = Path.cwd().parents if path.parent == Path() else ()  # Whoever named a folder meant that one.
+    folders = Path.cwd().parents if path.parent == Path() else ()  # Look upwards only for a bare file name.
     for above in (folder / path for folder in folders):
         if os.path.isfile(above):  # Path.is_file raises where a folder is closed to this user.
             return f"There is one above it: run this in {above.parent}, or add --config {above}."
@@ -138,7 +138,7 @@ def _read_repeated(name: str, tables: Any, mistakes: list[str]) -> list[dict[str
 def _read_section(
     name: str, heading: str, table: dict[str, Any], variables: dict[str, str], mistakes: list[str]
 ) -> dict[str, Any]:
-    """The keys given, with None for each whose value is a mistake, so that it is not also called missing."""
+    """Returns the keys given. One with a wrong value maps to None, so that it is not also reported as missing."""
     fields = _KEYS[name]
     values: dict[str, Any] = {}
     for key, given in (table | variables).items():
@@ -164,19 +164,19 @@ def _read_section(
     return values
 
 
-def _homes(key: str) -> str:
+def _sections_with(key: str) -> str:
     return " or ".join(_HEADINGS[name] for name, keys in _KEYS.items() if key in keys)
 
 
 def _key_advice(section: str, key: str) -> str:
-    homes = _homes(key)
+    homes = _sections_with(key)
     if meant := nearest(key.lower(), list(_KEYS[section]), 0.8 if homes else 0.6):
         return f"Did you mean {meant}?"
     return f"It belongs under {homes}." if homes else f"Its keys are {', '.join(_KEYS[section])}."
 
 
 def _unknown_section(name: str, value: Any) -> str:
-    if not isinstance(value, dict) and (homes := _homes(name)):
+    if not isinstance(value, dict) and (homes := _sections_with(name)):
         return f"The key {name} is outside any section. It belongs under {homes}."
     meant = nearest(name.lower(), list(_HEADINGS))
     advice = f"Did you mean {_HEADINGS[meant]}?" if meant else f"There are {', '.join(_HEADINGS.values())}."

@@ -81,7 +81,7 @@ class Limits(Struct, frozen=True, kw_only=True):
     messages_per_commit: Count = 10_000
     handler_time: Timeout = 60.0
     crashes: Count = 2
-    """How often a message under suspicion may take its worker down before it is dead-lettered."""
+    """How often a message that is suspected of crashing workers may crash one before it is dead-lettered."""
     memory: Bytes = 64 * MIB
     """Message bodies held at once, for each of consuming and relaying."""
 

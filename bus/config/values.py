@@ -67,7 +67,7 @@ def _number(value: Any, unit: str | None) -> Decimal | None:
         return Decimal(value)
     if not isinstance(value, str) or not (found := _QUANTITY.fullmatch(value.strip())):
         return None
-    # Durations keep their case: "1M" is a month to many people.
+    # Durations are case-sensitive, so that "1M", which many read as a month, is not taken for a minute.
     suffix = found[2].lower() if unit == "bytes" else found[2]
     factor = (_UNITS[unit] if unit else {"": 1}).get(suffix)
     if factor is None or (unit is None and re.search(r"\.000$", found[1])):
@@ -103,7 +103,7 @@ def expectation(info: inspect.Type) -> str:
 
 
 def shown(value: Any) -> str:
-    """A received value for an error. A table is not shown, since a token may be in it."""
+    """A value as an error quotes it. A table is not shown, since a token may be in it."""
     if isinstance(value, dict):
         return "a table"
     if isinstance(value, list):

@@ -26,7 +26,7 @@ class Access:
         return self._key is not None
 
     def knows_host(self, request: Request) -> bool:
-        """A foreign site can point a name of its own at this address, but cannot make an address its name."""
+        """Guards against DNS rebinding. That attack needs a host name, so an IP address need not be listed."""
         name = host_name(request.headers.get("host", ""))
         if name in self._names:
             return True
@@ -36,7 +36,7 @@ class Access:
             return False
 
     def is_token(self, given: str) -> bool:
-        """Digests are compared, so that the time taken does not tell the token's length either."""
+        """Digests are compared, so that the time taken reveals neither the token nor its length."""
         return self._key is not None and hmac.compare_digest(_digest(given), self._key)
 
     def admits(self, request: Request) -> bool:
@@ -50,7 +50,7 @@ class Access:
         return hmac.compare_digest(_digest(signature), _digest(self._signature(until))) and int(until) > time.time()
 
     def sign_in(self, request: Request, response: Response) -> None:
-        """The cookie is a signed expiry time: every worker with this token accepts it, and it is not the token."""
+        """The cookie is a signed expiry time, so it hides the token, and any worker with that token accepts it."""
         until = str(int(time.time()) + SIGNED_IN_FOR)
         response.set_cookie(
             self._cookie,

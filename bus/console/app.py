@@ -22,7 +22,7 @@ from bus.console.rendering import notice, page
 from bus.errors import UnavailableException
 from bus.http.browsers import is_cross_site
 from bus.telemetry.logs import log
-from bus.text.tracebacks import describe, traceback_text
+from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
 
 _HEADERS = {
@@ -39,7 +39,7 @@ _HEADERS = {
 _ASSETS = {"/console.css": "text/css", "/icon.svg": "image/svg+xml"}
 _OWN_PATH = re.compile(r"/(?![/\\])[!-~]*")
 _PAGES_AT_ONCE = 2
-"""Pages use the connections that commits use, and must leave them some."""
+"""Pages share database connections with commits, so this limit keeps some free for commits."""
 
 
 def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
@@ -61,12 +61,12 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
             *(Route(path, _asset) for path in _ASSETS),
         ],
         middleware=[Middleware(BaseHTTPMiddleware, dispatch=_guard)],
-        exception_handlers={HTTPException: _refusal},
+        exception_handlers={HTTPException: _error_page},
     )
     app.state.worker, app.state.history = worker, history
     app.state.access = Access(settings, worker.node.config.service.name)
-    app.state.described = pages.described(worker.node.application)
-    app.state.turns = asyncio.Semaphore(_PAGES_AT_ONCE)
+    app.state.described = pages.describe_application(worker.node.application)
+    app.state.page_slots = asyncio.Semaphore(_PAGES_AT_ONCE)
     return app
 
 
@@ -81,7 +81,7 @@ async def _guard(request: Request, proceed: RequestResponseEndpoint) -> Response
     except ClientDisconnect:
         response = Response(status_code=400)
     except Exception as error:
-        log.error("A console page failed", error=describe(error), exception=traceback_text(error))
+        log.exception("A console page failed", error=describe(error))
         response = notice(request, 500, "This page failed", "The worker's log has the reason.")
     response.headers.update(_HEADERS)
     return response
@@ -98,11 +98,11 @@ async def _admit(request: Request, proceed: RequestResponseEndpoint) -> Response
         return await proceed(request)
     if not access.admits(request):
         return _sign_in_page(request, f"{path}?{request.url.query}".removesuffix("?") if reads else "/", refused=False)
-    async with request.app.state.turns:
+    async with request.app.state.page_slots:
         return await proceed(request)
 
 
-async def _refusal(request: Request, error: Exception) -> Response:
+async def _error_page(request: Request, error: Exception) -> Response:
     assert isinstance(error, HTTPException)
     title = HTTPStatus(error.status_code).phrase
     text = "The console has no such page." if error.detail == title else error.detail

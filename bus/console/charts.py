@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 WIDTH, HEIGHT = 300, 100
-_SHORTEST = 60.0
+_MIN_SECONDS = 60.0
 
 
 class Line(NamedTuple):
@@ -25,7 +25,7 @@ class Chart(NamedTuple):
 def chart(times: Sequence[float], series: Mapping[str, Sequence[float | None]]) -> Chart:
     """None is a reading that could not be taken. It leaves a gap, since a line there would be a guess."""
     end = times[-1] if times else 0.0
-    seconds = max(end - times[0] if times else 0.0, _SHORTEST)
+    seconds = max(end - times[0] if times else 0.0, _MIN_SECONDS)
     top = _round_up(max((value or 0 for values in series.values() for value in values), default=0))
     lines = []
     for name, values in series.items():
@@ -44,6 +44,6 @@ def chart(times: Sequence[float], series: Mapping[str, Sequence[float | None]]) 
 
 
 def _round_up(value: float) -> float:
-    """A top for the axis whose half is round too."""
+    """The top of the axis: a round number whose half, the middle label, is round too."""
     unit = 10.0 ** math.floor(math.log10(max(value, 2)))
     return next(step * unit for step in (1, 2, 4, 6, 8, 10) if step * unit >= max(value, 2))

@@ -1,6 +1,7 @@
 """The dead letters' pages: the list, one letter, and replaying or discarding one or many."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -27,7 +28,7 @@ _ACTIONS = {"replay": (replay_letters, "replayed"), "discard": (discard_letters,
 async def listing(request: Request) -> Response:
     database, query = database_of(request.app.state.worker), request.query_params
     before = whole_number(query.get("before"), "before")
-    letters = await list_letters(database, _filter(query), before=before, limit=PAGE + 1)
+    letters = await list_letters(database, _letter_filter(query), before=before, limit=PAGE + 1)
     done = {word: whole_number(query[word], word) or 0 for _, word in _ACTIONS.values() if word in query}
     return page(
         request,
@@ -35,8 +36,8 @@ async def listing(request: Request) -> Response:
         letters=letters[:PAGE],
         older=letters[PAGE - 1].id if len(letters) > PAGE else None,
         before=before,
-        groups=await count_letters(database, _filter(query)),
-        filters=_filters(query),
+        groups=await count_letters(database, _letter_filter(query)),
+        filters=_text_filters(query),
         done=done,
     )
 
@@ -56,11 +57,11 @@ async def body(request: Request) -> Response:
 
 async def confirm(request: Request) -> Response:
     database, query = database_of(request.app.state.worker), request.query_params
-    fields = {**_filters(query), "id": query.get("id", "")}
-    groups = await count_letters(database, _filter(fields))
-    # The form carries the newest id, so that what fails while the operator reads this page is left alone.
+    fields = {**_text_filters(query), "id": query.get("id", "")}
+    groups = await count_letters(database, _letter_filter(fields))
+    # The form carries the newest id, so that letters that arrive while this page is open are left alone.
     fields["up_to"] = str(max((group.last_id for group in groups), default=0))
-    return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=_filters(query))
+    return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=_text_filters(query))
 
 
 async def act(request: Request) -> Response:
@@ -68,32 +69,24 @@ async def act(request: Request) -> Response:
     form = await form_of(request)
     if not (form.get("id") or form.get("up_to")):
         raise HTTPException(400, "The form names no dead letters. Choose them in the list.")
-    count = await take(database_of(request.app.state.worker), _filter(form))
+    count = await take(database_of(request.app.state.worker), _letter_filter(form))
     chosen = {name: form[name] for name in (*_FILTERS, "id", "up_to") if name in form}
     client = request.client and request.client.host
     log.info(f"Dead letters {word} from the console", count=count, filter=chosen, client=client)
-    return RedirectResponse(link("/dead-letters", {**_filters(form), word: count}), 303)
+    return RedirectResponse(link("/dead-letters", {**_text_filters(form), word: count}), 303)
 
 
 def _action(request: Request) -> str:
     return request.url.path.rpartition("/")[2]
 
 
-def _filters(fields: Mapping[str, str]) -> dict[str, str]:
+def _text_filters(fields: Mapping[str, str]) -> dict[str, Any]:
     return {name: fields[name] for name in _FILTERS if fields.get(name)}
 
 
-def _filter(fields: Mapping[str, str]) -> LetterFilter:
-    id, given = whole_number(fields.get("id"), "id"), _filters(fields).get
-    return LetterFilter(
-        ids=None if id is None else (id,),
-        up_to=whole_number(fields.get("up_to"), "up_to"),
-        message_type=given("message_type"),
-        error=given("error"),
-        handler=given("handler"),
-        queue=given("queue"),
-        message_id=given("message_id"),
-    )
+def _letter_filter(fields: Mapping[str, str]) -> LetterFilter:
+    id, up_to = whole_number(fields.get("id"), "id"), whole_number(fields.get("up_to"), "up_to")
+    return LetterFilter(ids=None if id is None else (id,), up_to=up_to, **_text_filters(fields))
 
 
 async def _letter(request: Request) -> WholeLetter:

@@ -1,18 +1,19 @@
 """Values as text for a page. Escaping is the templates' job."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 import msgspec
 
 from bus.errors import InvalidMessageException
+from bus.text.display import age
 from bus.text.unicode import decode_text
 
-_SHOWN = 64 * 1024
+_MAX_SHOWN = 64 * 1024
 # Controls, and the marks that are invisible or reorder the text around them.
 _HIDDEN = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u200b\u2028-\u202e\u2066-\u2069\ufeff\ud800-\udfff]")
-_UNITS = ((86400, "d"), (3600, "h"), (60, "min"), (1, "s"))
 
 
 class Payload(NamedTuple):
@@ -22,19 +23,17 @@ class Payload(NamedTuple):
     is_text: bool
 
 
-def payload(body: bytes, limit: int = _SHOWN, indent: bool = True) -> Payload:
+def payload(body: bytes, limit: int = _MAX_SHOWN, indent: bool = True) -> Payload:
     """JSON is indented without being parsed into values, so its numbers and repeated keys stay as they came."""
     try:
         text, is_text = decode_text(body), True
     except InvalidMessageException:
         text, is_text = body[: limit + 1].decode(errors="backslashreplace"), False
-    # Indenting takes space by the square of the depth.
+    # Indented text grows with the square of its depth, so JSON with many brackets is left as it is.
     if is_text and len(text) <= limit and text.count("[") + text.count("{") < 2000:
-        try:
+        with suppress(msgspec.DecodeError, RecursionError):
             indented = msgspec.json.format(text, indent=2 if indent else 0)
-        except (msgspec.DecodeError, RecursionError):
-            indented = text
-        text = indented if len(indented) <= limit else text
+            text = indented if len(indented) <= limit else text
     return Payload(text[:limit].replace("\r\n", "\n"), len(body), len(text) > limit, is_text)
 
 
@@ -54,10 +53,7 @@ def compact(value: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    for size, unit in _UNITS:
-        if seconds >= (size if size == 1 else 2 * size):
-            return f"{seconds / size:.0f} {unit}"
-    return f"{max(seconds, 0) * 1000:.0f} ms"
+    return age(seconds) if seconds >= 1 else f"{max(seconds, 0) * 1000:.0f} ms"
 
 
 def ago(moment: datetime) -> str:

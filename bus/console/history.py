@@ -1,4 +1,4 @@
-"""Readings of the backlog, and the last hour of them. They live in this worker's memory and end with it."""
+"""Reads the backlog, and keeps the last hour of readings in this worker's memory for the charts."""
 
 import asyncio
 from collections import deque
@@ -17,7 +17,7 @@ from bus.worker.worker import Worker
 
 INTERVAL = 10.0
 SAMPLES = 360
-_PATIENCE = 3.0
+_TIMEOUT = 3.0
 
 
 class Reading(NamedTuple):
@@ -48,7 +48,7 @@ class Sample(NamedTuple):
     outbox: int | None
     lag: int | None
     handled: float | None
-    """Per second since the sample before, as is `failed`."""
+    """`handled` and `failed` are messages per second since the previous sample."""
     failed: float | None
 
 
@@ -59,7 +59,7 @@ async def read(worker: Worker) -> Reading:
 
 async def _stored(worker: Worker) -> Status | None:
     with suppress(BusException, TimeoutError):
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_TIMEOUT):
             return await status(database_of(worker))
     return None
 
@@ -69,10 +69,10 @@ async def _broker(worker: Worker) -> tuple[dict[str, tuple[int, int] | None] | N
     if not (config.rabbitmq.url and config.listen):
         return {}, None
     try:
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_TIMEOUT):
             return await queue_depths(config.rabbitmq, [listen.queue for listen in config.listen]), None
     except TimeoutError:
-        return None, f"RabbitMQ gave no answer within {_PATIENCE:.0f} s."
+        return None, f"RabbitMQ gave no answer within {_TIMEOUT:.0f} s."
     except BusException as error:
         return None, error_text(error)
 
@@ -95,6 +95,6 @@ class History:
 
 
 def _counts() -> tuple[int, int]:
-    """A conflict or an outage is neither: the message is tried again."""
+    """Returns (handled, failed). A conflict or an outage counts as neither, because the message is tried again."""
     counts = totals()
     return sum(counts[outcome] for outcome in ("handled", "stopped", "rejected", "duplicate")), counts["failed"]

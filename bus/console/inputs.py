@@ -13,7 +13,7 @@ _FORM_BYTES = 64 * 1024
 
 
 def database_of(worker: Worker) -> Database:
-    """Raises at once in a known outage, where a statement would wait out its timeout."""
+    """Raises at once if PostgreSQL is known to be down, so that the page does not wait for a timeout."""
     if worker.bus._opened is None or not worker.node.presence.alive:
         raise UnavailableException("This worker is not connected to PostgreSQL")
     return worker.node.database

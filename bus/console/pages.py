@@ -6,8 +6,8 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
+from bus.console.alerts import alerts
 from bus.console.charts import chart
-from bus.console.findings import findings
 from bus.console.history import INTERVAL, History, read
 from bus.console.inputs import database_of, whole_number
 from bus.console.rendering import page
@@ -36,7 +36,7 @@ async def overview(request: Request) -> Response:
         "overview",
         not_ready=worker.not_ready,
         reading=reading,
-        findings=list(findings(reading)),
+        alerts=list(alerts(reading)),
         rate=samples[-1].handled if samples else None,
         throughput=chart(times, {"handled": [s.handled for s in samples], "failed": [s.failed for s in samples]}),
         backlog=chart(times, {"queued": [s.queued for s in samples], "outbox": [s.outbox for s in samples]}),
@@ -69,7 +69,7 @@ async def _aggregate_of(worker: Worker, found: StreamPage) -> AggregateType | No
 
 
 async def _state(worker: Worker, aggregate: AggregateType, id: str) -> bytes | str:
-    """Its JSON, or why there is none: the events are still worth showing when `apply` fails on one."""
+    """The state as JSON, or else the error as text, so that the page still shows the events if `apply` fails."""
     try:
         [(_, state)], _ = await worker.node.store.states.read([Want(aggregate, id)], (), None)
         return msgspec.json.encode(state, enc_hook=_attributes)
@@ -80,7 +80,7 @@ async def _state(worker: Worker, aggregate: AggregateType, id: str) -> bytes | s
 
 
 def _attributes(value: object) -> Any:
-    """An aggregate may be a plain class, and hold anything."""
+    """Encodes what msgspec cannot: an aggregate may be a plain class with any attributes."""
     return getattr(value, "__dict__", None) or repr(value)
 
 
@@ -94,8 +94,8 @@ async def handlers(request: Request) -> Response:
     return page(request, "handlers", **request.app.state.described)
 
 
-def described(application: Application) -> dict[str, Any]:
-    """Made once, since it reads the handlers' source, which a deployment may replace under a running worker."""
+def describe_application(application: Application) -> dict[str, Any]:
+    """Called once, since it reads the handlers' source, which a deployment may replace under a running worker."""
     endpoints = find_endpoints(application) if application.config.http else []
     return {
         "handlers": [describe_handler(application, plan) for plan in application.plans],

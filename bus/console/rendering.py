@@ -1,4 +1,4 @@
-"""Turning a template into a response. Every value is escaped, and its hidden characters are spelt out."""
+"""Turning a template into a response. Every value is escaped, and its invisible characters are made visible."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ def link(path: str, query: Mapping[str, object] | None = None, **more: object) -
 
 
 def trace_link(pattern: str | None, trace_id: str | None) -> str | None:
-    """The id comes from a header that any publisher can set."""
+    """The id is checked first, because it comes from a header that any publisher can set."""
     if pattern and trace_id and re.fullmatch(r"[0-9a-f]{32}", trace_id):
         return pattern.replace("{trace_id}", trace_id)
     return None
@@ -43,17 +43,9 @@ _templates = Environment(
     auto_reload=False,
 )
 _templates.globals.update(link=link, trace_link=trace_link, WIDTH=charts.WIDTH, HEIGHT=charts.HEIGHT)
-_templates.filters.update(
-    ago=display.ago,
-    clipped=clipped,
-    compact=display.compact,
-    counted=counted,
-    duration=display.duration,
-    name=lambda cls: names_of(cls)[0],
-    number=display.number,
-    payload=display.payload,
-    timestamp=display.timestamp,
-)
+_templates.filters.update(clipped=clipped, payload=display.payload, name=lambda cls: names_of(cls)[0])
+_templates.filters.update(number=display.number, compact=display.compact, counted=counted)
+_templates.filters.update(timestamp=display.timestamp, duration=display.duration, ago=display.ago)
 
 
 def page(request: Request, template: str, status_code: int = 200, **values: Any) -> HTMLResponse:

@@ -20,11 +20,11 @@ from bus.worker.worker import Worker
 
 @asynccontextmanager
 async def serving_ops(worker: Worker) -> AsyncIterator[str]:
-    """Gives its URL. Enter it before the worker, so that probes are answered while that starts and drains."""
+    """Yields the URL. Enter it before the worker, so that probes are answered while that starts and drains."""
     settings = worker.node.config.ops or Ops()
 
     async def live(_: Request) -> Response:
-        # An answer shows that the event loop turns. A restart would cure nothing else, an outage least of all.
+        # Any answer shows that the event loop runs. Outages are not reported here: a restart would not fix them.
         return PlainTextResponse("alive\n")
 
     async def ready(_: Request) -> Response:
@@ -35,7 +35,7 @@ async def serving_ops(worker: Worker) -> AsyncIterator[str]:
         body, content_type = await asyncio.to_thread(render)
         return Response(body, headers={"Content-Type": content_type})
 
-    # These stand outside the console's guard: probes and scrapers have no token, and use any host name.
+    # These routes skip the console's access checks: probes and scrapers have no token, and use any host name.
     app = Starlette(routes=[Route("/livez", live), Route("/readyz", ready), Route("/metrics", metrics)])
     async with AsyncExitStack() as exits:
         if settings.console:

@@ -145,16 +145,16 @@ class SyncBus:
         if self._background is not None and self._background.thread is threading.current_thread():
             raise BusException("A handler called the SyncBus that runs it, and would wait for ever. Take the Bus.")
 
-    def _leave_to_parent(self) -> None:
+    def _reset_after_fork(self) -> None:
         if self._background is not None:
-            # Never to be collected, even at exit: the connections' finalisers would close the parent's sessions.
+            # Leak it on purpose: collecting it, even at exit, would close connections that the parent still uses.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._background))
         self._lock, self._background = threading.RLock(), None
 
 
 def _after_fork() -> None:
     for instance in _instances:
-        instance._leave_to_parent()
+        instance._reset_after_fork()
 
 
 if hasattr(os, "register_at_fork"):

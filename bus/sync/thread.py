@@ -12,8 +12,8 @@ from bus.runtime.client import Bus
 T = TypeVar("T")
 
 
-class _LastingExecutor(ThreadPoolExecutor):
-    """Python stops thread pools before it runs `atexit`, when the relay may have yet to look up the broker's name."""
+class _ExitSafeExecutor(ThreadPoolExecutor):
+    """Runs a call inline once the pool has stopped: that is before `atexit`, where the relay may still need DNS."""
 
     def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
         try:
@@ -35,13 +35,13 @@ class BackgroundBus:
         self._closing = asyncio.Event()
         self._closed: Future[None] = Future()
         self._loop = asyncio.new_event_loop()
-        self._loop.set_default_executor(_LastingExecutor(thread_name_prefix="bus"))
-        # A daemon, or the process would wait for it before reaching the `atexit` that stops it.
+        self._loop.set_default_executor(_ExitSafeExecutor(thread_name_prefix="bus"))
+        # A daemon thread, because Python joins other threads before it runs the `atexit` hook that stops this one.
         self.thread = threading.Thread(target=self._run, name="bus", daemon=True)
         self.thread.start()
 
     def submit(self, work: Callable[[Bus], Awaitable[T]]) -> Future[T]:
-        """It runs in a copy of the caller's context, so the caller's trace goes with it."""
+        """`work` runs in a copy of the caller's context, so the caller's trace goes with it."""
         return asyncio.run_coroutine_threadsafe(self._call(work), self._loop)
 
     def close(self) -> None:
@@ -70,9 +70,9 @@ class BackgroundBus:
         assert task is not None
         self._calls.add(task)
         try:
-            # Callers share one try at connecting, so an outage costs each one timeout, not one per caller ahead.
+            # Callers share one attempt to connect, so that in an outage their timeouts do not add up.
             if self._opening is None or (self._opening.done() and self._opening.exception()):
-                # With no context, or the bus's own tasks would stay in the first caller's trace.
+                # An empty context keeps the bus's background tasks out of the first caller's trace.
                 self._opening = self._loop.create_task(self._bus.__aenter__(), context=contextvars.Context())
             return await work(await self._opening)
         finally:

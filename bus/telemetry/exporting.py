@@ -1,4 +1,4 @@
-"""The OTLP span exporter, taught to send the bus's plain records too."""
+"""The OTLP span exporter, extended to send the bus's `Recorded` spans too."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -19,14 +19,14 @@ from bus.telemetry.recorded import Recorded
 _KINDS = {kind: Span.SpanKind.Value(f"SPAN_KIND_{kind.name}") for kind in SpanKind}
 
 
-class Exporter(OTLPSpanExporter):
+class RecordExporter(OTLPSpanExporter):
     def __init__(self, resource: Resource) -> None:
         super().__init__()
         self._resource = resource
 
     @property
     def takes_records(self) -> bool:
-        """The parent's HTTP client, with its headers, TLS and retries, is not public and may go."""
+        """Records are sent with the base class's private HTTP client, which a later SDK may not have."""
         return hasattr(getattr(self, "_client", None), "export")
 
     def export(self, spans: Sequence[Any]) -> SpanExportResult:
@@ -58,12 +58,8 @@ class Exporter(OTLPSpanExporter):
             if "tracestate" in record.parent:
                 span.trace_state = record.parent["tracestate"]
             if record.attributes:
-                span.attributes.extend(
-                    [
-                        _usual_pair(key, value) if type(value) is str else _pair(key, value)
-                        for key, value in record.attributes.items()
-                    ]
-                )
+                items = record.attributes.items()
+                span.attributes.extend([_cached_pair(k, v) if type(v) is str else _pair(k, v) for k, v in items])
         return bytes(request.SerializeToString())
 
 
@@ -73,7 +69,7 @@ def _pair(key: str, value: object) -> KeyValue:
     return pair
 
 
-_usual_pair = lru_cache(256)(_pair)
+_cached_pair = lru_cache(256)(_pair)
 
 
 def _fill(target: AnyValue, value: object) -> None:
@@ -87,5 +83,5 @@ def _fill(target: AnyValue, value: object) -> None:
         for item in value:
             _fill(target.array_value.values.add(), item)
     else:
-        # One lone surrogate would otherwise cost the whole batch.
+        # One lone surrogate would otherwise make the whole batch fail to encode.
         target.string_value = str(value).encode(errors="replace").decode()

@@ -2,34 +2,28 @@
 
 from time import time_ns
 
-from opentelemetry.sdk.metrics.export import (
-    AggregationTemporality,
-    Histogram,
-    HistogramDataPoint,
-    Metric,
-    MetricProducer,
-    ScopeMetrics,
-)
+from opentelemetry.sdk.metrics import export
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 
 from bus.telemetry.metrics import BOUNDS, HISTOGRAMS, Series
 
 
-class Histograms(MetricProducer):
+class HistogramProducer(export.MetricProducer):
     def __init__(self) -> None:
         self._began = time_ns()
 
-    def produce(self, timeout_millis: float = 10_000) -> list[ScopeMetrics]:
+    def produce(self, timeout_millis: float = 10_000) -> list[export.ScopeMetrics]:
+        cumulative = export.AggregationTemporality.CUMULATIVE
         found = [
-            Metric(each.name, each.description, "s", Histogram(points, AggregationTemporality.CUMULATIVE))
+            export.Metric(each.name, each.description, "s", export.Histogram(points, cumulative))
             for each in HISTOGRAMS
             if (points := [self._point(series) for series in list(each.series.values())])
         ]
-        return [ScopeMetrics(InstrumentationScope("bus"), found, "")] if found else []
+        return [export.ScopeMetrics(InstrumentationScope("bus"), found, "")] if found else []
 
-    def _point(self, series: Series) -> HistogramDataPoint:
+    def _point(self, series: Series) -> export.HistogramDataPoint:
         buckets = tuple(series.buckets)
-        return HistogramDataPoint(
+        return export.HistogramDataPoint(
             attributes=series.labels,
             start_time_unix_nano=self._began,
             time_unix_nano=time_ns(),

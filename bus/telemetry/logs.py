@@ -1,4 +1,4 @@
-"""The bus's logger. Lines carry the ids of the message in hand, and never its payload."""
+"""The bus's logger. Lines carry the ids of the message being handled, and never its payload."""
 
 import logging
 import sys
@@ -33,8 +33,8 @@ def add_ids(_logger: object, _level: str, line: MutableMapping[str, Any]) -> Mut
     return line
 
 
-def _clean(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
-    """Handlers and libraries log too, and their exceptions quote URLs."""
+def _redact_fields(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    """Hide passwords in every field: handlers and libraries log too, and their exceptions quote URLs."""
     return {key: _redacted(value, 8) for key, value in line.items()}
 
 
@@ -49,7 +49,7 @@ def _redacted(value: object, depth: int) -> object:
 
 
 def _escape_controls(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
-    """A terminal would obey escape sequences in an id or an error."""
+    """Escape control characters, because a terminal would act on those in an id or an error."""
     for key, value in line.items():
         if isinstance(value, str):
             line[key] = safe(value, keep="\n" if key == "exception" else "")
@@ -70,7 +70,7 @@ def _settings(level: str, as_json: bool) -> dict[str, Any]:
             add_ids,
             # The plain formatter: the rich one would print local variables, passwords among them.
             structlog.processors.format_exc_info,
-            _clean,
+            _redact_fields,
             *rendering,
         ],
         "wrapper_class": structlog.make_filtering_bound_logger(level),
@@ -78,7 +78,7 @@ def _settings(level: str, as_json: bool) -> dict[str, Any]:
 
 
 def configure_logging(level: str, format: str) -> None:
-    """For the `bus` command. In somebody's application, logging is that application's to set up."""
+    """Only the `bus` command calls this. An application that uses the bus sets up its own logging."""
     settings = _settings(level, format == "json" or (format == "auto" and not sys.stderr.isatty()))
     structlog.configure(**settings, logger_factory=lambda *_: structlog.WriteLogger(sys.stderr))
     *shared, renderer = settings["processors"]
@@ -94,10 +94,10 @@ def configure_logging(level: str, format: str) -> None:
 
 
 class _Log:
-    """The application's structlog if it has set one up. structlog's own default would print to stdout."""
+    """Logs through structlog as it is configured, or else to stderr, since structlog's default is stdout."""
 
     def exception(self, event: str, **fields: Any) -> None:
-        """The traceback goes as cleaned text, since an application's formatter would not clean it."""
+        """Logs the traceback as redacted text, since an application's formatter would not hide passwords."""
         error = sys.exception()
         self.error(event, **fields, **({"exception": traceback_text(error)} if error else {}))
 

@@ -53,20 +53,20 @@ class Series:
 
 
 class Durations:
-    """A histogram. OpenTelemetry has no observable one, so an application's provider is told of each value."""
+    """A histogram. OpenTelemetry cannot read one on demand, so an application's provider is sent each value."""
 
     def __init__(self, name: str, description: str) -> None:
         self.name = name
         self.description = description
         self.series: dict[tuple[str | None, ...], Series] = {}
-        self.collected = False
-        """Whether every reader takes `series` directly, so that the provider need not be told."""
+        self.read_directly = False
+        """True if every metric reader reads `series` itself, so that `record` can skip the slow SDK instrument."""
         self._instrument = _meter.create_histogram(name, "s", description, explicit_bucket_boundaries_advisory=BOUNDS)
 
     def record(self, series: Series, seconds: float) -> None:
         series.buckets[bisect_left(BOUNDS, seconds)] += 1
         series.seconds += seconds
-        if not self.collected:
+        if not self.read_directly:
             self._instrument.record(seconds, series.labels)
 
 
@@ -80,7 +80,7 @@ _sent: Counter[tuple[str, bool]] = Counter()
 _dead: Counter[tuple[str, str]] = Counter()
 _error_types: set[str] = set()
 gauge_sources: list[Callable[[], Readings]] = []
-"""Each running worker's latest readings. They are asked for from the collecting thread, and must not wait."""
+"""Each running worker's latest readings. The collecting thread calls these, so they must not block."""
 
 
 def is_on() -> bool:
@@ -137,7 +137,7 @@ def observe(meter: Meter) -> None:
 
 
 def _bounded(error_type: str) -> str:
-    """Some libraries make an exception class for each error code that a server sends."""
+    """Limit the number of labels: some libraries make an exception class for each error code of a server."""
     if len(_error_types) < _ERROR_TYPES:
         _error_types.add(error_type)
     return error_type if error_type in _error_types else "_OTHER"

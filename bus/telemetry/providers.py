@@ -18,7 +18,7 @@ from opentelemetry.trace import set_tracer_provider
 
 from bus.telemetry import metrics as bus_metrics
 from bus.telemetry import tracing
-from bus.telemetry.histograms import Histograms
+from bus.telemetry.histograms import HistogramProducer
 from bus.telemetry.recorded import Recorded
 from bus.telemetry.unsampled import next_ids
 
@@ -26,7 +26,7 @@ _random = Random()
 
 
 def install(service: str, *, traces: bool, metrics: bool, scraped: bool) -> list[Callable[[], object]]:
-    """Gives the calls that flush and stop what it set up."""
+    """Returns a function for each provider that it set up, which flushes and stops it."""
     # Without an instance id, two workers' counters would overwrite each other in a backend.
     defaults = {"service.name": service, "service.instance.id": str(uuid4())}
     resource = Resource.create({**defaults, **OTELResourceDetector().detect().attributes})
@@ -40,28 +40,30 @@ def install(service: str, *, traces: bool, metrics: bool, scraped: bool) -> list
 
 def _meter_provider(resource: Resource, *, exported: bool, scraped: bool) -> MeterProvider:
     readers: list[MetricReader] = []
-    # The bus's own bucket counts only ever grow. For any other shape, the SDK has to do the counting.
-    shapes = {"TEMPORALITY_PREFERENCE": "cumulative", "DEFAULT_HISTOGRAM_AGGREGATION": "explicit_bucket_histogram"}
-    plain = not exported or all(
+    # The bus's own histograms are cumulative, with fixed buckets. If another kind is asked for, the SDK counts.
+    defaults = {"TEMPORALITY_PREFERENCE": "cumulative", "DEFAULT_HISTOGRAM_AGGREGATION": "explicit_bucket_histogram"}
+    use_own = not exported or all(
         os.environ.get(f"OTEL_EXPORTER_OTLP_METRICS_{name}", "").lower() in ("", usual)
-        for name, usual in shapes.items()
+        for name, usual in defaults.items()
     )
     if exported:
         from opentelemetry.exporter.otlp.proto.http.metric_exporter import OTLPMetricExporter
 
-        producers = [Histograms()] if plain else []
+        producers = [HistogramProducer()] if use_own else []
         readers.append(PeriodicExportingMetricReader(OTLPMetricExporter(), metric_producers=producers))
     if scraped:
-        from bus.telemetry.prometheus import Reader
+        from bus.telemetry.prometheus import ScrapeReader
 
-        readers.append(Reader())
+        readers.append(ScrapeReader())
     for histogram in bus_metrics.HISTOGRAMS:
-        histogram.collected = plain
+        histogram.read_directly = use_own
     set_meter_provider(provider := MeterProvider(readers, resource, shutdown_on_exit=False))
     return provider
 
 
-class _Ids(RandomIdGenerator):
+class _IdGenerator(RandomIdGenerator):
+    """Uses the ids in `next_ids` where they are set, and otherwise random ones."""
+
     def generate_trace_id(self) -> int:
         return next_ids.get()[0] or _random.getrandbits(128) or 1
 
@@ -70,12 +72,12 @@ class _Ids(RandomIdGenerator):
 
 
 def _tracer_provider(resource: Resource) -> TracerProvider:
-    from bus.telemetry.exporting import Exporter
+    from bus.telemetry.exporting import RecordExporter
 
-    provider = TracerProvider(resource=resource, shutdown_on_exit=False, id_generator=_Ids())
+    provider = TracerProvider(resource=resource, shutdown_on_exit=False, id_generator=_IdGenerator())
     # One group commit can end 3,000 spans at once, and the SDK's default queue drops all past 2,048.
     queue_size = None if os.environ.get("OTEL_BSP_MAX_QUEUE_SIZE") else 16_384
-    exporter = Exporter(resource)
+    exporter = RecordExporter(resource)
     provider.add_span_processor(processor := BatchSpanProcessor(exporter, max_queue_size=queue_size))
     set_tracer_provider(provider)
     if isinstance(provider.sampler, ParentBased) and not os.environ.get("OTEL_PROPAGATORS"):
@@ -88,7 +90,7 @@ def _tracer_provider(resource: Resource) -> TracerProvider:
 
 
 def _root_bound(sampler: Sampler) -> int:
-    """The lowest id that the sampler drops. Every sampler that OTEL_TRACES_SAMPLER names is such a threshold."""
+    """The lowest id that the sampler drops. Each built-in sampler keeps exactly the ids below some bound."""
     low, high = 0, 2**64
     while low < high:
         middle = (low + high) // 2

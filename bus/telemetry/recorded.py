@@ -1,7 +1,7 @@
-"""The bus's own spans as plain records, in a process whose provider the bus set up.
+"""The bus's own spans as cheap records, used when the bus set up the tracer provider itself.
 
 An SDK span costs about 75 µs to record and encode, and a command has six. A record holds only what the bus
-usually puts in one. Asked for anything more, by a handler or by an error, it becomes an SDK span with the same ids.
+usually puts in a span. If a handler or an error adds anything else, it becomes an SDK span with the same ids.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ _random = Random()  # Not the shared one, which a handler may seed.
 
 class Recorded(Span):
     sink: ClassVar[Callable[[Any], None] | None] = None
-    """Takes each record as it ends. Without one, the SDK is used throughout."""
+    """Called with each record when it ends. If it is None, every span is an SDK span."""
     context = SpanContext(1, 1, False, TraceFlags(TraceFlags.SAMPLED))
     """For the SDK's batch processor, which only asks whether it is sampled."""
 
@@ -36,7 +36,7 @@ class Recorded(Span):
         self.attributes: dict[str, Any] = {}
         self.began = time_ns()
         self.ended = 0
-        self._full: Span | None = None
+        self._sdk_span: Span | None = None
 
     @property
     def headers(self) -> dict[str, str]:
@@ -53,59 +53,57 @@ class Recorded(Span):
         self.set_attributes({key: value})
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
-        if self._full is None and not self.ended and _OWN_KEYS.issuperset(attributes):
+        if self._sdk_span is None and not self.ended and _OWN_KEYS.issuperset(attributes):
             self.attributes.update(attributes)
         else:
-            self._in_full().set_attributes(attributes)
+            self._as_sdk_span().set_attributes(attributes)
 
     def end(self, end_time: int | None = None) -> None:
         if not self.ended:
             self.ended = end_time or time_ns()
-            if self._full is not None:
-                self._full.end(self.ended)
+            if self._sdk_span is not None:
+                self._sdk_span.end(self.ended)
             elif Recorded.sink is not None:
                 Recorded.sink(self)
 
     def add_event(self, *args: Any, **kwargs: Any) -> None:
-        self._in_full().add_event(*args, **kwargs)
+        self._as_sdk_span().add_event(*args, **kwargs)
 
     def add_link(self, *args: Any, **kwargs: Any) -> None:
-        self._in_full().add_link(*args, **kwargs)
+        self._as_sdk_span().add_link(*args, **kwargs)
 
     def update_name(self, name: str) -> None:
-        self._in_full().update_name(name)
+        self._as_sdk_span().update_name(name)
 
     def set_status(self, *args: Any, **kwargs: Any) -> None:
-        self._in_full().set_status(*args, **kwargs)
+        self._as_sdk_span().set_status(*args, **kwargs)
 
     def record_exception(self, *args: Any, **kwargs: Any) -> None:
-        self._in_full().record_exception(*args, **kwargs)
+        self._as_sdk_span().record_exception(*args, **kwargs)
 
-    def _in_full(self) -> Span:
+    def _as_sdk_span(self) -> Span:
         if self.ended:
             return trace.INVALID_SPAN
-        if self._full is None:
+        if self._sdk_span is None:
             parent = Context() if self.root else Context({SPAN_KEY: PassedOn(self.parent, remote=self.remote)})
             token = next_ids.set((int(self.parent["traceparent"][3:35], 16), self.span_id))
-            self._full = _tracer.start_span(self.name, parent, self.kind, self.attributes, start_time=self.began)
+            self._sdk_span = _tracer.start_span(self.name, parent, self.kind, self.attributes, start_time=self.began)
             next_ids.reset(token)
-        return self._full
+        return self._sdk_span
 
 
-_OWN_KEYS = frozenset(
-    {
-        "bus.attempt",
-        "bus.handler",
-        "bus.message.type",
-        "bus.outcome",
-        "bus.stream.expected_version",
-        "bus.stream.id",
-        "bus.stream.version",
-        "messaging.destination.name",
-        "messaging.message.conversation_id",
-        "messaging.message.id",
-        "messaging.operation.name",
-        "messaging.operation.type",
-        "messaging.system",
-    }
-)
+_OWN_KEYS = {
+    "bus.attempt",
+    "bus.handler",
+    "bus.message.type",
+    "bus.outcome",
+    "bus.stream.expected_version",
+    "bus.stream.id",
+    "bus.stream.version",
+    "messaging.destination.name",
+    "messaging.message.conversation_id",
+    "messaging.message.id",
+    "messaging.operation.name",
+    "messaging.operation.type",
+    "messaging.system",
+}

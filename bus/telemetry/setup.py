@@ -36,7 +36,7 @@ def telemetry(config: _Config) -> Iterator[None]:
     if not (traces or metrics or config.ops):
         yield
         return
-    # Only now: the SDK, protobuf and requests take longer to import than most commands take to run.
+    # Imported late: the SDK, protobuf and requests take longer to import than most commands take to run.
     from bus.telemetry.providers import install
 
     shutdowns = install(config.service.name, traces=traces, metrics=metrics, scraped=config.ops is not None)
@@ -79,7 +79,7 @@ def _exports(signal: str) -> bool:
 
 
 def _flush(shutdowns: list[Callable[[], object]]) -> None:
-    """The exporters would retry an absent collector for longer than an orchestrator waits."""
+    """Wait only briefly: the exporters would retry an unreachable collector until the process is killed."""
     threads = [Thread(target=shutdown, name="bus telemetry flush", daemon=True) for shutdown in shutdowns]
     for thread in threads:
         thread.start()

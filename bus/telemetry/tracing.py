@@ -22,12 +22,12 @@ _EMPTY = Context()
 
 
 class Sampling:
-    """What is known of the provider's sampler. Of an application's, nothing is."""
+    """How the bus's own tracer provider samples. With an application's provider, these keep their defaults."""
 
     follows_parent = False
-    """Whether it drops whatever its parent dropped, and the W3C headers are the only ones in use."""
+    """True if the sampler drops every span whose parent was dropped, and only the W3C headers are in use."""
     root_bound: int | None = None
-    """It keeps a new trace only if the low 64 bits of the id are under this."""
+    """The sampler keeps a new trace only if the low 64 bits of the id are under this."""
 
 
 def is_on() -> bool:
@@ -138,6 +138,8 @@ class ProcessSpan:
 
 
 class _Child:
+    """Makes a span current inside `with`, and ends it afterwards."""
+
     def __init__(self, span: Span) -> None:
         self._span = span
 
@@ -152,7 +154,7 @@ class _Child:
 
 @contextmanager
 def refusing(envelope: Envelope, subscriber: str | None, system: str, error: BaseException) -> Iterator[None]:
-    """Around the dead-lettering of a message that gets no attempt, so that its trace says why it ends."""
+    """A failed span for a message that is dead-lettered without an attempt, so that its trace shows why."""
     span = ProcessSpan(envelope, subscriber or "", system)
     try:
         with span:

@@ -1,4 +1,4 @@
-"""The short way for a trace that nobody records: its headers are passed on, and the SDK is never asked.
+"""The fast path for a trace that is not sampled: its headers are passed on without calling the SDK.
 
 Through the SDK, extracting, starting a sampled-out span and injecting cost a tenth of a whole command.
 """
@@ -17,11 +17,11 @@ from bus.model.envelope import Envelope
 _TRACEPARENT = re.compile(r"00-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-0[0-3]").fullmatch
 
 next_ids: ContextVar[tuple[int, int]] = ContextVar("bus.next_ids", default=(0, 0))
-"""Tells the bus's own provider which trace id and span id to use next. 0 is any."""
+"""Tells the bus's own provider which trace id and span id to use next. 0 means a random one."""
 
 
 class PassedOn(NonRecordingSpan):
-    """Current while a handler runs, so that its own instrumentation and its logs join the trace."""
+    """A span that only carries trace headers, so that a handler's own spans and logs join the trace."""
 
     def __init__(self, headers: dict[str, str], *, remote: bool = True) -> None:
         self.headers = headers
@@ -41,7 +41,7 @@ def is_sampled(headers: Mapping[str, str]) -> bool:
 
 
 def trace_headers(headers: Mapping[str, str]) -> dict[str, str] | None:
-    """Those that carry the incoming trace. None if they are unusual, and so need the real propagator."""
+    """The headers that carry the incoming trace. None if they are unusual, and so need the real propagator."""
     if "baggage" in headers or not _TRACEPARENT(traceparent := headers["traceparent"]):
         return None
     if (state := headers.get("tracestate")) is None:
@@ -53,6 +53,6 @@ def trace_headers(headers: Mapping[str, str]) -> dict[str, str] | None:
 def ids_of(envelope: Envelope) -> str:
     """A trace id and a span id, as 48 hex digits, for a message that came with no trace.
 
-    Nothing can be stored ahead of a crash. Derived from the message, they are the same on every delivery.
+    They are derived from the message, so a redelivery after a crash gets the same ids without storing them.
     """
     return blake2b(f"{envelope.queue} {envelope.message_id}".encode(errors="replace"), digest_size=24).hexdigest()

@@ -17,6 +17,6 @@ def _hide_in_url(found: re.Match[str]) -> str:
 
 def redact(text: str) -> str:
     """`text` with the password of every URL and of every `password=` hidden."""
-    # A query's password goes first: an @ in it would look like the end of the URL's own.
+    # Hide a password in the query first: an @ in it would be taken for the end of `user:password@`.
     text = _IN_QUERY.sub(r"\1***", text)
     return _KEYWORD.sub(r"\1***", _URL.sub(_hide_in_url, text))

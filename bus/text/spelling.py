@@ -1,4 +1,4 @@
-"""The nearest spelling, for an error."""
+"""Suggests the nearest spelling in an error message."""
 
 import difflib
 from collections.abc import Iterable
@@ -9,5 +9,5 @@ def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence to append, or nothing."""
+    """A sentence to append to an error. Empty if no choice is close."""
     return f" Did you mean {found!r}?" if (found := nearest(word, choices)) else ""

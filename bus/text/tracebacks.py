@@ -1,11 +1,11 @@
-"""Somebody else's exception as text that is safe to store and to log."""
+"""An exception from a handler or a library, as text that is safe to store and to log."""
 
 import traceback
 
 from bus.text.redact import redact
 from bus.text.unicode import storable
 
-_PLUMBING = ("bus", "tenacity", "asyncio", "concurrent", "contextlib")
+_FRAMEWORK = ("bus", "tenacity", "asyncio", "concurrent", "contextlib")
 
 
 def error_text(error: BaseException) -> str:
@@ -24,8 +24,8 @@ def describe(error: BaseException) -> str:
 def traceback_text(error: BaseException) -> str:
     """The end of a long traceback is kept, because that is where the cause is."""
     start = error.__traceback__
-    # The frames that lead from the worker to the user's code are the same every time.
-    while start and start.tb_next and start.tb_frame.f_globals.get("__name__", "").partition(".")[0] in _PLUMBING:
+    # Skip the frames that lead from the worker to the user's code: they are the same every time.
+    while start and start.tb_next and start.tb_frame.f_globals.get("__name__", "").partition(".")[0] in _FRAMEWORK:
         start = start.tb_next
     pieces = [redact(piece[:8000])[:4000] for piece in traceback.format_exception(type(error), error, start)]
     return storable("".join(pieces)[-16_000:], 20_000)

@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from encodings.aliases import aliases
 
 from bus.errors import InvalidMessageException
+from bus.text.display import clipped
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-# Python's registry imports a module by the name given, and also holds zlib, punycode and unicode_escape.
+# Only these are allowed: Python's codec lookup imports a module by name, and also offers zlib and unicode_escape.
 _CHARSETS = re.compile(
     r"utf_8|utf_(16|32)(_[lb]e)?|ascii|latin_1|iso8859_([1-9]|1[013-6])|cp125[0-8]|koi8_[ru]|mac_roman|tis_620"
     r"|cp(037|437|500|850|852|866|874|932|949|950)|shift_jis|euc_(jp|kr)|iso2022_jp|gb2312|gbk|gb18030|big5"
@@ -24,7 +25,7 @@ _CHARSETS = re.compile(
 _MORE_ALIASES = {"utf_8_sig": "utf_8", "unicode": "utf_16", "windows_874": "cp874", "windows_31j": "cp932"}
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _SPACE = re.compile(r"[ \t\n]*")
-# Joined Windows files have marks in the middle, and `copy` ends them with Ctrl-Z.
+# Files joined on Windows have byte-order marks in the middle, and `copy` ends them with Ctrl-Z.
 _GAP = re.compile("[ \t\n\ufeff\x1a]*")
 _SCANNER = json.JSONDecoder(parse_int=str, parse_float=str)
 
@@ -34,11 +35,11 @@ def storable(text: str, limit: int = 255) -> str:
     if len(text) <= limit and text.isascii() and "\0" not in text:
         return text
     text = _UNSTORABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", text[: limit + 1])
-    return text if len(text) <= limit else (text[: limit - 1] + "…")[:limit]
+    return clipped(text, limit)[:limit]
 
 
 def excerpt(text: str) -> str:
-    """The start of somebody else's text, quoted so that it is safe in an error."""
+    """The start of untrusted text, quoted so that it is safe in an error."""
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
@@ -73,10 +74,10 @@ def decode_text(data: bytes, *, charset: str | None = None, is_file: bool = Fals
 
 
 def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # JSON and TOML start with an ASCII character and hold no NUL, so the zero bytes give the encoding away.
+    # JSON and TOML start with an ASCII character and hold no NUL, so the zero bytes show the encoding.
     match tuple(map(bool, data[:4])):
         case (False, False, False, True):
             return "utf-32-be"

@@ -9,7 +9,7 @@ from typing import Any
 
 from bus.errors import ConfigurationException
 
-# A data folder opens only under the major version that made it, so this never follows the wheel's default.
+# A data folder opens only under the major version that made it, so this is fixed, whatever the wheel's default.
 MAJOR_VERSION = 18
 NOBODY = 65534
 

@@ -1,4 +1,4 @@
-"""A lock on a file, which ends when the last process that has it open does."""
+"""A lock on a file. The kernel releases it when the last process that has the file open ends."""
 
 import os
 import sys
@@ -20,10 +20,10 @@ class FileLock:
     def __exit__(self, *error: object) -> None:
         os.close(self.descriptor)
 
-    def take(self) -> None:
+    def lock_exclusive(self) -> None:
         fcntl.flock(self.descriptor, fcntl.LOCK_EX)
 
-    def share(self) -> None:
+    def lock_shared(self) -> None:
         fcntl.flock(self.descriptor, fcntl.LOCK_SH)
 
     def unlock(self) -> None:

@@ -13,17 +13,19 @@ import struct
 import subprocess
 import tempfile
 import threading
-import time
+from collections.abc import Callable
 from pathlib import Path
+
+from tenacity import RetryError, Retrying, retry_if_not_result, stop_after_delay, wait_fixed
 
 from bus.postgres.embedded.binaries import NOBODY, as_user, runnable_binaries
 from bus.postgres.embedded.locks import FileLock
 
-# Root runs the server under a number that distributions give to no account. As `nobody`, the data would be
+# Root runs the server under a uid that distributions give to no account. As `nobody`, the data would be
 # open to every other daemon that runs as `nobody`.
 _SERVER_UID = 65529
 _SOCKET = ".s.PGSQL.5432"
-_PATIENCE = 120
+_TIMEOUT = 120
 
 
 class Server:
@@ -39,7 +41,7 @@ class Server:
         return self._lock.held_by_others()
 
     def ensure_running(self) -> str:
-        if not self._settle():
+        if not self._wait_until_settled():
             self._start()
         return f"postgresql://postgres@/postgres?host={self._run_folder()}/socket&port=5432"
 
@@ -47,31 +49,26 @@ class Server:
         run = self._run_folder()
         if run is None:
             return
-        if self._settle():
+        if self._wait_until_settled():
             with contextlib.suppress(FileNotFoundError, ProcessLookupError):
                 pid = int((run / "socket" / f"{_SOCKET}.lock").read_text().split()[0])
                 os.kill(pid, signal.SIGINT)  # A fast shutdown: open transactions roll back.
-            deadline = time.monotonic() + _PATIENCE
-            while self.alive():
-                self._pause(deadline, "stop")
+            self._wait_until(lambda: not self.alive(), "stop")
         shutil.rmtree(run, ignore_errors=True)
 
-    def _settle(self) -> bool:
+    def _wait_until_settled(self) -> bool:
         """Wait out a start, a recovery or a shutdown. True if the server then serves, False if it is gone."""
-        deadline = time.monotonic() + _PATIENCE
-        while self.alive():
-            if self._answers():
-                return True
-            self._pause(deadline, "answer")
-        return False
+        self._wait_until(lambda: not self.alive() or self._answers(), "answer")
+        return self.alive()
 
-    def _pause(self, deadline: float, action: str) -> None:
-        if time.monotonic() > deadline:
+    def _wait_until(self, condition: Callable[[], bool], action: str) -> None:
+        try:
+            Retrying(retry=retry_if_not_result(bool), wait=wait_fixed(0.02), stop=stop_after_delay(_TIMEOUT))(condition)
+        except RetryError:
             raise TimeoutError(
-                f"the server did not {action} in {_PATIENCE} s. Read {self._log}, "
+                f"the server did not {action} in {_TIMEOUT} s. Read {self._log}, "
                 f"and end the process on the first line of {self._data / 'postmaster.pid'}."
-            )
-        time.sleep(0.02)
+            ) from None
 
     def _answers(self) -> bool:
         run = self._run_folder()
@@ -86,7 +83,7 @@ class Server:
                 answer = probe.recv(4096)
         except OSError:
             return False
-        # 57P03 is "starting, recovering or stopping". Waiting would cure no other error.
+        # 57P03 is "starting, recovering or stopping". Any other answer will not change by waiting.
         return bool(answer) and b"C57P03\0" not in answer
 
     def _start(self) -> None:
@@ -96,34 +93,34 @@ class Server:
             self._create(binaries)
         sockets = run / "socket"
         sockets.mkdir(0o700, exist_ok=True)
-        # The lock is free, so these are stale. PostgreSQL would believe them if their pid was reused.
+        # No server holds the lock, so these are stale. If their pid was reused, PostgreSQL would refuse to start.
         (self._data / "postmaster.pid").unlink(missing_ok=True)
         (sockets / f"{_SOCKET}.lock").unlink(missing_ok=True)
         self._data.chmod(0o700)
-        _hand_over(self._data, _SERVER_UID)
-        _hand_over(sockets, _SERVER_UID)
+        _chown_tree(self._data, _SERVER_UID)
+        _chown_tree(sockets, _SERVER_UID)
         options = ["--listen_addresses=", f"--unix_socket_directories={sockets}", "--port=5432", "--fsync=on"]
         process = self._spawn(binaries / "postgres", self._data, options, _SERVER_UID)
         threading.Thread(target=process.wait, name="bus-embedded-reaper", daemon=True).start()
-        if not self._settle():
+        if not self._wait_until_settled():
             raise self._failure("postgres")
 
     def _create(self, binaries: Path) -> None:
-        # Renamed when whole, so that an interrupted first start leaves nothing that looks like a database.
+        # Renamed when complete, so that an interrupted first start leaves nothing that looks like a database.
         draft = self._home / "draft"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(0o700)
-        _hand_over(draft, NOBODY)  # Unlike the server, initdb insists on a user that has a name.
+        _chown_tree(draft, NOBODY)  # Unlike the server, initdb insists on a user that has a name.
         options = ["--username=postgres", "--auth-local=trust", "--auth-host=reject", "--encoding=UTF8"]
         if self._spawn(binaries / "initdb", draft, [*options, "--locale=C"], NOBODY).wait():
             raise self._failure("initdb")
         draft.rename(self._data)
 
     def _spawn(self, program: Path, data: Path, options: list[str], uid: int) -> "subprocess.Popen[bytes]":
-        # Through /proc the program reaches its data without leave to enter the folders above, such as /root.
+        # Through /proc the program reaches its data without permission to enter the folders above, such as /root.
         here = "/proc/self/cwd" if os.path.exists("/proc/self/cwd") else "."
         with FileLock(self._lock.path) as inherited, self._log.open("ab") as log:
-            inherited.take()
+            inherited.lock_exclusive()
             return subprocess.Popen(
                 [program, "-D", here, *options],
                 cwd=data,
@@ -144,7 +141,7 @@ class Server:
         )
 
     def _prefix(self) -> str:
-        # A copy of the project has the same text in another file, and must not take the original's socket.
+        # The inode is in the name so that a copy of the project, lock file included, gets a socket of its own.
         status = os.fstat(self._lock.descriptor)
         return f"bus-postgres-{status.st_dev:x}-{status.st_ino:x}-"
 
@@ -167,8 +164,8 @@ class Server:
         return run
 
 
-def _hand_over(folder: Path, uid: int) -> None:
+def _chown_tree(folder: Path, uid: int) -> None:
     if os.geteuid() == 0 and folder.stat().st_uid != uid:
-        # The folder itself goes last, so that an interrupted change is made again.
+        # Change the folder itself last, so that an interrupted run is done again next time.
         for path in (*folder.rglob("*"), folder):
             os.chown(path, uid, uid, follow_symlinks=False)

@@ -1,7 +1,7 @@
 """A PostgreSQL for development, shared by the processes of one project and stopped by the last of them.
 
-Who uses the server, and whether it runs, are told by file locks rather than by recorded process ids: the
-kernel drops a lock when its holder is killed, and a lock cannot be mistaken for another process's.
+File locks, not recorded process ids, show who uses the server and whether it runs: the kernel drops a lock
+when its holder is killed, whereas a process id can be reused.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ class EmbeddedPostgres:
         self._home = folder.resolve() / ".bus" / "postgres"
         self.data_folder = self._home / "data"
         self._mutex = threading.Lock()
-        self._use: _Use | None = None
+        self._hold: _ServerHold | None = None
 
     def start(self) -> str:
         """Start the server, or join it if it runs, and return its URL."""
@@ -34,9 +34,9 @@ class EmbeddedPostgres:
             raise ConfigurationException(f"The embedded PostgreSQL needs Linux or macOS. {_OWN_SERVER}")
         with self._mutex:
             try:
-                if self._use is None:
-                    self._use = _Use(self._home, find_binaries())
-                return self._use.url
+                if self._hold is None:
+                    self._hold = _ServerHold(self._home, find_binaries())
+                return self._hold.url
             except OSError as error:
                 raise ConfigurationException(
                     f"The embedded PostgreSQL cannot start in {self._home}: {error}\n{_OWN_SERVER}"
@@ -45,13 +45,13 @@ class EmbeddedPostgres:
     def release(self) -> None:
         """Stop the server unless another process, or another of these objects, still uses it."""
         with self._mutex:
-            use, self._use = self._use, None
-            if use is not None:
-                use.end()
+            hold, self._hold = self._hold, None
+            if hold is not None:
+                hold.end()
 
 
-class _Use:
-    """The time from `start` to `release`. Its files stay open, so it ends cleanly even if .bus is deleted."""
+class _ServerHold:
+    """Keeps the server running until `end`. Its lock files stay open, so it ends cleanly even if .bus is deleted."""
 
     def __init__(self, home: Path, binaries: Path) -> None:
         _make_home(home)
@@ -60,7 +60,7 @@ class _Use:
             self._users = files.enter_context(FileLock(home / "users.lock"))
             self._server = Server(home, binaries, files.enter_context(FileLock(home / "server.lock")))
             with self._my_turn():
-                self._users.share()
+                self._users.lock_shared()
                 try:
                     self.url = self._server.ensure_running()
                 except BaseException:
@@ -93,7 +93,8 @@ class _Use:
 
     @contextlib.contextmanager
     def _my_turn(self) -> Iterator[None]:
-        self._turn.take()
+        """Only one process at a time may start, join or stop the server."""
+        self._turn.lock_exclusive()
         try:
             yield
         finally:

@@ -11,44 +11,44 @@ from bus.text.display import clipped, counted
 STUCK_AFTER = 60.0
 
 
-class Finding(NamedTuple):
+class Alert(NamedTuple):
     text: str
     link: str | None = None
 
 
-def findings(reading: Reading) -> Iterator[Finding]:
+def alerts(reading: Reading) -> Iterator[Alert]:
     if reading.broker_error:
-        yield Finding(f"Queue depths are unknown. {reading.broker_error}")
+        yield Alert(f"Queue depths are unknown. {reading.broker_error}")
     for name, depth in (reading.broker or {}).items():
         if depth is None:
-            yield Finding(f"The queue {name} does not exist in RabbitMQ.")
+            yield Alert(f"The queue {name} does not exist in RabbitMQ.")
         elif depth[0] and not depth[1]:
-            yield Finding(f"The queue {name} holds {counted(depth[0], 'message')} and has no consumer.")
+            yield Alert(f"The queue {name} holds {counted(depth[0], 'message')} and has no consumer.")
     if reading.stored is None:
-        yield Finding("The backlog is unknown, because PostgreSQL gave no answer.")
+        yield Alert("The backlog is unknown, because PostgreSQL gave no answer.")
     else:
         yield from _in_postgres(reading.stored)
 
 
-def _in_postgres(stored: Status) -> Iterator[Finding]:
+def _in_postgres(stored: Status) -> Iterator[Alert]:
     if stored.dead_letters:
-        yield Finding(f"{counted(stored.dead_letters, 'dead letter')} to replay or discard.", "/dead-letters")
+        yield Alert(f"{counted(stored.dead_letters, 'dead letter')} to replay or discard.", "/dead-letters")
     for out in stored.outbox:
         waiting = f"The outbox holds {counted(out.depth, 'message')} for {out.destination}"
         if out.error:
-            yield Finding(f"{waiting}. {clipped(out.error, 300)}")
+            yield Alert(f"{waiting}. {clipped(out.error, 300)}")
         elif out.oldest_age > STUCK_AFTER:
-            yield Finding(f"{waiting}, the oldest for {duration(out.oldest_age)}.")
+            yield Alert(f"{waiting}, the oldest for {duration(out.oldest_age)}.")
     for queue in stored.queues:
         if queue.oldest_age > STUCK_AFTER:
-            yield Finding(f"A message has been in the queue {queue.name} for {duration(queue.oldest_age)}.")
+            yield Alert(f"A message has been in the queue {queue.name} for {duration(queue.oldest_age)}.")
     if stored.next_due is not None and -stored.next_due > STUCK_AFTER:
-        yield Finding(f"A scheduled message is {duration(-stored.next_due)} overdue.")
+        yield Alert(f"A scheduled message is {duration(-stored.next_due)} overdue.")
     for reader in stored.checkpoints:
         behind = f"The {reader.name} is {counted(reader.lag, 'event')} behind"
         if reader.error:
-            yield Finding(f"{behind}, and paused. {clipped(reader.error, 300)}")
+            yield Alert(f"{behind}, and paused. {clipped(reader.error, 300)}")
         elif reader.lag and reader.idle > STUCK_AFTER:
-            yield Finding(f"{behind}, and has not moved for {duration(reader.idle)}.")
+            yield Alert(f"{behind}, and has not moved for {duration(reader.idle)}.")
     for index in stored.incomplete_indexes:
-        yield Finding(f"The {index} is incomplete. Run “bus rebuild”.")
+        yield Alert(f"The {index} is incomplete. Run “bus rebuild”.")
