@@ -6,14 +6,12 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-from pamqp.commands import Confirm
-
 from bus.errors import BusException, InvalidMessageException, NoRouteException, UnavailableException
 from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, Connection
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.encoding import add_publish, encode_header, encode_route
-from bus.rabbitmq.frames.tap import Channel
+from bus.rabbitmq.frames.tap import TappedChannel
 
 _MAX_CHANNELS = 128
 _SIZE_LIMIT = re.compile(r"max size (\d+)")
@@ -23,7 +21,7 @@ class Unconfirmed(UnavailableException):
     """Messages were sent but no answer came, so they may have arrived."""
 
 
-class _Confirming(Channel):
+class _ConfirmChannel(TappedChannel):
     """A channel in confirm mode, used by one batch at a time."""
 
     def __init__(self) -> None:
@@ -51,27 +49,27 @@ class _Confirming(Channel):
         self.settled.set()
 
 
-class Sender:
+class BatchSender:
     """Lends each batch a channel of its own, so a refusal that closes it touches no other destination."""
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
-        self._idle: list[_Confirming] = []
-        self._turns = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))
-        self._size_limit: int | None = None  # The broker tells it only by refusing a message.
+        self._idle: list[_ConfirmChannel] = []
+        self._channel_slots = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))
+        self._size_limit: int | None = None  # Unknown until the broker refuses a message as too large.
 
     async def send(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[BusException | None]:
         try:
             route = encode_route(destination)
         except InvalidMessageException as error:
             return [error] * len(envelopes)
-        batch = _Batch(destination, route, envelopes)
-        async with self._turns:
+        batch = _PublishBatch(destination, route, envelopes)
+        async with self._channel_slots:
             while batch.unsent:
-                channel = await self._borrow()
+                channel = await self._borrow_channel()
                 try:
                     self._write(channel, batch)
-                    await self._settle(channel)
+                    await self._wait_for_confirms(channel)
                 except BaseException:
                     self.connection.discard(channel)
                     raise
@@ -82,30 +80,25 @@ class Sender:
                     self._idle.append(channel)
         return batch.outcomes
 
-    async def _borrow(self) -> _Confirming:
+    async def _borrow_channel(self) -> _ConfirmChannel:
         connection = self.connection
         if not connection.alive or connection.tap.blocked is not None:
-            raise UnavailableException(connection.describe(""))
+            raise UnavailableException(connection.describe_outage())
         while self._idle:
             if (channel := self._idle.pop()).alive:
                 return channel
-        channel = _Confirming()
-        await connection.open_channel(channel)
-        try:
-            await connection.ask(channel, Confirm.Select())
-        except BaseException:
-            connection.discard(channel)
-            raise
-        return channel
+        channel = _ConfirmChannel()
+        async with connection.set_up(channel, "confirm publishes", confirms=True):
+            return channel
 
-    def _write(self, channel: _Confirming, batch: "_Batch") -> None:
+    def _write(self, channel: _ConfirmChannel, batch: "_PublishBatch") -> None:
         frames: list[bytes] = []
         now, frame_max = time.time(), self.connection.frame_max
         sent = batch.sent = {}
-        while batch.unsent and not (batch.singly and sent):
+        while batch.unsent and not (batch.one_at_a_time and sent):
             position = batch.unsent[0]
             envelope = batch.envelopes[position]
-            # The id as a return will spell it. A return has no tag, so equal ids never fly together.
+            # A return is matched by its id, as decoded from the wire. So a repeated id waits for the next write.
             message_id = envelope.message_id.encode("utf-8", "backslashreplace").decode()
             if message_id in sent:
                 break
@@ -132,7 +125,7 @@ class Sender:
                 "Send less, or raise the broker's max_message_size."
             )
 
-    async def _settle(self, channel: _Confirming) -> None:
+    async def _wait_for_confirms(self, channel: _ConfirmChannel) -> None:
         connection = self.connection
         while (before := len(channel.waiting)) and channel.alive:
             try:
@@ -140,30 +133,30 @@ class Sender:
                     await channel.settled.wait()
             except TimeoutError:
                 if len(channel.waiting) == before:  # A large batch on a slow link is not an outage.
-                    raise Unconfirmed(connection.describe(f"no confirm in {connection.timeout:g} s")) from None
+                    raise Unconfirmed(connection.describe_outage(f"no confirm in {connection.timeout:g} s")) from None
         if channel.waiting and not channel.code:
-            raise Unconfirmed(connection.describe(channel.reason))
+            raise Unconfirmed(connection.describe_outage(channel.reason))
 
-    def _handle_refusal(self, channel: _Confirming, batch: "_Batch") -> None:
-        """The broker closed the channel without saying over which message, or which of the others it took."""
-        suspects = list(channel.waiting.values())
+    def _handle_refusal(self, channel: _ConfirmChannel, batch: "_PublishBatch") -> None:
+        """The broker closed the channel. It does not say which message it refused, or which others it took."""
+        unconfirmed = list(channel.waiting.values())
         refused = f"RabbitMQ refused it: {channel.reason}."
         if channel.code in (NOT_FOUND, ACCESS_REFUSED):
             fix = "Declare the exchange" if channel.code == NOT_FOUND else "Grant the user write permission"
-            for position in (*suspects, *batch.unsent):
+            for position in (*unconfirmed, *batch.unsent):
                 batch.outcomes[position] = NoRouteException(f"{refused} {fix}, or correct the route.")
             batch.unsent.clear()
             return
         if self._size_limit is None and (limit := _SIZE_LIMIT.search(channel.reason)):
             self._size_limit = int(limit[1])
-        elif len(suspects) == 1:
-            batch.outcomes[suspects.pop()] = InvalidMessageException(f"{refused} Correct the message.")
+        elif len(unconfirmed) == 1:
+            batch.outcomes[unconfirmed.pop()] = InvalidMessageException(f"{refused} Correct the message.")
         else:
-            batch.singly = True
-        batch.unsent.extendleft(reversed(suspects))
+            batch.one_at_a_time = True
+        batch.unsent.extendleft(reversed(unconfirmed))
 
 
-class _Batch:
+class _PublishBatch:
     def __init__(self, destination: Destination, route: bytes, envelopes: Sequence[Envelope]) -> None:
         self.destination = destination
         self.route = route
@@ -171,9 +164,9 @@ class _Batch:
         self.outcomes: list[BusException | None] = [None] * len(envelopes)
         self.unsent = deque(range(len(envelopes)))
         self.sent: dict[str, int] = {}  # Positions by message id, of the last write.
-        self.singly = False
+        self.one_at_a_time = False
 
-    def record(self, channel: _Confirming) -> None:
+    def record(self, channel: _ConfirmChannel) -> None:
         for position in self.sent.values():
             self.outcomes[position] = None
         for position in channel.nacked:
@@ -182,7 +175,7 @@ class _Batch:
                 "consume from it, or raise its length limit."
             )
         if channel.returned:
-            # A return that matches nothing could be any of them, and none may pass for delivered.
+            # A return with an unknown id could be any message of this write, so all of them count as failed.
             for message_id in channel.returned if channel.returned <= self.sent.keys() else self.sent:
                 self.outcomes[self.sent[message_id]] = self._unroutable()
         channel.nacked.clear()

@@ -1,23 +1,20 @@
-"""Consuming queues: deliveries, their acks, the bound on memory, and getting back after a failure."""
+"""Consuming queues: deliveries, their acks, the limit on memory, and reconnecting after a failure."""
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
-
-from pamqp.commands import Basic
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 
 from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException
+from bus.loops import Backoff, cancel, spawn
 from bus.model.envelope import Envelope
-from bus.rabbitmq.connection import ChannelRefused, Connection
+from bus.rabbitmq.connection import Connection
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.encoding import encode_ack
-from bus.rabbitmq.frames.tap import Channel, Tap
-from bus.rabbitmq.queues import ensure_queue, explain
+from bus.rabbitmq.frames.tap import Tap, TappedChannel
+from bus.rabbitmq.queues import ensure_queue, start_consuming
 from bus.telemetry.logs import log
-
-_FIRST_DELAY, _LONGEST_DELAY = 0.05, 1.0
-_CONSUMER_TAG = "bus"
 
 
 class Delivery:
@@ -38,11 +35,11 @@ class Delivery:
         self._subscription.ack(self._tag)
 
 
-class _Budget:
-    """The bytes of the bodies passed on and not yet acked. Past the limit, TCP holds the broker back.
+class _MemoryBudget:
+    """Counts the bytes of unacked bodies. Past the limit, reading pauses and TCP holds the broker back.
 
-    The broker drops a connection that it could not write to for 30 s. Its bodies are still in memory
-    then, so they go on counting, and the next connection waits for room.
+    The broker drops a connection that it could not write to for 30 s. The bodies that came on it are still
+    in memory then, so they still count, and reconnecting waits until there is room.
     """
 
     def __init__(self, limit: int, on_full: Callable[[], None]) -> None:
@@ -67,10 +64,10 @@ class _Budget:
             self.tap.resume()
 
 
-class _Subscription(Channel):
+class _Subscription(TappedChannel):
     """One queue on one channel."""
 
-    def __init__(self, tap: Tap, queue: str, receive: Callable[[Delivery], None], budget: _Budget) -> None:
+    def __init__(self, tap: Tap, queue: str, receive: Callable[[Delivery], None], budget: _MemoryBudget) -> None:
         super().__init__()
         self.consuming = False
         self.stopped = False
@@ -78,13 +75,13 @@ class _Subscription(Channel):
         self._queue = queue
         self._receive = receive
         self._budget = budget
-        self._unfinished: dict[int, int] = {}  # Body sizes by tag, oldest first.
-        self._finished: list[int] = []
+        self._unacked: dict[int, int] = {}  # Body sizes by tag, oldest first.
+        self._acks_to_send: list[int] = []
 
     def on_delivery(self, tag: int, redelivered: bool, header: bytes, body: bytes) -> None:
         if self.stopped or not self.alive:
             return  # Its tag is above any that we ack, so it returns when the channel closes.
-        self._unfinished[tag] = len(body)
+        self._unacked[tag] = len(body)
         self._budget.take(len(body))
         try:
             self._receive(Delivery(self, tag, decode_envelope(header, body, self._queue), redelivered))
@@ -92,23 +89,23 @@ class _Subscription(Channel):
             log.exception("Could not take a delivery; it returns to its queue", queue=self._queue)
             self.flush()
             self.end("a delivery could not be taken")
-            self._budget.release(self._unfinished.pop(tag, 0))
+            self._budget.release(self._unacked.pop(tag, 0))
 
     def ack(self, tag: int) -> None:
-        size = self._unfinished.pop(tag, None)
+        size = self._unacked.pop(tag, None)
         if size is None:
             return
-        if not self._finished:
+        if not self._acks_to_send:
             self.ended.get_loop().call_soon(self.flush)
-        self._finished.append(tag)
+        self._acks_to_send.append(tag)
         self._budget.release(size)
 
     def flush(self) -> None:
-        finished, self._finished = self._finished, []
+        finished, self._acks_to_send = self._acks_to_send, []
         if not finished or not self.alive:
             return
-        # `multiple` covers every earlier tag, so it may reach only up to the oldest unfinished one.
-        oldest = next(iter(self._unfinished), 2**64)
+        # `multiple` covers every earlier tag, so it may reach only up to the oldest unacked one.
+        oldest = next(iter(self._unacked), 2**64)
         frames = [encode_ack(self.number, tag, multiple=False) for tag in finished if tag > oldest]
         if prefix := max((tag for tag in finished if tag < oldest), default=0):
             frames.append(encode_ack(self.number, prefix, multiple=True))
@@ -130,11 +127,11 @@ class Consumer:
         self._connection: Connection | None = None
         self._subscriptions: dict[int, _Subscription] = {}  # By position in `queues`.
         self._task: asyncio.Task[None] | None = None
-        self._tried = asyncio.Event()
-        # When the budget is full, the other queues' replies wait for acks, and start() must not.
-        self._budget = _Budget(max_bytes, self._tried.set)
-        self._mistake: ConfigurationException | None = None
-        self._troubles: dict[str | None, type[BusException]] = {}  # By queue; None is the connection.
+        self._first_attempt_over = asyncio.Event()
+        # A full budget pauses reading, perhaps before every queue is subscribed. start() must return even so.
+        self._budget = _MemoryBudget(max_bytes, self._first_attempt_over.set)
+        self._startup_error: ConfigurationException | None = None
+        self._logged_failures: dict[str | None, type[BusException]] = {}  # By queue; None is the connection.
 
     @property
     def ready(self) -> bool:
@@ -144,25 +141,23 @@ class Consumer:
 
     async def start(self) -> None:
         """Returns after the first attempt. Only a mistake in the configuration raises; an outage does not."""
-        self._task = asyncio.create_task(self._stay_connected(), name="bus consumer")
-        await self._tried.wait()
-        if self._mistake:
+        self._task = spawn(_repeat(self._connect_and_consume))
+        await self._first_attempt_over.wait()
+        if self._startup_error:
             await self.close()
-            raise self._mistake
+            raise self._startup_error
 
     async def stop_receiving(self) -> None:
         """No delivery is passed on after this is called. Those already passed on can still be acked.
 
-        The consumers are not cancelled. That would requeue the deliveries on their way ahead of the earlier
-        ones in hand, and give a single active consumer's queue to the next worker too soon.
+        The broker is not told to cancel the consumers. It would requeue the deliveries still in transit ahead
+        of earlier ones that we hold, and give a single active consumer's queue to the next worker too soon.
         """
         for subscription in self._subscriptions.values():
             subscription.stopped = True
-        self._tried.set()
+        self._first_attempt_over.set()
         task, self._task = self._task, None
-        if task:
-            task.cancel()
-            await asyncio.wait([task])
+        await cancel(task)
 
     async def close(self) -> None:
         await self.stop_receiving()
@@ -172,85 +167,77 @@ class Consumer:
         if connection:
             await connection.close()
 
-    async def _stay_connected(self) -> None:
-        delay = _FIRST_DELAY
-        while True:
-            await self._budget.room.wait()
-            began = time.monotonic()
-            try:
-                self._connection = await Connection.open(self._settings, "consumer")
-            except BusException as error:
-                self._report(None, error)
-            else:
-                await self._use(self._connection)
-            delay = await _back_off(delay, began)
-
-    async def _use(self, connection: Connection) -> None:
+    async def _connect_and_consume(self) -> bool:
+        """Consumes until the connection fails. Another attempt always follows."""
+        await self._budget.room.wait()
+        try:
+            connection = self._connection = await Connection.open(self._settings, "consumer")
+        except BusException as error:
+            self._report(None, error)
+            return True
         self._budget.tap = connection.tap
         try:
             async with asyncio.TaskGroup() as group:
                 for position in range(len(self._queues)):
-                    group.create_task(self._stay_subscribed(connection, position))
-            if not self._queues:  # The connection is kept all the same, so that `ready` can tell of an outage.
+                    group.create_task(_repeat(partial(self._consume_queue, connection, position)))
+            if not self._queues:  # Stay connected anyway, so that `ready` shows an outage.
                 self._note_subscribed("")
                 await asyncio.shield(connection.tap.lost)
         except Exception:
             log.exception("Consuming failed; reconnecting")
         connection.abort("consuming failed")
-        self._report(None, BusException(connection.describe("")))
+        self._report(None, BusException(connection.describe_outage()))
+        return True
 
-    async def _stay_subscribed(self, connection: Connection, position: int) -> None:
-        listen, delay = self._queues[position], _FIRST_DELAY
-        while connection.alive:
-            began = time.monotonic()
-            subscription = _Subscription(connection.tap, listen.queue, self._receive, self._budget)
-            self._subscriptions[position] = subscription
-            try:
-                await _subscribe(connection, subscription, listen)
-                self._note_subscribed(listen.queue)
-                await asyncio.shield(subscription.ended)
-                trouble = BusException(subscription.reason)
-            except BusException as error:
-                trouble = error
-            connection.discard(subscription)
-            if connection.alive:
-                self._report(listen.queue, trouble)
-                delay = await _back_off(delay, began)
+    async def _consume_queue(self, connection: Connection, position: int) -> bool:
+        """Consumes until the channel ends. Returns whether the connection is still there for another attempt."""
+        listen = self._queues[position]
+        subscription = _Subscription(connection.tap, listen.queue, self._receive, self._budget)
+        self._subscriptions[position] = subscription
+        try:
+            await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
+            # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
+            async with connection.set_up(
+                subscription, f"consume queue {listen.queue!r}", keep_if_cancelled=True
+            ) as opened:
+                await connection.call(opened.set_qos(prefetch_count=listen.prefetch))
+                await start_consuming(connection, await opened.get_queue(listen.queue, ensure=False))
+            subscription.consuming = True
+            self._note_subscribed(listen.queue)
+            await asyncio.shield(subscription.ended)
+            failure = BusException(subscription.reason)
+        except BusException as error:
+            failure = error
+        connection.discard(subscription)
+        if connection.alive:
+            self._report(listen.queue, failure)
+        return connection.alive
 
     def _note_subscribed(self, queue: str) -> None:
-        if self._troubles.pop(queue, None):
+        if self._logged_failures.pop(queue, None):
             log.info("Consuming again", queue=queue)
-        if self._troubles.pop(None, None):
+        if self._logged_failures.pop(None, None):
             log.info("Connected to RabbitMQ")
         if self.ready:
-            self._tried.set()
+            self._first_attempt_over.set()
 
     def _report(self, queue: str | None, error: BusException) -> None:
         """Logs one line for an outage, and another only if it turns into a mistake in the configuration."""
         mistake = isinstance(error, ConfigurationException)
-        if isinstance(error, ConfigurationException) and not self._tried.is_set():
-            self._mistake = error
-        elif queue not in self._troubles or (mistake and self._troubles[queue] is not type(error)):
-            self._troubles[queue] = type(error)
+        if isinstance(error, ConfigurationException) and not self._first_attempt_over.is_set():
+            self._startup_error = error
+        elif queue not in self._logged_failures or (mistake and self._logged_failures[queue] is not type(error)):
+            self._logged_failures[queue] = type(error)
             where = {"queue": queue} if queue else {}
             (log.error if mistake else log.warning)("Not consuming; retrying", reason=str(error), **where)
-        self._tried.set()
+        self._first_attempt_over.set()
 
 
-async def _subscribe(connection: Connection, subscription: _Subscription, listen: Listen) -> None:
-    await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
-    await connection.open_channel(subscription)
-    try:
-        await connection.ask(subscription, Basic.Qos(prefetch_count=listen.prefetch))
-        await connection.ask(subscription, Basic.Consume(queue=listen.queue, consumer_tag=_CONSUMER_TAG))
-    except ChannelRefused as refusal:
-        raise explain(refusal, "consume", listen.queue) from None
-    subscription.consuming = True
-
-
-async def _back_off(delay: float, began: float) -> float:
-    """Sleeps and returns the next delay. An attempt that lasted starts the series again."""
-    if time.monotonic() - began > _LONGEST_DELAY:
-        delay = _FIRST_DELAY
-    await asyncio.sleep(delay)
-    return min(delay * 2, _LONGEST_DELAY)
+async def _repeat(attempt: Callable[[], Awaitable[bool]]) -> None:
+    """Repeats while `attempt` returns True. The waits grow, and start short again after one that lasted a second."""
+    backoff, began = Backoff(at_once=False), time.monotonic()
+    while await attempt():
+        if time.monotonic() - began > 1:
+            backoff = Backoff(at_once=False)
+        await backoff.wait()
+        began = time.monotonic()

@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 
 from bus.config.settings import RabbitMQ
 from bus.errors import ConfigurationException, UnavailableException
+from bus.loops import cancel, spawn
 from bus.model.envelope import Destination, Envelope
-from bus.rabbitmq.confirms import Sender
+from bus.rabbitmq.confirms import BatchSender
 from bus.rabbitmq.connection import Connection
 from bus.rabbitmq.queues import ensure_queue
 
@@ -15,8 +16,8 @@ class Publisher:
     def __init__(self, settings: RabbitMQ, declare: Collection[str]) -> None:
         self._settings = settings
         self._undeclared = set(declare)
-        self._sender: Sender | None = None
-        self._connecting: asyncio.Task[Sender] | None = None
+        self._sender: BatchSender | None = None
+        self._connecting: asyncio.Task[BatchSender] | None = None
 
     @property
     def connected(self) -> bool:
@@ -42,12 +43,12 @@ class Publisher:
                 return [str(error)] * len(envelopes)
         return [None if error is None else str(error) for error in await sender.send(destination, envelopes)]
 
-    async def connect(self) -> Sender:
+    async def connect(self) -> BatchSender:
         if self._sender and self._sender.connection.alive:
             return self._sender
-        # Callers share one attempt, so that in an outage they do not wait out a timeout each in turn.
+        # Callers share one attempt, so that in an outage they all fail after one timeout.
         if self._connecting is None or self._connecting.done():
-            self._connecting = asyncio.create_task(self._open())
+            self._connecting = spawn(self._open())
             self._connecting.add_done_callback(lambda task: task.cancelled() or task.exception())
         attempt = self._connecting
         await asyncio.wait([attempt])
@@ -56,17 +57,15 @@ class Publisher:
         return attempt.result()
 
     async def close(self) -> None:
-        if self._connecting:
-            self._connecting.cancel()
-            await asyncio.wait([self._connecting])
+        await cancel(self._connecting)
         sender, self._sender = self._sender, None
         if sender:
             await sender.connection.close()
 
-    async def _open(self) -> Sender:
-        self._sender = Sender(await Connection.open(self._settings, "publisher"))
+    async def _open(self) -> BatchSender:
+        self._sender = BatchSender(await Connection.open(self._settings, "publisher"))
         return self._sender
 
-    async def _declare(self, sender: Sender, name: str) -> None:
+    async def _declare(self, sender: BatchSender, name: str) -> None:
         await ensure_queue(sender.connection, name)
         self._undeclared.discard(name)

@@ -3,21 +3,20 @@
 import asyncio
 
 from msgspec.structs import replace
-from pamqp.commands import Basic, Queue
 
 from bus.config.settings import RabbitMQ
 from bus.errors import UnavailableException
 from bus.model.envelope import Destination, Envelope, new_id
-from bus.rabbitmq.confirms import Sender, Unconfirmed
-from bus.rabbitmq.connection import ChannelRefused, Connection
+from bus.rabbitmq.confirms import BatchSender, Unconfirmed
+from bus.rabbitmq.connection import Connection
 from bus.rabbitmq.frames.decoding import decode_envelope
-from bus.rabbitmq.frames.tap import Channel
+from bus.rabbitmq.frames.tap import TappedChannel
 from bus.rabbitmq.publisher import Publisher
-from bus.rabbitmq.queues import explain
+from bus.rabbitmq.queues import start_consuming
 
 
-class _Replies(Channel):
-    """An exclusive queue, which goes with its connection.
+class _ReplyQueue(TappedChannel):
+    """An exclusive queue, which the broker deletes when its connection closes.
 
     Direct reply-to would tie every request to one channel, and one missing exchange would fail them all.
     """
@@ -29,18 +28,11 @@ class _Replies(Channel):
         self._waiting = waiting
 
     async def open(self) -> None:
-        await self.connection.open_channel(self)
-        try:
-            declare = Queue.Declare(
-                queue=self.queue, exclusive=True, auto_delete=True, arguments={"x-queue-type": "classic"}
+        async with self.connection.set_up(self, f"set up the reply queue {self.queue!r}") as opened:
+            declaring = opened.declare_queue(
+                self.queue, exclusive=True, auto_delete=True, arguments={"x-queue-type": "classic"}
             )
-            await self.connection.ask(self, declare)
-            await self.connection.ask(self, Basic.Consume(queue=self.queue, no_ack=True))
-        except ChannelRefused as refusal:
-            raise explain(refusal, "set up the reply", self.queue) from None
-        except BaseException:
-            self.connection.discard(self)
-            raise
+            await start_consuming(self.connection, await self.connection.call(declaring), no_ack=True)
 
     def on_delivery(self, tag: int, redelivered: bool, header: bytes, body: bytes) -> None:
         envelope = decode_envelope(header, body, None)
@@ -52,7 +44,7 @@ class _Replies(Channel):
 class Requester:
     def __init__(self, settings: RabbitMQ) -> None:
         self._publisher = Publisher(settings, ())
-        self._replies: _Replies | None = None
+        self._replies: _ReplyQueue | None = None
         self._opening = asyncio.Lock()
         self._waiting: dict[str | None, asyncio.Future[Envelope]] = {}
 
@@ -78,7 +70,7 @@ class Requester:
                 try:
                     (error,) = await sender.send(destination, [replace(envelope, reply_to=reply_to)])
                 except Unconfirmed:
-                    error = None  # It may be running, so the caller must not hear that nothing happened.
+                    error = None  # It may have arrived, so wait for the reply instead of reporting it unsent.
                 if error:
                     raise error
                 return await reply
@@ -88,14 +80,14 @@ class Requester:
     async def close(self) -> None:
         await self._publisher.close()
 
-    async def _connect(self) -> tuple[Sender, str]:
+    async def _connect(self) -> tuple[BatchSender, str]:
         sender = await self._publisher.connect()
         async with self._opening:
             replies = self._replies
             if replies is None or not replies.alive:
                 if replies:
                     replies.connection.discard(replies)
-                replies = _Replies(sender.connection, self._waiting)
+                replies = _ReplyQueue(sender.connection, self._waiting)
                 await replies.open()
                 self._replies = replies
         return sender, replies.queue

@@ -22,7 +22,7 @@ from bus.errors import InvalidMessageException
 from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.encoding import add_publish, encode_ack, encode_header, encode_route
-from bus.rabbitmq.frames.tap import Channel, Tap
+from bus.rabbitmq.frames.tap import Tap, TappedChannel
 
 NOW = datetime(2030, 1, 2, 3, 4, 5, tzinfo=UTC)
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -185,7 +185,7 @@ def test_what_amqp_cannot_carry_is_refused_with_the_fix(change, reason):
         encode_header(replace(Envelope(message_id="1", message_type="T"), **change), 0, 4096)
 
 
-class Recorder(Channel):
+class Recorder(TappedChannel):
     def __init__(self, number):
         super().__init__()
         self.number, self.seen = number, []

@@ -310,9 +310,40 @@ async def test_a_wrong_url_is_a_configuration_mistake(rabbit, queue, spoil, reas
         assert reason in str(error) and "s3cret" not in str(error)
 
 
-async def test_a_name_that_no_queue_can_have(rabbit):
+async def test_the_client_libraries_log_for_the_application_and_not_for_us(rabbit, queue, caplog):
+    with caplog.at_level("DEBUG", "aio_pika"), caplog.at_level("DEBUG", "aiormq"):
+        consumer, got = await rabbit.consume(queue)
+        await rabbit.send(queue, messages(1))
+        await eventually(lambda: got)
+        await consumer.close()
+        assert caplog.records == []
+        await rabbit.channel()
+    assert {"aio_pika.connection", "aiormq.connection"} <= {record.name for record in caplog.records}
+    caplog.clear()
+
+
+@pytest.mark.parametrize("name", ["orders$", "é", "orders\n", "q" * 256, ""])
+async def test_a_name_that_no_queue_can_have(rabbit, name):
     with pytest.raises(ConfigurationException, match="cannot name a queue"):
-        await rabbit.consume("orders$")
+        await rabbit.consume(name)
+
+
+async def test_every_character_that_a_queue_name_may_have(rabbit, queue):
+    name = f"{queue}aZ9 -_.:@#,/+".ljust(255, "q")
+    assert await queue_depths(rabbit.settings(), [name]) == {name: None}
+
+
+async def test_refused_channels_leave_nothing_behind_on_their_connection(rabbit, queue):
+    publisher = rabbit.publisher()
+
+    async def futures_after(refusals):
+        for _ in range(refusals):
+            assert "NOT_FOUND" in (await publisher.publish(Destination("exchange", queue), messages(1)))[0]
+        gc.collect()
+        return sum(type(thing) is asyncio.Future for thing in gc.get_objects())
+
+    before = await futures_after(5)
+    assert await futures_after(100) < before + 20
 
 
 async def test_failing_destinations_say_why_and_spare_the_others(rabbit, queue, queue_name):

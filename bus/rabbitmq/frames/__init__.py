@@ -1,1 +1,1 @@
-"""The only code that reads or writes AMQP frames itself."""
+"""The only code that reads or writes AMQP frames itself, or imports aiormq."""

@@ -23,11 +23,11 @@ _FORMATS = {"b": "b", "B": "B", "s": "h", "u": "H", "I": "i", "i": "I", "l": "q"
 _NUMBERS = {ord(kind): struct.Struct(">" + code) for kind, code in _FORMATS.items()}
 _LENGTH = struct.Struct(">I").unpack_from
 
-# What the broker notes about one journey of a message would be false on the next.
-_BOOKKEEPING = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count", "x-acquired-count")
+# The broker adds these headers about one delivery. They are dropped, being wrong if the message is sent on.
+_BROKER_HEADERS = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count", "x-acquired-count")
 
 
-def text(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     return raw.decode("utf-8", "backslashreplace")
 
 
@@ -75,9 +75,9 @@ def _decode_table(table: bytes) -> dict[str, str]:
     try:
         while at < len(table):
             end = at + 1 + table[at]
-            name = text(table[at + 1 : end])
+            name = decode_text(table[at + 1 : end])
             value, at = _decode_value(table, table[end], end + 1)
-            if value is not None and at <= len(table) and not name.startswith(_BOOKKEEPING):
+            if value is not None and at <= len(table) and not name.startswith(_BROKER_HEADERS):
                 headers[name] = value
     except (IndexError, ValueError, struct.error):
         pass  # The next field cannot be found, but the table's length still leads to the next property.
@@ -88,7 +88,7 @@ def _decode_value(table: bytes, kind: int, at: int) -> tuple[str | None, int]:
     """A field as text, or None if it is not a scalar, and where the next field starts."""
     if kind in b"SxAF":
         end = at + 4 + _LENGTH(table, at)[0]
-        return (text(table[at + 4 : end]) if kind in b"Sx" else None), end
+        return (decode_text(table[at + 4 : end]) if kind in b"Sx" else None), end
     if number := _NUMBERS.get(kind):
         return str(number.unpack_from(table, at)[0]), at + number.size
     match chr(kind):

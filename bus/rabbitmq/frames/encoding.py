@@ -14,7 +14,7 @@ FRAME_OVERHEAD = FRAME_START.size + len(FRAME_END)
 
 _CONTENT_START = struct.Struct(">HHQH").pack
 _ACK = struct.Struct(">BHIHHQ?c").pack
-_ALWAYS = (
+_ALWAYS_SENT = (
     decoding.CONTENT_TYPE
     | decoding.HEADERS
     | decoding.DELIVERY_MODE
@@ -23,7 +23,7 @@ _ALWAYS = (
     | decoding.TYPE
 )
 _PERSISTENT = b"\x02"
-# The broker closes the channel over a very long expiration. The header still carries the time.
+# The broker closes the channel over a very long expiration. The expires-at header still carries the time.
 _MAX_EXPIRATION = 2**32 - 1
 
 
@@ -34,17 +34,17 @@ def encode_ack(channel: int, tag: int, *, multiple: bool) -> bytes:
 def encode_route(destination: Destination) -> bytes:
     """The payload of the basic.publish frame, which is the same for a whole batch."""
     if destination.kind == "exchange":
-        route = _short(destination.name, "exchange name") + _short(destination.routing_key, "routing key")
+        route = _short_string(destination.name, "exchange name") + _short_string(destination.routing_key, "routing key")
     else:
-        route = b"\0" + _short(destination.name, "queue name")
-    # A requester that has left is no failure, and 3.10 returns a direct reply even when it delivers it.
+        route = b"\0" + _short_string(destination.name, "queue name")
+    # A reply need not be routable: its requester may have left, and 3.10 returns a direct reply that it delivered.
     mandatory = destination.kind != "reply"
     return struct.pack(">HHH", 60, 40, 0) + route + bytes([mandatory])
 
 
 def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
     """The payload of the content header frame. Raises InvalidMessageException if AMQP cannot carry it."""
-    flags = _ALWAYS
+    flags = _ALWAYS_SENT
     headers = envelope.headers
     if envelope.causation_id is not None:
         headers = {**headers, decoding.CAUSATION_ID: envelope.causation_id}
@@ -56,24 +56,24 @@ def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
         left = max(0, round((expires_at.timestamp() - now) * 1000))
         if left <= _MAX_EXPIRATION:
             flags |= decoding.EXPIRATION
-            expiration = _short(str(left), "expiration")
+            expiration = _short_string(str(left), "expiration")
 
-    parts = [b"", _short(envelope.content_type or "application/json", "content type")]
+    parts = [b"", _short_string(envelope.content_type or "application/json", "content type")]
     if envelope.content_encoding is not None:
         flags |= decoding.CONTENT_ENCODING
-        parts.append(_short(envelope.content_encoding, "content encoding"))
+        parts.append(_short_string(envelope.content_encoding, "content encoding"))
     parts += _table(headers), _PERSISTENT
     if envelope.correlation_id is not None:
         flags |= decoding.CORRELATION_ID
-        parts.append(_short(envelope.correlation_id, "correlation id"))
+        parts.append(_short_string(envelope.correlation_id, "correlation id"))
     if envelope.reply_to is not None:
         flags |= decoding.REPLY_TO
-        parts.append(_short(envelope.reply_to, "reply address"))
+        parts.append(_short_string(envelope.reply_to, "reply address"))
     parts += (
         expiration,
-        _short(envelope.message_id, "message id"),
+        _short_string(envelope.message_id, "message id"),
         int(now).to_bytes(8),
-        _short(envelope.message_type, "message type"),
+        _short_string(envelope.message_type, "message type"),
     )
     parts[0] = _CONTENT_START(60, 0, len(envelope.body), flags)
     header = b"".join(parts)
@@ -102,12 +102,12 @@ def _table(headers: dict[str, str]) -> bytes:
         if name in ("CC", "BCC"):
             raise InvalidMessageException(f"RabbitMQ keeps the header {name} for routing. Rename it.")
         raw = value.encode("utf-8", "backslashreplace")
-        parts += _short(name, "header name"), b"S", len(raw).to_bytes(4), raw
+        parts += _short_string(name, "header name"), b"S", len(raw).to_bytes(4), raw
     table = b"".join(parts)
     return len(table).to_bytes(4) + table
 
 
-def _short(value: str, what: str) -> bytes:
+def _short_string(value: str, what: str) -> bytes:
     raw = value.encode("utf-8", "backslashreplace")
     if len(raw) > 255:
         raise InvalidMessageException(

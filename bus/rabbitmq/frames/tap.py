@@ -1,8 +1,7 @@
-"""Takes deliveries, confirms and returns out of the byte stream before aiormq sees them.
+"""Takes deliveries, confirms and returns out of the byte stream, and passes all other frames on to aio-pika.
 
-aiormq keeps the handshake, heartbeats and every request that has a reply. It would spend several queue
-hops and a task on each message, and drop the connection over a header that pamqp cannot decode.
-With batched writes, relaying a message this way takes about a twelfth of the CPU time of aio-pika.
+aio-pika would spend several queue hops and two tasks on each message, and drop the connection over a header that
+it cannot decode. With batched writes, relaying a message this way takes about a twelfth of its CPU time.
 """
 
 import asyncio
@@ -11,7 +10,9 @@ import struct
 import time
 from typing import cast
 
-from bus.rabbitmq.frames.decoding import text
+import aio_pika
+
+from bus.rabbitmq.frames.decoding import decode_text
 from bus.rabbitmq.frames.encoding import BODY, FRAME_END, FRAME_OVERHEAD, FRAME_START, HEADER, HEARTBEAT, METHOD
 
 # A method's class and number, read as one integer.
@@ -22,11 +23,12 @@ _TAG_AND_FLAG = struct.Struct(">QB").unpack_from
 _ASCII = bytes(range(128)) + b"?" * 128
 
 
-class Channel:
+class TappedChannel:
     """What the tap reports about one channel. Subclasses take the events that they need."""
 
     def __init__(self) -> None:
         self.number = 0
+        self.opened: aio_pika.Channel | None = None
         self.alive = True
         self.code = 0
         """The broker's reply code, if it closed the channel."""
@@ -58,7 +60,7 @@ class Tap(asyncio.StreamReaderProtocol):
         self.reader = asyncio.StreamReader()
         super().__init__(self.reader)
         self.transport: asyncio.Transport | None = None
-        self.channels: dict[int, Channel] = {}
+        self.channels: dict[int, TappedChannel] = {}
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.code = 0
         self.reason = ""
@@ -85,10 +87,10 @@ class Tap(asyncio.StreamReaderProtocol):
     def data_received(self, data: bytes) -> None:
         self.heard_at = time.monotonic()
         self._unread += data
-        self._context.run(self._split)
+        self._context.run(self._read_frames)
 
     def write(self, data: bytes) -> None:
-        """`data` is whole frames, as are aiormq's writes, so the two cannot tear each other."""
+        """`data` must be whole frames. aio-pika writes whole frames too, so no frame lands inside another."""
         if self.transport and not self.transport.is_closing():
             self.transport.write(data)
 
@@ -111,13 +113,13 @@ class Tap(asyncio.StreamReaderProtocol):
             self.paused = False
             self.heard_at = self.resumed_at = time.monotonic()
             self.transport.resume_reading()
-            asyncio.get_running_loop().call_soon(self._split, context=self._context)
+            asyncio.get_running_loop().call_soon(self._read_frames, context=self._context)
 
     def _end_channels(self) -> None:
         while self.channels:
             self.channels.popitem()[1].end(self.reason)
 
-    def _split(self) -> None:
+    def _read_frames(self) -> None:
         data, at = self._unread, 0
         while len(data) - at >= FRAME_OVERHEAD and not self.paused and not self.lost.done():
             kind, number, size = FRAME_START.unpack_from(data, at)
@@ -138,8 +140,8 @@ class Tap(asyncio.StreamReaderProtocol):
                 self.reader.feed_data(FRAME_START.pack(kind, number, size) + rest + FRAME_END)
         self._unread = data[at:]
 
-    def _on_method(self, channel: Channel | None, payload: bytes) -> bytes | None:
-        """Returns the payload if aiormq needs it too."""
+    def _on_method(self, channel: TappedChannel | None, payload: bytes) -> bytes | None:
+        """Returns the payload if aio-pika needs it too."""
         method = int.from_bytes(payload[:4])
         if method in (_DELIVER, _RETURN):
             if channel:
@@ -153,23 +155,22 @@ class Tap(asyncio.StreamReaderProtocol):
         if method in (_CHANNEL_CLOSE, _CONNECTION_CLOSE):
             code, reason = int.from_bytes(payload[4:6]), payload[7:-4]
             if method == _CONNECTION_CLOSE:
-                self.code, self.reason = code, text(reason)
+                self.code, self.reason = code, decode_text(reason)
                 self._end_channels()
             elif channel:
                 del self.channels[channel.number]
-                channel.end(text(reason), code)
+                channel.end(decode_text(reason), code)
             # The broker cuts a long reason even in the middle of a character, which pamqp cannot decode.
             return payload[:7] + reason.translate(_ASCII) + payload[-4:]
+        if method in (_BLOCKED, _UNBLOCKED):
+            self.blocked = decode_text(payload[5:]) if method == _BLOCKED else None
+            return None  # aio-pika would wait for the alarm to clear even after the connection is lost.
         if method == _CANCEL and channel:
             channel.end("the broker cancelled the consumer, as it does when a queue is deleted")
-        elif method == _BLOCKED:
-            self.blocked = text(payload[5:])
-        elif method == _UNBLOCKED:
-            self.blocked = None
         return payload
 
 
-def _assemble(channel: Channel, kind: int, payload: bytes) -> None:
+def _assemble(channel: TappedChannel, kind: int, payload: bytes) -> None:
     if kind == HEADER:
         channel.header = payload
         channel.missing = int.from_bytes(payload[4:12])
