@@ -17,21 +17,13 @@ from bus.errors import (
     UnavailableException,
     UnknownEventException,
 )
+from bus.features.boundaries.marker import BoundaryModel
 from bus.features.projections.declare import projection, subscription
 from bus.model.declarations import Lifecycle, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
 from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
-from bus.model.markers import (
-    BoundaryModel,
-    ConsistentAggregate,
-    Identity,
-    NaturalKey,
-    OnMissing,
-    ReadAggregate,
-    Tag,
-    WriteAggregate,
-)
+from bus.model.markers import ConsistentAggregate, Identity, NaturalKey, OnMissing, ReadAggregate, Tag, WriteAggregate
 from bus.model.options import Options
 from bus.model.results import (
     Events,
@@ -46,7 +38,7 @@ from bus.model.results import (
 from bus.model.streams import EventBoundary, EventStream
 from bus.model.tags import EventTagQuery
 from bus.runtime.client import Bus
-from bus.store.session import ScheduledMessage, Session
+from bus.store.session import EventStore, ScheduledMessage, Session
 
 __all__ = [
     "Archived",
@@ -60,6 +52,7 @@ __all__ = [
     "Envelope",
     "Event",
     "EventBoundary",
+    "EventStore",
     "EventStream",
     "EventTagQuery",
     "Events",
@@ -103,3 +96,9 @@ __all__ = [
     "subscription",
     "upcaster",
 ]
+
+
+# Tracebacks and pickles then name the public place, which stays the same when a class moves to another file.
+for _export in map(globals().__getitem__, __all__):
+    if isinstance(_export, type):
+        _export.__module__ = __name__

@@ -1,6 +1,7 @@
 """Every exception that the bus raises on purpose, and the problem that a step can refuse a message with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from msgspec import Struct
@@ -30,6 +31,15 @@ class ConfigurationException(BusException):
             super().__init__(self.mistakes[0])
         else:
             super().__init__(f"{len(self.mistakes)} mistakes:" + "".join(f"\n- {m}" for m in self.mistakes))
+
+
+@contextmanager
+def collecting(mistakes: list[str]) -> Iterator[None]:
+    """Note the mistakes and go on, so that all can be reported together."""
+    try:
+        yield
+    except ConfigurationException as error:
+        mistakes += error.mistakes
 
 
 class InvalidMessageException(BusException, ValueError):

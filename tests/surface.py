@@ -14,8 +14,8 @@ from opentelemetry.sdk.metrics import MeterProvider
 
 from bus.cli import main
 from bus.config.settings import Config
-from bus.handling.event_store import EventStore
 from bus.postgres.schema import migration_script
+from bus.store.session import EventStore
 from bus.telemetry import metrics
 from bus.testing import plugin
 from tests.support.servers_postgres import PostgresServer
@@ -51,8 +51,13 @@ def _class(name, cls):
         yield from (f"{name} is a {parent.__name__}" for parent in cls.__mro__[1:-3])
     if cls.__name__ not in MADE_BY_THE_BUS:
         yield from _arguments(name, cls)
-    for owner in (owner for owner in cls.__mro__ if owner.__module__.startswith("bus.")):
-        assigned = re.findall(r"self\.([a-z]\w*)(?::[^=\n]+)? = ", inspect.getsource(owner))
+    for owner in (owner for owner in cls.__mro__ if owner.__module__.partition(".")[0] == "bus"):
+        methods = [
+            m
+            for m in vars(owner).values()
+            if inspect.isfunction(m) and inspect.unwrap(m).__code__.co_filename[0] != "<"
+        ]
+        assigned = re.findall(r"self\.([a-z]\w*)(?::[^=\n]+)? = ", "".join(map(inspect.getsource, methods)))
         for member in {*vars(owner), *inspect.get_annotations(owner), *assigned}:
             if not member.startswith("_"):
                 yield f"{name}.{member}"

@@ -16,12 +16,14 @@ from bus.cli.status import broker_queues
 from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
 from bus.errors import BusException, ConfigurationException
-from bus.http.endpoints import find_endpoints
+from bus.features.projections.declare import Projection
+from bus.http.endpoints import plan_endpoints
 from bus.planning.application import Application
 from bus.postgres.embedded.binaries import find_binaries
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
-from bus.postgres.tables.status import pending_migrations, unbuilt_indexes
+from bus.postgres.schema import pending_migrations
+from bus.postgres.tables.indexes import unbuilt_indexes
 from bus.text.display import counted
 from bus.text.redact import redact
 
@@ -61,11 +63,15 @@ def _run_checks(path: Path) -> list[Check]:
     application = None
     try:
         application = discovered(config)._application
-        endpoints = find_endpoints(application)
+        endpoints = plan_endpoints(application)
     except ConfigurationException as error:
         checks += _errors("handlers", error)
     else:
-        counts = {"handler": len(application.plans), "endpoint": len(endpoints), "reader": len(application.projections)}
+        counts = {
+            "handler": len(application.plans),
+            "endpoint": len(endpoints),
+            "reader": len(application.each(Projection)),
+        }
         summary = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
         checks.append(Check("handlers", "ok", summary or "none"))
         checks += [Check("handlers", "warning", warning) for warning in application.warnings]
@@ -101,7 +107,7 @@ async def _postgres(config: Config, application: Application | None) -> AsyncIte
         else:
             yield Check("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
         if application is not None and not pending:
-            for name in await unbuilt_indexes(database, application.indexes):
+            for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
 
 

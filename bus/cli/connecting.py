@@ -9,8 +9,8 @@ from typing import TypeVar
 from bus.config.settings import Config
 from bus.errors import ConfigurationException
 from bus.postgres.database import Database
-from bus.postgres.schema import prepare_schema
-from bus.postgres.tables.status import pending_migrations, refusals_explained
+from bus.postgres.schema import pending_migrations, prepare_schema
+from bus.postgres.tables.status import refusals_explained
 from bus.runtime.client import Bus
 
 T = TypeVar("T")

@@ -10,7 +10,8 @@ from bus.cli.connecting import discovered
 from bus.cli.mermaid import flowchart
 from bus.cli.options import common_options, configured
 from bus.cli.printing import destination_text, plain, print_json, say, show, show_section, table
-from bus.http.endpoints import find_endpoints
+from bus.features.projections.declare import Projection
+from bus.http.endpoints import plan_endpoints
 from bus.model.declarations import names_of
 from bus.planning.application import Application
 from bus.planning.description import (
@@ -65,7 +66,7 @@ def describe(mermaid: bool, asyncapi: bool, path: Path, as_json: bool) -> None:
 
 
 def _description(application: Application) -> Description:
-    endpoints = find_endpoints(application)
+    endpoints = plan_endpoints(application)
     return Description(
         application.config.service.name,
         [listen.queue for listen in application.config.listen],
@@ -75,7 +76,7 @@ def _description(application: Application) -> Description:
         describe_policies(application),
         [
             ProjectionDescription(p.name, p.kind, p.lifecycle.name.lower(), [names_of(e)[0] for e in p.event_classes])
-            for p in application.projections
+            for p in application.each(Projection)
         ],
         application.warnings,
     )

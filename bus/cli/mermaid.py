@@ -2,6 +2,7 @@
 
 import re
 
+from bus.features.projections.declare import Projection
 from bus.model.declarations import names_of
 from bus.planning.application import Application
 from bus.planning.description import HandlerDescription
@@ -39,9 +40,9 @@ def flowchart(application: Application, handlers: list[HandlerDescription], endp
             for message in each.sends:
                 deliver(node, message)
     for event in application.catalog.events:
-        if application.forwards(event):
+        if application.router.forwards(event):
             deliver(("store", "Events"), names_of(event)[0])
-    for projection in application.projections:
+    for projection in application.each(Projection):
         link(("store", "Events"), projection.lifecycle.name.lower(), ("handler", projection.title), "-.->")
     shapes = [id + _SHAPES[kind].format(_quoted(label)) for (kind, label), id in nodes.items()]
     return "\n    ".join(["flowchart LR", *shapes, *dict.fromkeys(edges)])

@@ -10,7 +10,7 @@ import click
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import config_option, configured, json_option
 from bus.cli.printing import print_json, say
-from bus.features.projections.apply import set_up
+from bus.features.projections.declare import Projection
 from bus.postgres.schema import migration_script, prepare_schema
 from bus.runtime.client import Bus
 
@@ -45,7 +45,7 @@ def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
     applied = asyncio.run(apply())
     # The handlers are imported only now, so that a mistake in them does not hold up the bus's own tables.
     bus = discovered(config)
-    if any(projection.setup for projection in bus._application.projections):
+    if any(projection.setup for projection in bus._application.each(Projection)):
         with redirect_stdout(sys.stderr):
             asyncio.run(_set_up(bus))
     if as_json:
@@ -56,4 +56,4 @@ def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
 
 async def _set_up(bus: Bus) -> None:
     async with bus:
-        await set_up(bus._node.store)
+        await bus._node.set_up()

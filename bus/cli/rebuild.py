@@ -59,7 +59,7 @@ def rebuild(names: tuple[str, ...], dry_run: bool, path: Path, as_json: bool) ->
         raise BusException("\n".join(errors))
 
 
-def _chosen(application: Application, names: tuple[str, ...]) -> list[rebuilding.Target]:
+def _chosen(application: Application, names: tuple[str, ...]) -> list[rebuilding.Rebuildable]:
     targets = rebuilding.targets(application, subscriptions=bool(names))
     known = [target.name for target in targets]
     for name in names:
@@ -69,7 +69,7 @@ def _chosen(application: Application, names: tuple[str, ...]) -> list[rebuilding
     return [target for target in targets if target.name in names or not names]
 
 
-async def _rebuild_all(bus: Bus, targets: list[rebuilding.Target]) -> list[Rebuilt]:
+async def _rebuild_all(bus: Bus, targets: list[rebuilding.Rebuildable]) -> list[Rebuilt]:
     """One that fails does not keep the others from being rebuilt."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     results = []
@@ -80,7 +80,7 @@ async def _rebuild_all(bus: Bus, targets: list[rebuilding.Target]) -> list[Rebui
     return results
 
 
-async def _rebuild_one(bus: Bus, target: rebuilding.Target, bar: Progress) -> Rebuilt:
+async def _rebuild_one(bus: Bus, target: rebuilding.Rebuildable, bar: Progress) -> Rebuilt:
     task, began = bar.add_task(safe(f"{target.name} ({target.kind})"), total=None), monotonic()
     try:
         await rebuilding.rebuild(bus._node, target, lambda done, total: bar.update(task, completed=done, total=total))

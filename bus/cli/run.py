@@ -39,10 +39,10 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
     with telemetry(config):
         bus = Bus(config)
         if config.http is not None:
-            from bus.http.endpoints import find_endpoints
+            from bus.http.endpoints import plan_endpoints
             from bus.http.server import check_address
 
-            find_endpoints(bus._application)  # Report mistakes in endpoints before any message is consumed.
+            plan_endpoints(bus._application)  # Report mistakes in endpoints before any message is consumed.
             check_address(config.http)
         for warning in bus._application.warnings:
             log.warning(warning)

@@ -14,7 +14,7 @@ _FORM_BYTES = 64 * 1024
 
 def database_of(worker: Worker) -> Database:
     """Raises at once if PostgreSQL is known to be down, so that the page does not wait for a timeout."""
-    if worker.bus._opened is None or not worker.node.presence.alive:
+    if worker.bus._opened is None or not worker.node.heartbeat.alive:
         raise UnavailableException("This worker is not connected to PostgreSQL")
     return worker.node.database
 

@@ -12,13 +12,14 @@ from bus.console.history import INTERVAL, History, read
 from bus.console.inputs import database_of, whole_number
 from bus.console.rendering import page
 from bus.errors import UnavailableException
-from bus.http.endpoints import find_endpoints
+from bus.features.projections.declare import Projection
+from bus.http.endpoints import plan_endpoints
 from bus.model.aggregates import AggregateType
 from bus.planning.application import Application
 from bus.planning.description import describe_handler, describe_policies, describe_routes
 from bus.postgres.tables.status import StreamPage, stream_page
 from bus.postgres.tables.trace import trace
-from bus.store.aggregates import Want
+from bus.store.cache import StreamRef
 from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
 
@@ -71,8 +72,8 @@ async def _aggregate_of(worker: Worker, found: StreamPage) -> AggregateType | No
 async def _state(worker: Worker, aggregate: AggregateType, id: str) -> bytes | str:
     """The state as JSON, or else the error as text, so that the page still shows the events if `apply` fails."""
     try:
-        [(_, state)], _ = await worker.node.store.states.read([Want(aggregate, id)], (), None)
-        return msgspec.json.encode(state, enc_hook=_attributes)
+        [latest], _ = await worker.node.store.aggregates.read([StreamRef(aggregate, id)])
+        return msgspec.json.encode(latest.state, enc_hook=_attributes)
     except UnavailableException:
         raise
     except Exception as error:
@@ -96,11 +97,11 @@ async def handlers(request: Request) -> Response:
 
 def describe_application(application: Application) -> dict[str, Any]:
     """Called once, since it reads the handlers' source, which a deployment may replace under a running worker."""
-    endpoints = find_endpoints(application) if application.config.http else []
+    endpoints = plan_endpoints(application) if application.config.http else []
     return {
         "handlers": [describe_handler(application, plan) for plan in application.plans],
         "endpoints": [describe_handler(application, endpoint.plan) for endpoint in endpoints],
-        "projections": application.projections,
+        "projections": application.each(Projection),
         "routes": describe_routes(application),
         "policies": describe_policies(application),
         "warnings": application.warnings,

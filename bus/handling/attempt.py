@@ -1,131 +1,113 @@
-"""One attempt at one message, from nothing to its commit: load, decide, commit, clean up."""
+"""One attempt at one message: its part in each stage of the pipeline."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Coroutine, Sequence
+from contextvars import copy_context
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from bus.errors import ConcurrencyException, ProblemDetails, UnavailableException
 from bus.handling.apply_results import Returned
+from bus.handling.call import Call
+from bus.handling.call_step import StepHost, drive
 from bus.handling.decide import Decision
-from bus.handling.respond import answer_unit, response_of
-from bus.model.unit import Handled, InboxKey, InboxMark, UnitOfWork
-from bus.planning.plan import ERROR, Call, Step
+from bus.handling.respond import response_of, store_response
+from bus.model.unit import Handled, InboxKey, InboxMark, StreamState, UnitOfWork
+from bus.planning.plan import ERROR, Step
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import Mark
-from bus.store.changes import Workspace
-from bus.store.commit import save
+from bus.postgres.loader import StoredMark
+from bus.store.changes import Changes
+from bus.store.commit import save, stage
 from bus.store.session import Session, in_handler
+from bus.store.store import Store
 from bus.telemetry import metrics
 from bus.telemetry.logs import log, subject
 from bus.telemetry.tracing import ProcessSpan
 from bus.text.tracebacks import describe, traceback_text
 from bus.text.unicode import storable
 
+T = TypeVar("T")
 _encode = msgspec.json.Encoder().encode
 
 
-class Outcome(NamedTuple):
-    response: Any = None
-    problem: ProblemDetails | None = None
-
-
-_NO_RESPONSE = Outcome()
-
-
 class Attempt:
-    def __init__(self, call: Call, workspace: Workspace) -> None:
+    def __init__(self, host: StepHost, store: Store, call: Call) -> None:
         self.call = call
-        self.workspace = workspace
-        self.envelope = workspace.cause = call.start_attempt()
-        self.span = ProcessSpan(self.envelope, call.plan.name, workspace.store.application.messaging_system)
-        self.decision = Decision(call, self.envelope, workspace, self.span)
-        self.outcome = _NO_RESPONSE
+        self.response: Any = None
+        self.problem: ProblemDetails | None = None
+        self.error: BaseException | None = None
+        """Why it failed. AlreadyHandled if it is a duplicate."""
         self.unit: UnitOfWork | None = None
         self.held_transaction = False
+        self.began_steps = True
+        self._host = host
         self._began = perf_counter()
+        try:
+            call.start_attempt()
+        except Exception as error:
+            self.error = error
+        self.changes = Changes(store)
+        self.envelope = self.changes.cause = replace(call.envelope, attempts=call.envelope.attempts + 1)
+        self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
+        self.decision = Decision(host, call, self.changes, self.envelope, self.span)
+        self.context = copy_context()
+        """Its own, so that a ContextVar which a step sets reaches no other message, and not the caller."""
+        self.context.run(self._make_current)
 
-    def __enter__(self) -> None:
-        """Make this the current attempt, for logs, for spans and for sends through the Bus."""
-        self._tokens = subject.set(self), in_handler.set(self.decision.session)
+    def _make_current(self) -> None:
+        """For logs, for spans and for sends through the Bus."""
+        subject.set(self.decision)
+        in_handler.set(self.decision.session)
         self.span.__enter__()
 
-    def __exit__(self, *_: object) -> None:
-        self.span.__exit__()
-        subject.reset(self._tokens[0])
-        in_handler.reset(self._tokens[1])
+    def run(self, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
+        return drive(work, self.context.run)
 
-    def log_fields(self) -> dict[str, Any]:
-        fields = self.call.log_fields()
-        return fields | {"stream_id": next(iter(self.workspace.streams))} if self.workspace.streams else fields
-
-    async def run(self) -> Outcome:
-        """Raises AlreadyHandled for a duplicate, and whatever a step or the commit raises."""
-        call, workspace = self.call, self.workspace
-        patience = workspace.store.database.settings.timeout if call.invoked else None
-        started = True
-        with self:
-            try:
-                try:
-                    if mark := (await self.load([call.inbox_key] if call.repeatable else [])).get(call.inbox_key):
-                        started = False
-                        raise AlreadyHandled(mark.response)
-                    await self.decision.make()
-                    workspace.closed = True
-                    with self.span.child("commit"):
-                        await save(workspace, patience, self.finish_unit)
-                    workspace.end()
-                except BaseException:
-                    workspace.end()
-                    self.held_transaction = workspace.transaction is not None
-                    await workspace.rollback()
-                    raise
-            except BaseException as error:
-                if started:
-                    await self._clean_up(error)
-                self.report(error)
-                raise
-            workspace.settled = True
-            if call.plan.after_commit and self.decision.stop is None:
-                await self._run_late(call.plan.after_commit)
-            if call.plan.finally_ or self.decision.runner.has_services:
-                await self._clean_up(None)
-            self.report(None)
-        return self.outcome
-
-    async def load(self, inbox: Sequence[InboxKey]) -> dict[InboxKey, Mark]:
-        """One round trip for every stream of the plan, and for whether the message has been handled."""
-        plan, workspace, decision = self.call.plan, self.workspace, self.decision
-        wants = decision.wants()
+    async def load(self, inbox: Sequence[InboxKey]) -> dict[InboxKey, StoredMark]:
+        """One round trip for every stream of the plan, and for which of the messages have been handled."""
+        call, changes = self.call, self.changes
+        # A stream whose id is None is simply missing.
+        ids = [(load, load.read_id(call)) for load in call.plan.streams if load.read_id]
+        refs = {load: changes.store.ref(load.aggregate, id, by_key=load.by_key) for load, id in ids if id is not None}
         with self.span.child("load") as span:
-            if plan.exclusive:
+            if call.plan.exclusive:
                 # Its other write streams too, or two such handlers could each wait for the other at commit.
-                await workspace.lock([want for load, want in wants.items() if load.write])
-            elif plan.needs_transaction:
-                await workspace.begin()
-            if not wants and not inbox:
+                await changes.lock([ref for load, ref in refs.items() if load.write])
+            if call.plan.needs_transaction:
+                await changes.begin()
+            if not refs and not inbox:
                 return {}
-            streams, marks = await workspace.load(list(wants.values()), inbox)
-            decision.streams = dict(zip(wants, streams, strict=False))
-            if self.span.recording and workspace.streams:
-                span.set_attribute("bus.stream.id", list(workspace.streams))
-                span.set_attribute("bus.stream.version", [s.version or 0 for s in workspace.streams.values()])
+            streams, marks = await changes.load(list(refs.values()), inbox)
+            self.decision.streams = dict(zip(refs, streams, strict=False))
+            if self.span.recording and changes.streams:
+                span.set_attribute("bus.stream.id", list(changes.streams))
+                span.set_attribute("bus.stream.version", [s.version or 0 for s in changes.streams.values()])
         return marks
 
-    def finish_unit(self, unit: UnitOfWork) -> None:
-        """Add the response and the inbox mark, which must commit with the rest."""
-        call, decision, envelope, workspace = self.call, self.decision, self.envelope, self.workspace
-        self.unit = unit
-        problem = decision.stop if isinstance(decision.stop, ProblemDetails) else None
+    def start_from(self, latest: StreamState) -> None:
+        """In place of `load`, for a pure plan."""
+        [load] = self.call.plan.streams
+        self.decision.streams = {load: self.changes.open_at(load.aggregate, latest)}
+
+    async def decide(self) -> UnitOfWork:
+        await self.decision.make()
+        self.changes.closed = True
+        return await self.stage()
+
+    async def stage(self) -> UnitOfWork:
+        """The unit of work, with the response and the inbox mark, which must commit with the rest."""
+        call, decision, envelope, changes = self.call, self.decision, self.envelope, self.changes
+        unit = self.unit = await stage(changes)
+        problem = self.problem = decision.stop if isinstance(decision.stop, ProblemDetails) else None
         answer = None
-        if decision.answered:
-            self.outcome = Outcome(response_of(call, decision, workspace, unit), problem)
-            answer = answer_unit(call, problem or self.outcome.response, unit)
-        elif problem:
-            self.outcome = Outcome(None, problem)
-        if not call.repeatable and unit.empty and workspace.transaction is None:
-            return  # A query or a refusal under `invoke` has nothing to commit.
+        if call.awaits_response:
+            if decision.stop is None:
+                self.response = response_of(call, decision.response, decision.streams, changes, unit)
+            answer = store_response(call, problem or self.response, unit)
+        if not call.repeatable and unit.empty and changes.transaction is None:
+            return unit  # A query or a refusal under `invoke` has nothing to commit.
         record = Handled(
             storable(envelope.message_id),
             storable(envelope.message_type),
@@ -136,53 +118,73 @@ class Attempt:
             [(w.stream_id, w.expected + 1, w.version) for w in unit.streams.values() if w.version > w.expected],
             [(sent.message_id, sent.message_type) for sent in unit.envelopes],
         )
-        window = workspace.store.application.config.service.deduplication_window
+        window = changes.store.config.service.deduplication_window
         unit.marks.append(InboxMark(*call.inbox_key, window, _encode(record).decode(), answer))
+        return unit
 
     def _verdict(self) -> Any:
-        return "handled" if self.decision.stop is None else "rejected" if self.outcome.problem else "stopped"
+        return "handled" if self.decision.stop is None else "rejected" if self.problem else "stopped"
 
-    async def _clean_up(self, error: BaseException | None) -> None:
-        runner = self.decision.runner
-        runner.values[ERROR] = error
-        # A workspace of its own, since the attempt's must go on refusing any task that the handler left running.
-        afterwards = Workspace(self.workspace.store)
+    async def finish(self) -> None:
+        """After the commit or the failure: end the transaction, run the late steps, and report."""
+        plan, changes = self.call.plan, self.changes
+        changes.end()
+        if changes.transaction is not None:
+            self.held_transaction = True
+            try:
+                await changes.rollback()
+            except BaseException as error:
+                self.error = error
+        changes.settled = self.error is None
+        try:
+            if plan.after_commit and self.error is None and self.decision.stop is None:
+                await self._run_late(plan.after_commit)
+            if self.began_steps and (plan.finally_ or self.decision.runner.has_services):
+                await self._clean_up()
+        finally:
+            self._report()
+
+    def discard(self) -> None:
+        """As if it had not happened: the call will get another attempt, and this one is not counted."""
+        self.changes.end()
+        self.span.end("discarded")
+
+    async def _clean_up(self) -> None:
+        self.decision.values[ERROR] = self.error
+        # Changes of its own, since the attempt's must go on refusing any task that the handler left running.
+        afterwards = Changes(self.changes.store)
         afterwards.cause, afterwards.settled = self.envelope, True
         in_handler.set(Session(afterwards))
-        await self._run_late(self.call.plan.finally_, committed=error is None)
+        await self._run_late(self.call.plan.finally_)
         try:
-            await runner.close_services(error)
+            await self.decision.runner.close_services(self.error)
         except Exception as failure:
-            if failure is not error:
+            if failure is not self.error:
                 log.error("Closing a service failed", error=describe(failure), exception=traceback_text(failure))
 
-    async def _run_late(self, steps: list[Step], *, committed: bool = True) -> None:
+    async def _run_late(self, steps: Sequence[Step]) -> None:
         """The outcome is settled, so a failure here is only logged: running the handler again would be wrong."""
-        runner, store = self.decision.runner, self.workspace.store
+        runner = self.decision.runner
         for step in steps:
-            runner.time_left = store.limits.handler_time
+            runner.time_left = self._host.time_limit
             try:
                 with self.span.child(step.name):
-                    outgoing = Returned(await runner.call(step)).outgoing
-                if outgoing and committed:
-                    later = Workspace(store)
+                    outgoing = Returned(await runner.call(step), self._host.result_types).outgoing
+                if outgoing and self.error is None:
+                    later = Changes(self.changes.store)
                     later.cause = self.envelope
                     later.publish_returned(outgoing)
-                    await save(later, store.database.settings.timeout)
+                    await save(later)
             except Exception as failure:
-                log.error(
-                    "A step failed",
-                    step=step.name,
-                    error=describe(failure),
-                    exception=traceback_text(failure),
-                )
+                log.error("A step failed", step=step.name, error=describe(failure), exception=traceback_text(failure))
 
-    def report(self, error: BaseException | None) -> None:
+    def _report(self) -> None:
         """End the attempt's span and count it."""
+        error = self.error
         if error is None:
             outcome = self._verdict()
             if self.decision.stop is not None and not self.call.invoked:
-                problem = self.outcome.problem
+                problem = self.problem
                 reason = {"status": problem.status, "detail": storable(problem.detail or "", 500)} if problem else {}
                 log.info("A step stopped the message", **reason)
         elif isinstance(error, AlreadyHandled):

@@ -3,31 +3,56 @@
 import asyncio
 import signal
 import types
-from collections.abc import Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 from bus.errors import BusException
+from bus.handling.apply_results import Result
+from bus.handling.threads import Threads
+from bus.planning.application import Application
 from bus.planning.plan import Step
-from bus.planning.services import Provider
-from bus.store.store import Store
+from bus.planning.services import Provider, Services
 from bus.telemetry.logs import log
 
+T = TypeVar("T")
 _STALL = 0.25
 _WARN_EVERY = 60.0
 
 
-class Runner:
+class StepHost:
+    """What all steps in a process share."""
+
+    def __init__(self, application: Application, supplied: Mapping[Any, Any], results: Sequence[Result]) -> None:
+        self.application = application
+        self.services = Services(supplied)
+        self.results = results
+        self.result_types = tuple(result.cls for result in results)
+        self.time_limit = application.config.limits.handler_time
+        self.threads = Threads()
+        self._warned_at: dict[Step, float] = {}
+
+    def note_stall(self, step: Step, seconds: float) -> None:
+        if step not in self._warned_at or perf_counter() - self._warned_at[step] > _WARN_EVERY:
+            self._warned_at[step] = perf_counter()
+            log.warning(
+                "A step stalled the event loop. Await its I/O, or make it a plain def marked @blocking",
+                step=step.name,
+                seconds=round(seconds, 2),
+            )
+
+
+class StepRunner:
     """Runs the steps of one attempt. `values` holds everything that can be injected, by its key in the plan."""
 
-    __slots__ = ("_exits", "_store", "time_left", "values")
+    __slots__ = ("_exits", "_host", "time_left", "values")
 
-    def __init__(self, store: Store, values: dict[Any, Any]) -> None:
-        self.values = values
-        self.time_left = store.limits.handler_time
-        self._store = store
+    def __init__(self, host: StepHost, values: dict[Any, Any]) -> None:
+        self.values = values | host.services.supplied
+        self.time_left = host.time_limit
+        self._host = host
         self._exits: AsyncExitStack | None = None
 
     async def call(self, step: Step) -> Any:
@@ -45,22 +70,25 @@ class Runner:
             arguments.insert(0, values[step.instance])
         try:
             if step.blocking:
-                running = await self._store.threads.start(partial(_call, step, arguments, keywords))
+                running = await self._host.threads.start(partial(_call, step, arguments, keywords))
                 return await self._limited(step, running)
-            began = perf_counter()
-            try:
-                result = _call(step, arguments, keywords)
-            finally:
-                if (took := perf_counter() - began) > _STALL:
-                    _warn(step, took)
+            result = self._timed(step, _call, step, arguments, keywords)
             if isinstance(result, types.CoroutineType | types.AsyncGeneratorType):
-                return await self._limited(step, _watched(step, _settle(result)))
+                return await self._limited(step, drive(_settle(result), partial(self._timed, step)))
             return result
         except BaseException as error:
             if isinstance(error, Exception) or _comes_from_outside(error):
                 raise
             # It would end the task or the loop, and with it messages that did nothing wrong.
             raise BusException(f"{step.name} raised {error!r}") from error
+
+    def _timed(self, step: Step, function: Callable[..., Any], *arguments: Any) -> Any:
+        began = perf_counter()
+        try:
+            return function(*arguments)
+        finally:
+            if (took := perf_counter() - began) > _STALL:
+                self._host.note_stall(step, took)
 
     async def _limited(self, step: Step, work: Any) -> Any:
         began = perf_counter()
@@ -71,7 +99,7 @@ class Runner:
             if not limit.expired():
                 raise
             raise TimeoutError(
-                f"{step.name} was still running after {self._store.limits.handler_time:g} s. "
+                f"{step.name} was still running after {self._host.time_limit:g} s. "
                 "Shorten the work, or raise limits.handler_time."
             ) from error
         finally:
@@ -87,7 +115,7 @@ class Runner:
                 self._exits = self._exits or AsyncExitStack()
                 self.values[provider] = await provider.make(arguments, self._exits)
             else:
-                self.values[provider] = await self._store.services.get(provider)
+                self.values[provider] = await self._host.services.get(provider)
         return self.values[provider]
 
     @property
@@ -96,7 +124,7 @@ class Runner:
 
     async def close_services(self, error: BaseException | None) -> None:
         if self._exits is not None:
-            async with asyncio.timeout(self._store.limits.handler_time):
+            async with asyncio.timeout(self._host.time_limit):
                 if error is None:
                     await self._exits.aclose()
                 else:
@@ -128,30 +156,17 @@ async def _settle(result: Any) -> Any:
 
 
 @types.coroutine
-def _watched(step: Step, coroutine: Coroutine[Any, Any, Any]) -> Generator[Any, Any, Any]:
-    """Await it, timing each stretch between two of its awaits."""
+def drive(coroutine: Coroutine[Any, Any, T], run: Callable[..., Any]) -> Generator[Any, Any, T]:
+    """Await a coroutine, passing each stretch between two of its awaits through `run(function, argument)`."""
     resume: Any = coroutine.send
     value: Any = None
     while True:
-        began = perf_counter()
         try:
-            waiting_for = resume(value)
+            waiting_for = run(resume, value)
         except StopIteration as finished:
-            return finished.value
-        finally:
-            if (took := perf_counter() - began) > _STALL:
-                _warn(step, took)
+            result: T = finished.value
+            return result
         try:
             resume, value = coroutine.send, (yield waiting_for)
         except BaseException as error:
             resume, value = coroutine.throw, error
-
-
-def _warn(step: Step, seconds: float) -> None:
-    if not step.warned_at or perf_counter() - step.warned_at > _WARN_EVERY:
-        step.warned_at = perf_counter()
-        log.warning(
-            "A step stalled the event loop. Await its I/O, or make it a plain def marked @blocking",
-            step=step.name,
-            seconds=round(seconds, 2),
-        )

@@ -2,90 +2,81 @@
 
 from typing import Any
 
-from bus.codec.annotations import is_subclass, name_of
+from bus.codec.annotations import name_of
 from bus.errors import BusException, ProblemDetails, RequiredDataMissingException
-from bus.features.boundaries.load import load_boundary
-from bus.handling.apply_results import DIRECTIVES, Returned
-from bus.handling.call_step import Runner
-from bus.model.declarations import names_of
+from bus.handling.apply_results import Returned
+from bus.handling.call import Call
+from bus.handling.call_step import StepHost, StepRunner
+from bus.handling.respond import asks_for_list, pick_response
 from bus.model.envelope import Envelope
 from bus.model.identity import id_text
 from bus.model.markers import OnMissing
-from bus.model.reply import RESPONSE_TYPE_HEADER
-from bus.model.results import HandlerContinuation, Reply, SideEffect, UpdatedAggregate
+from bus.model.results import Events, HandlerContinuation, OutgoingMessages, Reply, StartStream, UpdatedAggregate
 from bus.planning.conventions import AHEAD
-from bus.planning.plan import MESSAGE, Call, Loaded, Output, Step, takes
-from bus.postgres.database import Connection
-from bus.store.aggregates import Want
-from bus.store.changes import OpenStream, Workspace
+from bus.planning.plan import MESSAGE, Load, Output, Step
+from bus.postgres.statements import Connection
+from bus.store.changes import Changes, OpenStream
 from bus.store.session import Session
 from bus.telemetry.tracing import ProcessSpan
 from bus.text.unicode import storable
 
-_LISTS = ("list", "List", "Sequence")
-
 
 class NotPure(Exception):
-    """A step of a chained attempt returned something that must not happen on uncommitted state."""
+    """A step returned something that must not happen on state which may be stale or uncommitted."""
 
 
 class Decision:
-    def __init__(self, call: Call, envelope: Envelope, workspace: Workspace, span: ProcessSpan) -> None:
-        store, message = workspace.store, call.message
-        self._call = call
-        self._workspace = workspace
-        self._span = span
-        self.session = Session(workspace, handlers=True)
-        values = {MESSAGE: message, Envelope: envelope, Session: self.session, **store.services.supplied}
+    def __init__(self, host: StepHost, call: Call, changes: Changes, envelope: Envelope, span: ProcessSpan) -> None:
+        self.plan = call.plan
+        self.changes = changes
+        self.session = Session(changes, owned_by_handler=True)
+        self.runner = StepRunner(host, {MESSAGE: call.message, Envelope: envelope, Session: self.session})
+        self.values = self.runner.values
         if call.plan.wraps_event:
-            values[call.plan.message_type] = message.data
+            self.values[call.plan.message_type] = call.message.data
         if call.arguments:
-            values.update(call.arguments)
-        self.runner = Runner(store, values)
-        self.streams: dict[Loaded, OpenStream | None] = {}
+            self.values.update(call.arguments)
+        self.streams: dict[Load, OpenStream | None] = {}
         self.stop: HandlerContinuation | ProblemDetails | None = None
         self.response: Reply | UpdatedAggregate | None = None
-        self.answered = call.invoked or envelope.reply_to is not None
-        """Whether anybody waits for a response."""
         self.must_be_pure = False
+        self._host = host
+        self._call = call
+        self._span = span
 
-    def wants(self) -> dict[Loaded, Want]:
-        """The streams to load. One whose id is None is simply missing."""
-        wants = {}
-        for load in self._call.plan.streams:
-            if load.read_id and (id := load.read_id(self._call)) is not None:
-                wants[load] = self._workspace.want(load.aggregate, id, by_key=load.by_key)
-        return wants
+    def log_fields(self) -> dict[str, Any]:
+        fields = self._call.log_fields()
+        return fields | {"stream_id": next(iter(self.changes.streams))} if self.changes.streams else fields
 
     async def make(self) -> None:
-        """Run the steps on the loaded `streams`, leaving what they want written in the workspace."""
-        plan = self._call.plan
+        """Run the steps on the loaded `streams`, leaving what they want written in `changes`."""
         self._open_streams()
-        for step in (*plan.ahead, plan.handle, *plan.after):
-            if not await self._run(step):
+        for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
+            if not await self.run_step(step):
                 return
 
     def _open_streams(self) -> None:
-        call, workspace, values = self._call, self._workspace, self.runner.values
-        if workspace.transaction is not None:
-            values[Connection] = workspace.transaction.connection
+        call, changes, values = self._call, self.changes, self.values
+        if changes.transaction is not None:
+            values[Connection] = changes.transaction.connection
         for load in call.plan.streams:
             stream = self.streams.get(load)
             if load.write is None:
-                values[load] = workspace.for_reading(stream, load.aggregate)
+                values[load] = changes.for_reading(stream, load.aggregate)
                 continue
             id = load.read_id(call) if load.read_id and not load.by_key else None
             expected = load.read_version(call) if load.read_version else None
-            handle = values[load.handle] = workspace.for_writing(stream, load.aggregate, id, expected)
+            handle = values[load.handle] = changes.for_writing(stream, load.aggregate, id, expected)
             values[load] = handle.aggregate
             if stream is not None and load.write.always_enforce_consistency:
                 stream.always_check = True
 
-    async def _run(self, step: Step) -> bool:
+    async def run_step(self, step: Step) -> bool:
         """False if the message is stopped."""
-        values = self.runner.values
-        if step.boundary is not None and step.boundary not in values:
-            await self._load_boundary(step.boundary)
+        values = self.values
+        for load in step.fetches:
+            if load not in values:
+                await self._fetch(load)
         for required in step.requires:
             if values.get(required) is None:
                 return await self._stop(self._missing(required, step), [])
@@ -98,56 +89,51 @@ class Decision:
             _refuse_unheeded(step, result, self._call.message)
         if step.outputs:
             result = self._hand_on(step, result)
+        is_handle = step is self.plan.handle
+        if is_handle and self.plan.mark_response:
+            result = self.plan.mark_response(result)
         if result is None:
             return True
-        if type(result) is list and step is self._call.plan.handle and self._is_asked_for(result):
+        if is_handle and type(result) is list and asks_for_list(self._call, result, self._directives):
             result = Reply(result)
-        returned = Returned(result)
+        returned = Returned(result, self._host.result_types)
         if returned.stop is not None:
             return await self._stop(returned.stop, returned.outgoing)
-        if self.must_be_pure and (returned.effects or returned.starts):
-            raise NotPure
-        self._take(returned, step)
-        for effect in returned.effects:
-            execute = self._call.plan.side_effect(type(effect))
-            if Connection not in values and takes([execute], Connection):
-                values[Connection] = (await self._workspace.begin()).connection
-            values[SideEffect] = effect
-            if not await self._run(execute):
-                return False
+        self._place_plain_values(returned, step)
+        for kind in self._host.results:
+            for value in returned.by_type.get(kind.cls, ()):
+                if self.must_be_pure and not kind.pure:
+                    raise NotPure
+                if (waiting := kind.apply(self, value, step)) is not None and not await waiting:
+                    return False
         return True
 
-    def _is_asked_for(self, values: list[Any]) -> bool:
-        """Whether the caller wants the list itself. Taken apart, it would answer with its first item."""
-        call = self._call
-        if not self.answered or call.plan.plain_values_are_events:
-            return False
-        asked = getattr(call.response_type, "__name__", None) or call.envelope.headers.get(RESPONSE_TYPE_HEADER)
-        return asked in _LISTS and not any(isinstance(v, (*DIRECTIVES, Reply, UpdatedAggregate)) for v in values)
+    @property
+    def _directives(self) -> tuple[type, ...]:
+        return self._host.application.context.directives
 
     def _hand_on(self, step: Step, result: Any) -> Any:
         """Keep the step's data for later steps, and give back the rest of its result."""
         is_tuple = isinstance(result, tuple) and (
-            step.outputs[0].position is not None or any(isinstance(item, DIRECTIVES) for item in result)
+            step.outputs[0].position is not None or any(isinstance(item, self._directives) for item in result)
         )
         items = list(result) if is_tuple else [result]
         for output in step.outputs:
             place = output.position or 0
             as_annotated = is_tuple == (output.position is not None) and place < len(items)
-            if as_annotated and not isinstance(items[place], DIRECTIVES):
-                self.runner.values[output], items[place] = items[place], None
+            if as_annotated and not isinstance(items[place], self._directives):
+                self.values[output], items[place] = items[place], None
         return items
 
-    async def _load_boundary(self, load: Loaded) -> None:
-        values = self.runner.values
-        if (query := values.get(load.query)) is None:
-            raise BusException(f"{self._call.plan.name} has a BoundaryModel, but no step returned its query")
-        with self._span.child("load boundary"):
-            blank = not load.optional and not load.required
-            boundary = await load_boundary(self._workspace, load.aggregate, query, blank_if_empty=blank)
-        values[load], values[load.handle] = boundary.aggregate, boundary
+    async def _fetch(self, load: Load) -> None:
+        assert load.fetch is not None
+        if (query := self.values.get(load.query)) is None:
+            raise BusException(f"{self.plan.name} has a {type(load.marker).__name__}, but no step returned its query")
+        with self._span.child(f"load {load.mode}"):
+            handle = await load.fetch(self.changes, query)
+        self.values[load], self.values[load.handle] = handle.aggregate, handle
 
-    def _missing(self, required: Loaded | Output, step: Step) -> ProblemDetails:
+    def _missing(self, required: Load | Output, step: Step) -> ProblemDetails:
         if isinstance(required, Output):
             raise RequiredDataMissingException(
                 f"{required.step} returned no {name_of(required.kind[0])}, and {step.name} needs one. "
@@ -164,51 +150,27 @@ class Decision:
 
     async def _stop(self, stop: HandlerContinuation | ProblemDetails, outgoing: list[Any]) -> bool:
         self.stop, self.response = stop, None
-        self._workspace.discard()
-        await self._workspace.rollback()
-        self._workspace.publish_returned(outgoing)
+        self.changes.discard()
+        await self.changes.rollback()
+        self.changes.publish_returned(outgoing)
         return False
 
-    def _take(self, returned: Returned, step: Step) -> None:
-        plan, workspace = self._call.plan, self._workspace
-        events, plain = returned.events or [], returned.plain if step is plan.handle else []
-        if workspace.appends and (events or plain or returned.starts):
-            _refuse_repeats(workspace, [*events, *plain, *(e for s in returned.starts for e in s.events)], step)
+    def _place_plain_values(self, returned: Returned, step: Step) -> None:
+        """Make each of the handler's plain values the response, an event or a message."""
+        by_type, plain = returned.by_type, returned.plain if step is self.plan.handle else []
+        if self.changes.appends:
+            lists = (plain, *by_type.get(Events, ()), *(start.events for start in by_type.get(StartStream, ())))
+            _refuse_repeats(self.changes, [value for values in lists for value in values], step)
         self.response = returned.response or self.response
-        are_events = plan.plain_values_are_events and returned.events is None
-        if plain and self.answered and self.response is None:
-            plain = self._pick_response(plain, are_events)
-        for start in returned.starts:
-            workspace.start(workspace.store.catalog.aggregate(start.aggregate), start.id, start.events)
-        if events := plain if are_events else events:
-            if plan.events_target is None:
-                raise BusException(
-                    f"{step.name} returned Events, but the handler has no one write aggregate to append them to. "
-                    "Take one as Annotated[Order, WriteAggregate()], or append to an EventStream."
-                )
-            self.runner.values[plan.events_target.handle].append(*events)
-        workspace.publish_returned(returned.outgoing if are_events else [*returned.outgoing, *plain])
-
-    def _pick_response(self, plain: list[Any], are_events: bool) -> list[Any]:
-        """Set the response from among the plain values, and give back those still to be stored or sent."""
-        call, application = self._call, self._workspace.store.application
-        asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
-        asked = [
-            value
-            for value in plain
-            if is_subclass(type(value), call.response_type) or names_of(type(value))[0] == asked_name
-        ]
-        homeless = [] if are_events else [v for v in plain if not application.router.has_destination(type(v))]
-        if not (asked or homeless):
-            return plain
-        self.response = Reply(chosen := (asked or homeless)[0])
-        if are_events and type(chosen) in application.catalog.events:
-            return plain
-        return [value for value in plain if value is not chosen]
+        are_events = self.plan.plain_values_are_events and Events not in by_type
+        if plain and self._call.awaits_response and self.response is None:
+            self.response, plain = pick_response(self._call, plain, are_events, self.changes.store)
+        if plain:
+            by_type.setdefault(Events if are_events else OutgoingMessages, []).append(plain)
 
 
 def _refuse_unheeded(step: Step, result: object, message: object) -> None:
-    """Each is meant to change what happens, and going on as if it had not been returned would be unsafe."""
+    """A step that returns one of these means to stop or change the message, so it must not be ignored."""
     if result is False and step.phase == "validate" and not step.outputs:
         raise BusException(
             f"{step.name} returned False, which stops nothing. Return ProblemDetails or HandlerContinuation.STOP."
@@ -220,8 +182,8 @@ def _refuse_unheeded(step: Step, result: object, message: object) -> None:
         )
 
 
-def _refuse_repeats(workspace: Workspace, returned: list[Any], step: Step) -> None:
-    appended = {id(append.event) for append in workspace.appends}
+def _refuse_repeats(changes: Changes, returned: list[Any], step: Step) -> None:
+    appended = {id(append.event) for append in changes.appends}
     for value in returned:
         if id(value) in appended:
             raise BusException(

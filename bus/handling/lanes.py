@@ -1,10 +1,11 @@
 """Commands for one stream take turns, in arrival order. Different streams run side by side."""
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
 
-from bus.planning.plan import Call, Reader
+from bus.handling.call import Call
+from bus.planning.plan import Reader
 
 
 class Job:
@@ -74,10 +75,10 @@ class Lanes:
             if not lane:
                 del self._lanes[key]
 
-    def behind(self, job: Job) -> Iterator[Job]:
+    def behind(self, job: Job, limit: int) -> list[Job]:
         """Those that follow a running job which is in one lane only."""
         [key] = job.writes
-        return islice(self._lanes[key], 1, None)
+        return list(islice(self._lanes[key], 1, limit + 1))
 
     def heads(self, job: Job) -> list[Job]:
         return [lane[0] for key in (*job.writes, *job.reads) if (lane := self._lanes.get(key))]

@@ -1,95 +1,168 @@
-"""Several commands for one stream in one commit.
+"""The one way from a call to its commit: load, decide, stage, commit, finish.
 
-Taking turns, each would wait for a load and an fsync of its own, and one busy stream would crawl.
-Instead each decides on the state that the one before leaves, and all commit together or not at all.
-Only pure plans qualify, so a decision on state that fails to commit leaves no trace.
+Usually it takes one call and loads its streams. A pure plan has no effect until the commit, so it may also decide
+on state that only the commit will confirm, and be run again if that fails:
+
+- In a batch, each command for a busy stream decides on the state that the one before leaves, and all commit together.
+- A call with no message id, which the inbox cannot have, decides on the cached state and skips the load.
 """
 
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 
 from bus.errors import ConcurrencyException, StreamLockedException
 from bus.handling.attempt import Attempt
+from bus.handling.call import Call
+from bus.handling.call_step import StepHost
 from bus.handling.decide import NotPure
-from bus.model.unit import UnitOfWork
-from bus.planning.plan import Call
+from bus.handling.lanes import Lanes
+from bus.model.unit import InboxKey, StreamState, UnitOfWork
+from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
-from bus.store.changes import Workspace
-from bus.store.commit import advance, commit, stage
+from bus.postgres.loader import StoredMark
+from bus.store.cache import StreamRef
+from bus.store.commit import commit
 from bus.store.store import Store
-from bus.telemetry import tracing
 
-_MAX_BYTES = 1024 * 1024
+_BATCH_BYTES = 1024 * 1024
+_LOADS_AFTER_STALE = 50
+"""Calls that load first after the cache proved stale. Where other processes write the same streams, it only costs."""
 
 
-async def run_chain(store: Store, calls: Sequence[Call]) -> list[tuple[Attempt, Exception | None]]:
-    """The ends of a prefix of the calls, which may be empty. The rest have not happened.
+class _Stale(Exception):
+    """The cached state that a call decided on is not the latest."""
 
-    Only the last can be a failure other than AlreadyHandled, since what follows must wait for its retries.
-    """
-    workspace = Workspace(store)
-    ends: list[tuple[Attempt, Exception | None]] = []
-    unit = UnitOfWork()
-    first = Attempt(calls[0], workspace)
-    try:
-        with first:
-            marks = await first.load(list(dict.fromkeys(call.inbox_key for call in calls)))
-    except Exception as error:
-        return _reported([(first, error)])
-    stream = next(iter(first.decision.streams.values()), None)
 
-    decided = set()
-    for call in calls:
-        if call.inbox_key in decided and call.envelope.reply_to is not None:
-            break  # Its answer is not stored yet.
-        attempt = Attempt(call, workspace) if ends else first
-        if (mark := marks.get(call.inbox_key)) or call.inbox_key in decided:
-            ends.append((attempt, AlreadyHandled(mark.response if mark else None)))
-            continue
-        attempt.decision.streams = {call.plan.streams[0]: stream}
-        attempt.decision.must_be_pure = True
+class Pipeline:
+    def __init__(self, host: StepHost, store: Store) -> None:
+        self.host = host
+        self.store = store
+        self.lanes = Lanes()
+        self._impure: set[Plan] = set()
+        """Plans whose annotations look pure, but which have returned something that is not."""
+        self._loads_owed: Counter[Plan] = Counter()
+
+    def is_pure(self, plan: Plan) -> bool:
+        return plan.pure and plan not in self._impure
+
+    async def run(self, calls: Sequence[Call]) -> list[Attempt]:
+        """Returns an attempt for the first call, and for as many of the following as could share its commit.
+
+        Several calls must all be pure and for one stream. Apart from duplicates, only the last attempt can have
+        failed, since the calls behind it must wait for its retries.
+        """
+        cached = self._cached_state(calls[0])
+        return await self._run(calls, cached) or await self._run(calls[:1], None)
+
+    def _cached_state(self, call: Call) -> StreamState | None:
+        plan = call.plan
+        if call.repeatable or not self.is_pure(plan) or (load := plan.streams[0]).aggregate.key_field:
+            return None
+        if self._loads_owed[plan]:
+            self._loads_owed[plan] -= 1
+            return None
+        with suppress(Exception):  # A bad id, which the load will report.
+            latest = self.store.aggregates.cached(self.store.ref(load.aggregate, load.read_id and load.read_id(call)))
+            return latest if latest.version else None
+        return None
+
+    async def _run(self, calls: Sequence[Call], cached: StreamState | None) -> list[Attempt]:
+        """Returns no attempt if a shortcut did not work out. One call with no cached state always gets one."""
+        attempts = [first := Attempt(self.host, self.store, calls[0])]
         try:
-            with attempt:
-                await attempt.decision.make()
-                own = await stage(workspace)
-                attempt.finish_unit(own)
-        except NotPure:
-            call.plan.chainable = False
-            attempt.span.end("discarded")
-            break
-        except Exception as error:
-            ends.append((attempt, error))
-            break
-        advance(workspace, own)
-        unit.absorb(own)
-        decided.add(call.inbox_key)
-        ends.append((attempt, None))
-        if own.keys:
-            break  # Only the commit can say whether the key is free, and what follows depends on that.
-        if unit.size > _MAX_BYTES or len(unit.events) + len(unit.messages) > store.limits.events_per_commit:
-            break
+            marks: dict[InboxKey, StoredMark] = {}
+            if cached is not None:
+                first.start_from(cached)
+            elif first.error is None:
+                marks = await first.run(first.load(list({call.inbox_key: 0 for call in calls if call.repeatable})))
+            unit = await self._decide(calls, attempts, marks, must_be_pure=len(calls) > 1 or cached is not None)
+            if cached is not None and attempts and cached.stream_id not in unit.streams:
+                await self._require_current(cached)  # The commit checks only the streams that it writes.
+            await self._commit([attempt for attempt in attempts if attempt.error is None], unit)
+        except BaseException as error:
+            if cached is not None and isinstance(error, _Stale | ConcurrencyException):
+                self._loads_owed[first.call.plan] = _LOADS_AFTER_STALE
+                _keep(attempts, 0)
+            else:
+                _blame(attempts, error)
+        for attempt in attempts:
+            await attempt.run(attempt.finish())
+        if attempts and first.error is not None and not isinstance(first.error, Exception):
+            raise first.error
+        return attempts
 
-    workspace.end()
-    spans = [a.span.start_child("commit") for a, error in ends if a.span.recording and error is None]
-    failure: Exception | None = None
-    try:
-        await commit(workspace, unit, None)
-    except Exception as error:
-        failure = error
-    finally:
-        await workspace.rollback()
-    for span in spans:
-        tracing.end(span, failure)
-    if failure is None:
-        return _reported(ends)
-    # A conflict is the first command's as much as anybody's. Any other failure could be that of any of them.
-    own_failure = isinstance(failure, ConcurrencyException | StreamLockedException) and ends[0][1] is None
-    for attempt, _ in ends[own_failure:]:
-        attempt.span.end("discarded")
-    return _reported([(first, failure)]) if own_failure else []
+    async def _decide(
+        self, calls: Sequence[Call], attempts: list[Attempt], marks: dict[InboxKey, StoredMark], *, must_be_pure: bool
+    ) -> UnitOfWork:
+        """Adds to `attempts`, which holds that of the first call. Returns what they all want committed."""
+        unit, decided, attempt = UnitOfWork(), set(), attempts[0]
+        loaded = next(iter(attempt.decision.streams.values()), None)
+        for place, call in enumerate(calls):
+            if call.inbox_key in decided and call.envelope.reply_to is not None:
+                break  # It repeats a message of this batch, whose response is not stored yet.
+            if place:
+                attempts.append(attempt := Attempt(self.host, self.store, call))
+            if (mark := marks.get(call.inbox_key)) or call.inbox_key in decided:
+                attempt.error, attempt.began_steps = AlreadyHandled(mark.response if mark else None), False
+                continue
+            if attempt.error is not None:
+                break
+            if place and loaded is not None:
+                aggregate = call.plan.streams[0].aggregate
+                attempt.start_from(unit.states.get((aggregate, loaded.id)) or loaded.state_as(aggregate))
+            attempt.decision.must_be_pure = must_be_pure
+            try:
+                own = await attempt.run(attempt.decide())
+            except NotPure:
+                self._impure.add(call.plan)
+                _keep(attempts, place)
+                break
+            except Exception as error:
+                attempt.error = error
+                break
+            if len(calls) == 1:
+                return own
+            unit.absorb(own)
+            decided.add(call.inbox_key)
+            is_full = (
+                unit.size > _BATCH_BYTES or len(unit.events) + len(unit.messages) > self.store.limits.events_per_commit
+            )
+            if is_full or any(write.ends_batch for write in own.writes.values()):
+                break
+        return unit
+
+    async def _require_current(self, cached: StreamState) -> None:
+        [latest], _ = await self.store.aggregates.read([StreamRef(None, cached.stream_id)])
+        if latest.version != cached.version:
+            raise _Stale
+
+    async def _commit(self, attempts: list[Attempt], unit: UnitOfWork) -> None:
+        if not attempts:
+            return
+        first = attempts[0]
+        patience = self.store.config.postgres.timeout if first.call.invoked else None
+
+        async def commit_in_spans() -> None:
+            with ExitStack() as spans:
+                for attempt in reversed(attempts):
+                    if attempt.span.recording:
+                        spans.enter_context(attempt.span.child("commit"))
+                await commit(first.changes, unit, patience, first.stage)
+
+        await first.run(commit_in_spans())
 
 
-def _reported(ends: list[tuple[Attempt, Exception | None]]) -> list[tuple[Attempt, Exception | None]]:
-    for attempt, error in ends:
-        with attempt:
-            attempt.report(error)
-    return ends
+def _blame(attempts: list[Attempt], error: BaseException) -> None:
+    """For a failure of the load or the commit. One that could be any call's leaves the first to run again alone."""
+    is_conflict = isinstance(error, ConcurrencyException | StreamLockedException) and attempts[0].error is None
+    if len(attempts) == 1 or is_conflict or not isinstance(error, Exception):
+        attempts[0].error = error
+        _keep(attempts, 1)
+    else:
+        _keep(attempts, 0)
+
+
+def _keep(attempts: list[Attempt], count: int) -> None:
+    while len(attempts) > count:
+        attempts.pop().discard()

@@ -1,37 +1,66 @@
 """The response to a message: choosing it, keeping it for a repeat, and sending it to a remote caller."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from bus.codec.annotations import is_subclass
 from bus.codec.strict import encode
 from bus.errors import BusException, InvalidMessageException
-from bus.handling.decide import Decision
+from bus.handling.call import Call
 from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
-from bus.model.results import Reply
+from bus.model.results import Reply, UpdatedAggregate
 from bus.model.unit import Message, UnitOfWork
-from bus.planning.plan import Call
-from bus.store.changes import Workspace
+from bus.planning.plan import Load
+from bus.store.changes import Changes, OpenStream
 from bus.store.router import lineage, short
+from bus.store.store import Store
 from bus.telemetry.tracing import current_headers
 
 
-def response_of(call: Call, decision: Decision, workspace: Workspace, unit: UnitOfWork) -> Any:
-    response = decision.response
+def asks_for_list(call: Call, values: list[Any], directives: tuple[type, ...]) -> bool:
+    """Whether the caller wants a returned list itself. Taken apart, it would answer with its first item."""
+    if not call.awaits_response or call.plan.plain_values_are_events:
+        return False
+    asked = getattr(call.response_type, "__name__", None) or call.envelope.headers.get(RESPONSE_TYPE_HEADER)
+    acted_on = (*directives, Reply, UpdatedAggregate)
+    return asked in ("list", "List", "Sequence") and not any(isinstance(value, acted_on) for value in values)
+
+
+def pick_response(call: Call, plain: list[Any], are_events: bool, store: Store) -> tuple[Reply | None, list[Any]]:
+    """The response among a handler's plain values, and those that are still to be stored or sent."""
+    asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
+    found = [v for v in plain if is_subclass(type(v), call.response_type) or names_of(type(v))[0] == asked_name]
+    if not found and not are_events:
+        found = [value for value in plain if not store.router.has_destination(type(value))]
+    if not found:
+        return None, plain
+    is_stored_too = are_events and type(found[0]) in store.catalog.events
+    return Reply(found[0]), plain if is_stored_too else [value for value in plain if value is not found[0]]
+
+
+def response_of(
+    call: Call,
+    response: Reply | UpdatedAggregate | None,
+    streams: Mapping[Load, OpenStream | None],
+    changes: Changes,
+    unit: UnitOfWork,
+) -> Any:
     if isinstance(response, Reply):
         return response.value
     asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
-    if decision.stop is not None or not (response or call.response_type or asked_name):
+    if not (response or call.response_type or asked_name):
         return None
-    written = [(load.aggregate, stream) for load, stream in decision.streams.items() if load.write and stream]
-    others = [(aggregate, stream) for stream in workspace.streams.values() for aggregate in stream.states]
+    written = [(load.aggregate, stream) for load, stream in streams.items() if load.write and stream]
+    others = [(aggregate, stream) for stream in changes.streams.values() for aggregate in stream.states]
     for aggregate, stream in written + [pair for pair in others if pair[1].id in unit.streams] + others:
         # Asking for an aggregate's class is as good as the handler returning UpdatedAggregate.
         is_asked = aggregate.cls is call.response_type or names_of(aggregate.cls)[0] == asked_name
         if response.aggregate in (None, aggregate.cls) if response else is_asked:
-            write = unit.streams.get(stream.id)
-            state = unit.states.get((aggregate, stream.id), stream.states[aggregate])
-            return stream.copy_of(aggregate, state, write.version if write else stream.version or 0)
+            if (latest := unit.states.get((aggregate, stream.id))) is not None:
+                return stream.copy_of(aggregate, latest.state, latest.version)
+            return stream.copy_of(aggregate, stream.states[aggregate], stream.version or 0)
     if response is None or any(response.aggregate in (None, load.aggregate.cls) for load in call.plan.streams):
         return None
     raise BusException(
@@ -40,8 +69,8 @@ def response_of(call: Call, decision: Decision, workspace: Workspace, unit: Unit
     )
 
 
-def answer_unit(call: Call, response: object, unit: UnitOfWork) -> bytes | None:
-    """Add the reply, if one is wanted, and give the answer for the inbox, if the message can come again."""
+def store_response(call: Call, response: object, unit: UnitOfWork) -> bytes | None:
+    """Add a reply to the unit, if one is wanted. Returns what the inbox should keep for a repeat."""
     response = call.presented(response)
     if not call.repeatable:
         return None

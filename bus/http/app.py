@@ -12,12 +12,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from bus.errors import InvalidMessageException, ProblemException
 from bus.http.browsers import is_forged
 from bus.http.calls import HttpCall, read_body
-from bus.http.endpoints import OPENAPI_PATH, Endpoint, find_endpoints
+from bus.http.endpoints import OPENAPI_PATH, Endpoint, plan_endpoints
 from bus.http.openapi import openapi
 from bus.http.responses import HttpAnswer, answer_for, answer_for_error, refusal
 from bus.runtime.client import Bus
 from bus.runtime.invoke import invoke
-from bus.store.changes import Workspace
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, traceback_text
 
@@ -33,7 +32,7 @@ class _App:
         self._bus = bus
         self._config = bus._application.config
         self._authenticate = authenticate
-        self._endpoints = find_endpoints(bus._application)
+        self._endpoints = plan_endpoints(bus._application)
         # Starlette only matches here: its router would answer in plain text, and before `authenticate`.
         self._routes: list[tuple[Route, Endpoint | None]] = [
             (Route(OPENAPI_PATH, self, methods=["GET"]), None),
@@ -103,18 +102,16 @@ class _App:
 
     def _check_ids(self, call: HttpCall) -> None:
         """An id that cannot be stored is the caller's mistake, and here the member can still be named."""
-        workspace = Workspace(self._bus._node.store)
         for load in call.plan.streams:
             try:
                 if load.read_id and (id := load.read_id(call)) is not None:
-                    workspace.want(load.aggregate, id, by_key=load.by_key)
+                    self._bus._store.ref(load.aggregate, id, by_key=load.by_key)
             except InvalidMessageException as error:
                 raise InvalidMessageException(f"Invalid `{load.member}`: {error}") from None
 
     async def _run(self, call: HttpCall) -> Response:
-        node = self._bus._node
         try:
-            first = await invoke(node.store, node.lanes, call)
+            first = await invoke(self._bus._node.pipeline, call)
         except ProblemException as stop:
             return call.presented(stop.problem).response()
         if not isinstance(first, HttpAnswer):

@@ -15,12 +15,13 @@ from bus.codec.scalars import Refusal
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import InvalidMessageException
+from bus.handling.call import Call
 from bus.http.endpoints import Endpoint
-from bus.http.parameters import REQUIRED, Value
+from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import HttpAnswer, answer_for
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.planning.plan import Call, Plan
+from bus.planning.plan import Plan
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import excerpt
 
@@ -29,7 +30,7 @@ _FORM = "application/x-www-form-urlencoded"  # What `curl -d` calls any body.
 _Members = dict[str, Raw]
 _canonical = msgspec.json.Encoder(order="deterministic").encode
 
-Given = dict[Value, str | list[str]]
+Given = dict[UrlValue, str | list[str]]
 
 
 class HttpCall(Call):
@@ -90,7 +91,7 @@ class HttpCall(Call):
             max_depth=self._nesting,
         )
 
-    def _argument(self, value: Value, given: Given) -> Any:
+    def _argument(self, value: UrlValue, given: Given) -> Any:
         if value.field is not None:
             return getattr(self.message, value.field)
         if value in given:

@@ -1,8 +1,7 @@
-"""Finding a service's endpoints and building their plans. It needs no server."""
+"""Building the plans of a service's endpoints. It needs no server."""
 
 import inspect
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,17 +11,18 @@ from starlette.routing import compile_path
 from bus.codec.annotations import location
 from bus.codec.records import encoding_problem, is_record
 from bus.codec.shapes import fold_name
-from bus.errors import ConfigurationException
-from bus.http.parameters import RequestSource, Value
+from bus.errors import ConfigurationException, collecting
+from bus.http.parameters import RequestSource, UrlValue
 from bus.http.response_types import Responses, settle_responses
-from bus.model.declarations import noted
 from bus.planning.application import Application
-from bus.planning.binder import PER_MESSAGE, Surroundings, marker_of
-from bus.planning.builder import assign_lanes, build_plan
-from bus.planning.conventions import AHEAD, Home, functions_of, signature_in, steps_of
-from bus.planning.discovery import collecting
+from bus.planning.builder import build_plan, with_guessed_lanes
+from bus.planning.checks import check_verdicts
+from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
+from bus.planning.discovery import DeclaredEndpoint
+from bus.planning.loads import marker_of
 from bus.planning.plan import Plan
 from bus.planning.signatures import Signature
+from bus.planning.suppliers import PER_MESSAGE, PlanContext
 
 OPENAPI_PATH = "/openapi.json"
 
@@ -33,7 +33,7 @@ class Endpoint:
     path: str
     plan: Plan
     source: RequestSource
-    values: list[Value]
+    values: list[UrlValue]
     responses: Responses
     description: str | None
 
@@ -52,20 +52,28 @@ class _Found(NamedTuple):
     message_type: type | None
 
 
-def find_endpoints(application: Application) -> list[Endpoint]:
+def plan_endpoints(application: Application) -> list[Endpoint]:
     """In the order in which they are matched. Raises ConfigurationException with every mistake."""
     mistakes: list[str] = []
-    found = list(_marked(application, mistakes))
+    found = []
+    for home, name, method, path in application.each(DeclaredEndpoint):
+        with collecting(mistakes):
+            signature = signature_in(home, name)
+            route = _route_names(path, signature)
+            found.append(
+                _Found(method, path, home, signature, route, _message_type(home, signature, route, application))
+            )
     # So that a step which names one endpoint's body does not serve its neighbours.
     bodies = {each.message_type for each in found if each.message_type}
-    surroundings = replace(application.surroundings, messages=application.surroundings.messages | bodies)
+    context = replace(application.context, messages=application.context.messages | bodies)
     endpoints = []
     for each in found:
         with collecting(mistakes):
-            endpoints.append(_build(each, application, surroundings))
+            endpoints.append(_build(each, application, context))
     served = {("GET", OPENAPI_PATH): "the OpenAPI document"}
     for endpoint in endpoints:
-        assign_lanes(endpoint.plan, endpoint.source, surroundings)
+        endpoint.plan = with_guessed_lanes(endpoint.plan, endpoint.source, application.catalog)
+        check_verdicts(endpoint.plan, application.warnings)
         key = endpoint.method, re.sub(r"\{\w+", "{", endpoint.path)
         if key in served:
             mistakes.append(
@@ -77,22 +85,6 @@ def find_endpoints(application: Application) -> list[Endpoint]:
         raise ConfigurationException(mistakes)
     # /orders/open goes ahead of /orders/{id}, wherever the two were written.
     return sorted(endpoints, key=lambda e: [(":path}" in part, "{" in part) for part in e.path.split("/")])
-
-
-def _marked(application: Application, mistakes: list[str]) -> Iterator[_Found]:
-    for module in application.modules:
-        classes = (c for c in vars(module).values() if inspect.isclass(c) and c.__module__ == module.__name__)
-        homes: list[Home] = [module, *dict.fromkeys(classes)]
-        for home in homes:
-            if noted(home, "ignore") or inspect.isabstract(home):
-                continue
-            for function, name in {function: name for name, function in functions_of(home)}.items():
-                for method, path in noted(function, "endpoints", ()):
-                    with collecting(mistakes):
-                        signature = signature_in(home, name)
-                        route = _route_names(path, signature)
-                        message = _message_type(home, signature, route, application)
-                        yield _Found(method, path, home, signature, route, message)
 
 
 def _route_names(path: str, signature: Signature) -> list[str]:
@@ -111,14 +103,12 @@ def _route_names(path: str, signature: Signature) -> list[str]:
 
 def _message_type(home: Home, signature: Signature, route: list[str], application: Application) -> type | None:
     """The first Struct, dataclass or model that nothing else supplies."""
-    supplied = {*PER_MESSAGE, *application.surroundings.providers, *application.catalog.aggregates}
+    supplied = {*PER_MESSAGE, *application.context.providers, *application.catalog.aggregates}
     layers: list[Home] = [home, *(middleware.cls for middleware in application.options._middleware)]
     for layer in layers:
         for phase, name in steps_of(layer):
             with suppress(ConfigurationException):  # Building the plan reports it.
-                step = signature_in(layer, name)
-                if phase in AHEAD and not noted(step.function, "endpoints"):
-                    supplied.update(step.returned_types())
+                supplied.update(signature_in(layer, name).returned_types() if phase in AHEAD else ())
     for parameter in signature.parameters:
         kind: type = parameter.parts.only
         in_route = fold_name(parameter.name) in map(fold_name, route)
@@ -129,10 +119,10 @@ def _message_type(home: Home, signature: Signature, route: list[str], applicatio
     return None
 
 
-def _build(found: _Found, application: Application, surroundings: Surroundings) -> Endpoint:
+def _build(found: _Found, application: Application, context: PlanContext) -> Endpoint:
     method, path, home, signature, route, message_type = found
     source = RequestSource(message_type, signature, route)
-    plan = build_plan(f"{method} {path}", signature, home, source, application.options._middleware, surroundings)
+    plan = build_plan(f"{method} {path}", signature, home, source, application.options._middleware, context)
     values, wrong = source.values_for(plan, all_fields=method in ("GET", "DELETE"))
     mistakes = list(map(signature.mistake, wrong))
     if method == "GET":
@@ -144,7 +134,8 @@ def _build(found: _Found, application: Application, surroundings: Surroundings) 
             for key in sorted(source.shape.required - given)
         ]
     with collecting(mistakes):
-        responses = settle_responses(method, plan, signature, application)
+        responses, mark = settle_responses(method, plan, signature, application)
     if mistakes:
         raise ConfigurationException(mistakes)
+    plan = replace(plan, mark_response=mark)
     return Endpoint(method, path, plan, source, values, responses, inspect.getdoc(signature.function))

@@ -9,7 +9,7 @@ from bus.codec.annotations import split
 from bus.codec.records import fields_of, is_model, is_record
 from bus.http.calls import KEY_LENGTH
 from bus.http.endpoints import Endpoint
-from bus.http.parameters import REQUIRED, Value
+from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import PROBLEM_TYPE
 
 Schema = dict[str, Any]
@@ -75,7 +75,7 @@ def openapi(title: str, endpoints: list[Endpoint]) -> dict[str, Any]:
     }
 
 
-def _in_url(value: Value) -> Any:
+def _in_url(value: UrlValue) -> Any:
     """A URL has no null, and holds a wrapper's bare value."""
     parts = split(value.annotation)
     if is_record(parts.only):

@@ -9,9 +9,9 @@ from starlette.requests import Request
 
 from bus.codec.records import describe, fields_of
 from bus.codec.shapes import Record, fold_name, shape_of
-from bus.model.markers import AggregateMarker
-from bus.planning.binder import marker_of
-from bus.planning.plan import Loaded, Plan, Reader
+from bus.planning.binder import Supplier
+from bus.planning.loads import marker_of
+from bus.planning.plan import Load, Plan, Reader
 from bus.planning.signatures import Parameter, Signature
 from bus.planning.stream_ids import Source
 
@@ -24,7 +24,7 @@ _TEXTUAL = (
 
 
 @dataclass(eq=False)
-class Value:
+class UrlValue:
     """Something that the URL gives. It is also its own key in `Call.arguments`."""
 
     name: str
@@ -45,11 +45,11 @@ class RequestSource(Source):
         shape = shape_of(message_type) if message_type else None
         self.shape = shape if isinstance(shape, Record) else Record()
         self._fields = fields_of(message_type) if message_type and shape is self.shape else {}
-        self._values: dict[str, Value] = {}
+        self._values: dict[str, UrlValue] = {}
         """By member."""
         by_fold = {fold_name(name): name for name in (*(p.name for p in signature.parameters), *self._fields)}
         for name in route:
-            self._add(by_fold.get(fold_name(name), name), Value(name, True))
+            self._add(by_fold.get(fold_name(name), name), UrlValue(name, True))
         declared = inspect.signature(signature.function).parameters
         for parameter in signature.parameters:
             annotation = str if parameter.annotation is None else parameter.annotation
@@ -59,9 +59,9 @@ class RequestSource(Source):
                 value.annotation = annotation
                 self._add(parameter.name, value)
             elif parameter.annotation is not None and fits_url(annotation):
-                self._add(parameter.name, Value(parameter.name, False, annotation, declared[parameter.name].default))
+                self._add(parameter.name, UrlValue(parameter.name, False, annotation, declared[parameter.name].default))
 
-    def _add(self, member: str, value: Value) -> None:
+    def _add(self, member: str, value: UrlValue) -> None:
         self._values[member] = value
         if member in self._fields:
             value.field = member
@@ -75,10 +75,15 @@ class RequestSource(Source):
         key: Any = value
         return lambda call: call.arguments and call.arguments[key]
 
-    def in_route(self, parameter: Parameter) -> bool:
-        return parameter.name in self._values and self._values[parameter.name].in_route
+    def suppliers(self, others: list[Supplier]) -> list[Supplier]:
+        """A parameter that the route names gets the route's value, whatever else there is of its type."""
+        route = Supplier(lambda p, _: self._argument(p) if (v := self._values.get(p.name)) and v.in_route else None)
+        return [route, *super().suppliers(others), Supplier(lambda parameter, _: self._argument(parameter))]
 
-    def argument(self, parameter: Parameter) -> Any:
+    def supplies(self, parameter: Parameter) -> bool:
+        return super().supplies(parameter) or self._argument(parameter) is not None
+
+    def _argument(self, parameter: Parameter) -> Any:
         if parameter.parts.only is Request:
             return Request
         value = self._values.get(parameter.name)
@@ -88,15 +93,16 @@ class RequestSource(Source):
             value.annotation = parameter.annotation or str
         return value
 
-    def identify(self, load: Loaded, marker: AggregateMarker, *, first_write: bool) -> None:
-        super().identify(load, marker, first_write=first_write)
+    def identify(self, load: Load, *, first_write: bool) -> Load:
+        load = super().identify(load, first_write=first_write)
         # A route value that no parameter declares has the type of what it is used for.
         id_type = load.aggregate.key_type if load.by_key else load.aggregate.id_type
         for member, kind in ((load.member, id_type), (load.version_member, int)):
             if (value := self._values.get(member or "")) and value.annotation is Any and not value.field:
                 value.annotation = kind or str
+        return load
 
-    def values_for(self, plan: Plan, *, all_fields: bool) -> tuple[list[Value], list[str]]:
+    def values_for(self, plan: Plan, *, all_fields: bool) -> tuple[list[UrlValue], list[str]]:
         """What the URL may give, and the mistakes in that.
 
         The query may fill any field if `all_fields`, and otherwise only an identity or a version.
@@ -123,7 +129,7 @@ class RequestSource(Source):
         filled = {value.field for value in values}
         for name, annotation in self._fields.items():
             if name not in filled and (all_fields or name in members) and fits_url(annotation):
-                values.append(Value(self.key_of(name), False, annotation, None, name))
+                values.append(UrlValue(self.key_of(name), False, annotation, None, name))
         for value in values:
             if value.annotation is Any:
                 value.annotation = self._fields.get(value.field or "", str)

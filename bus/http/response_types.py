@@ -1,15 +1,13 @@
 """Which of the things that an endpoint returns is its response. It is decided by type, at start-up."""
 
-import inspect
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import wraps
 from typing import Any, get_args, get_origin
 
 from bus.codec.annotations import is_subclass, name_of, split
 from bus.codec.records import encoding_problem, is_record
 from bus.errors import ConfigurationException
-from bus.handling.apply_results import DIRECTIVES
+from bus.handling.apply_results import RESPONSES
 from bus.model.declarations import noted
 from bus.model.events import Archived
 from bus.model.results import CreationResponse, Events, Reply, UpdatedAggregate
@@ -17,7 +15,7 @@ from bus.planning.application import Application
 from bus.planning.plan import Plan
 from bus.planning.signatures import Signature
 
-_EXPLICIT = (Reply, UpdatedAggregate, CreationResponse)
+Marking = Callable[[Any], Any]
 
 
 @dataclass
@@ -26,33 +24,34 @@ class Responses:
     """The types that a 200 may hold."""
     created: list[Any]
     """Those of a 201."""
-    empty: bool = False
 
 
-def settle_responses(method: str, plan: Plan, signature: Signature, application: Application) -> Responses:
-    """Also makes the plan's handler return its response as a Reply, so that it is never stored or sent."""
+def settle_responses(
+    method: str, plan: Plan, signature: Signature, application: Application
+) -> tuple[Responses, Marking | None]:
+    """What the response may be, and how to wrap it in Reply, so that it is never stored or sent."""
+    directives = application.context.directives
     alternatives = [_items(member) for member in split(signature.returns).types]
     items = [item for alternative in alternatives for item in alternative]
     kinds = [kind for item in items for kind in split(item).types]
-    explicit = [kind for kind in plan.returned_types if is_subclass(kind, _EXPLICIT)]
+    explicit = [kind for kind in plan.returned_types if is_subclass(kind, RESPONSES)]
     if noted(signature.function, "empty_response"):
         if explicit:
             raise ConfigurationException(
                 signature.mistake(f"is marked @empty_response, but returns {name_of(explicit[0])}. Remove one.")
             )
-        _finish_with(plan, lambda result: (result, Reply(None)))
-        return Responses([], [], empty=True)
+        return Responses([], []), lambda result: (_listed(result), Reply(None))
 
     def is_response(kind: Any) -> bool:
         inside = list(Signature(signature.function, None, False, (), kind).returned_types())
-        if any(is_subclass(each, (*DIRECTIVES, *_EXPLICIT)) for each in inside):
+        if any(is_subclass(each, (*directives, *RESPONSES)) for each in inside):
             return False
         return method == "GET" or not (Any in inside or any(_has_a_home(each, plan, application) for each in inside))
 
     chosen: list[Any] = []
     for alternative in alternatives:
         candidates = [[kind for kind in split(item).types if is_response(kind)] for item in alternative]
-        if any(is_subclass(split(item).only, _EXPLICIT) for item in alternative):
+        if any(is_subclass(split(item).only, RESPONSES) for item in alternative):
             continue
         if sum(map(bool, candidates)) > 1:
             names = " and ".join(name_of(each[0]) for each in candidates if each)
@@ -63,7 +62,7 @@ def settle_responses(method: str, plan: Plan, signature: Signature, application:
                 )
             )
         chosen += [kind for each in candidates for kind in each]
-    rest = [kind for kind in kinds if kind not in chosen and (kind is Events or not is_subclass(kind, DIRECTIVES))]
+    rest = [kind for kind in kinds if kind not in chosen and (kind is Events or not is_subclass(kind, directives))]
     unknown = [kind for kind in chosen if is_record(kind) and kind not in application.catalog.aggregates]
     if unknown and not rest and plan.plain_values_are_events:
         raise ConfigurationException(
@@ -84,9 +83,9 @@ def settle_responses(method: str, plan: Plan, signature: Signature, application:
     for kind in (*bodies, *created):
         if kind is not Any and (problem := encoding_problem(kind)):
             raise ConfigurationException(signature.mistake(f"has a response that cannot be sent: {problem}"))
-    if chosen:
-        _finish_with(plan, _picker(chosen, in_tuple=any(len(alternative) > 1 for alternative in alternatives)))
-    return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else []))
+    in_tuple = any(len(alternative) > 1 for alternative in alternatives)
+    mark = _picker(chosen, directives, in_tuple=in_tuple) if chosen else None
+    return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else [])), mark
 
 
 def _items(annotation: Any) -> list[Any]:
@@ -105,15 +104,15 @@ def _has_a_home(kind: Any, plan: Plan, application: Application) -> bool:
     return application.router.has_destination(kind)
 
 
-def _picker(chosen: list[Any], *, in_tuple: bool) -> Callable[[Any], Any]:
+def _picker(chosen: list[Any], directives: tuple[type, ...], *, in_tuple: bool) -> Marking:
     classes = tuple(map(_class_of, chosen))
 
     def pick(value: Any) -> Any:
-        if value is not None and isinstance(value, classes) and not isinstance(value, (*DIRECTIVES, *_EXPLICIT)):
+        if value is not None and isinstance(value, classes) and not isinstance(value, (*directives, *RESPONSES)):
             return Reply(value)
         return value
 
-    return lambda result: tuple(map(pick, result)) if in_tuple and type(result) is tuple else pick(result)
+    return lambda result: tuple(map(pick, result)) if in_tuple and type(result) is tuple else pick(_listed(result))
 
 
 def _class_of(kind: Any) -> Any:
@@ -130,18 +129,5 @@ def _class_of(kind: Any) -> Any:
     return (int, float) if cls is float else cls
 
 
-def _finish_with(plan: Plan, finish: Callable[[Any], Any]) -> None:
-    function = plan.handle.function
-
-    async def later(pending: Any) -> Any:
-        result = [item async for item in pending] if isinstance(pending, AsyncIterator) else await pending
-        return finish(list(result) if inspect.isgenerator(result) else result)
-
-    @wraps(function)
-    def handle(*arguments: Any, **keywords: Any) -> Any:
-        result = function(*arguments, **keywords)
-        if inspect.iscoroutine(result) or inspect.isasyncgen(result):
-            return later(result)
-        return finish(list(result) if isinstance(result, Iterator) else result)
-
-    plan.handle.function = handle
+def _listed(result: Any) -> Any:
+    return list(result) if isinstance(result, Iterator) else result

@@ -71,7 +71,7 @@ class AggregateType:
                 fix = "Make it a @classmethod." if on_instance else "Make it an instance method."
             elif inspect.iscoroutinefunction(call):
                 fix = "Make it a plain def: state is built from the events alone."
-            elif len(parameters) != 1 or not accepted or not all(_may_be_event(t) for t, _ in accepted):
+            elif len(parameters) != 1 or not accepted or not all(may_be_event(t) for t, _ in accepted):
                 fix = (
                     "Give it one parameter, annotated with an event class (a Struct or dataclass), or mark it @ignore."
                 )
@@ -204,7 +204,7 @@ def _key_fields(fields: dict[str, Any]) -> list[str]:
     return [n for n, t in fields.items() if any(isinstance(m, NaturalKey) for m in split(t).markers)]
 
 
-def _may_be_event(cls: Any) -> bool:
+def may_be_event(cls: Any) -> bool:
     return is_record(cls) or (isinstance(cls, type) and (cls is object or cls.__module__ != "builtins"))
 
 

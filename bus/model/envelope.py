@@ -2,9 +2,11 @@
 
 from datetime import datetime
 from random import SystemRandom
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
+
+from bus.text.unicode import storable
 
 _random = SystemRandom()
 
@@ -65,3 +67,7 @@ class Destination(Struct, frozen=True, cache_hash=True):
             case ("queue" | "reply" | "table") as kind, _, name:
                 return cls(kind, name)
         raise ValueError(f"{text!r} is not a destination")
+
+
+def log_fields(envelope: Envelope) -> dict[str, Any]:
+    return {"message_id": storable(envelope.message_id), "message_type": storable(envelope.message_type)}

@@ -13,8 +13,16 @@ class OnMissing(Enum):
     RAISE = "raise"
 
 
+class LoadMarker:
+    """Asks for state to be loaded for a parameter. Some supplier claims each subclass."""
+
+    required: bool | None
+    on_missing: OnMissing
+    missing_message: str | None
+
+
 @dataclass(frozen=True)
-class AggregateMarker:
+class AggregateMarker(LoadMarker):
     identity: str | None = None
     _: KW_ONLY
     required: bool | None = None
@@ -41,15 +49,6 @@ class ConsistentAggregate(WriteAggregate):
     """A WriteAggregate whose version is checked at commit even if nothing is appended."""
 
     always_enforce_consistency: bool = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class BoundaryModel:
-    """Build the state from the events that match the EventTagQuery which an earlier step returned."""
-
-    required: bool = False
-    on_missing: OnMissing = OnMissing.SIMPLE_404
-    missing_message: str | None = None
 
 
 @dataclass(frozen=True)

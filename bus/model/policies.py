@@ -33,6 +33,8 @@ class ErrorPolicy:
 
 def _is_named(cls: type, name: str) -> bool:
     module, _, bare = name.rpartition(".")
+    if module in ("bus.errors", "bus.model", "bus.model.errors"):  # Spellings that tracebacks have shown.
+        module = "bus"
     return bare == cls.__name__ and (not module or f"{cls.__module__}.".startswith(f"{module}."))
 
 

@@ -1,12 +1,13 @@
 """A unit of work: the guards and the writes of one commit, as a value."""
 
 import hashlib
+from collections.abc import Hashable
 from datetime import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from msgspec import Struct
 
-from bus.errors import DuplicateNaturalKeyException
+from bus.errors import ConcurrencyException
 from bus.model.envelope import Destination, Envelope
 from bus.model.events import StoredEvent
 
@@ -59,27 +60,44 @@ class StreamWrite(NamedTuple):
     archive: bool
 
 
-class BoundaryGuard(NamedTuple):
-    """Refuses the unit if an event numbered above `after` has all the tags and one of the types."""
+class StreamState(Struct, frozen=True):
+    """A stream at one version. `state` is shared with the cache, so it is never changed and never handed out."""
 
-    tags: list[str]
-    types: list[str] | None
-    after: int
-
-
-class KeyChange(NamedTuple):
-    aggregate: str
     stream_id: str
-    old: str | None
-    new: str | None
+    version: int = 0
+    state: Any = None
+    owner: str | None = None
+    """The name of the aggregate that the stream is recorded under."""
+    archived: bool = False
+    weight: int = 0
+    """The size of the largest event or snapshot in it: a rough but free measure for the cache."""
 
 
-class Snapshot(NamedTuple):
-    stream_id: str
-    aggregate: str
-    fingerprint: str
-    version: int
-    state: str
+class Write(Struct, frozen=True):
+    """Any row of a commit other than marks, streams, events and messages. Each subclass is a kind of write.
+
+    The commit routine passes a kind's rows, as JSON, to the SQL functions `check_<kind>` and `write_<kind>`.
+    """
+
+    kind: ClassVar[str]
+    ends_batch: ClassVar[bool] = False
+    """Whether later decisions must wait until the commit has accepted it."""
+
+    def identity(self) -> Hashable:
+        """Within one commit, a write replaces an earlier one of the same kind and identity."""
+        return id(self)
+
+    def locks(self) -> list[str]:
+        """The names of what it checks or changes. No other commit that names one of them runs at the same time."""
+        return []
+
+    def size(self) -> int:
+        return 0
+
+    @classmethod
+    def refusal(cls, subject: str) -> Exception:
+        """The error to raise when `check_<kind>` refuses the unit."""
+        return ConcurrencyException(f"The {cls.kind} {subject} has changed since it was read")
 
 
 class Message(NamedTuple):
@@ -113,30 +131,27 @@ class UnitOfWork:
     def __init__(self) -> None:
         self.marks: list[InboxMark] = []
         self.streams: dict[str, StreamWrite] = {}
-        self.boundaries: list[BoundaryGuard] = []
         self.events: list[tuple[StoredEvent, list[str] | None]] = []
-        self.keys: dict[tuple[str, str], KeyChange] = {}
-        self.snapshots: dict[tuple[str, str], Snapshot] = {}
+        """Each with its tags."""
         self.messages: list[Message] = []
         self.dead_letters: list[DeadLetter] = []
-        self.states: dict[tuple[Any, str], Any] = {}
+        self.writes: dict[tuple[str, Hashable], Write] = {}
+        """By kind and identity."""
+        self.states: dict[tuple[Any, str], StreamState] = {}
         """By aggregate type and stream, the state once this has committed. Not stored."""
-        self.size = self.largest_event = 0
+        self.size = 0
 
     @property
     def empty(self) -> bool:
-        return not (self.marks or self.streams or self.boundaries or self.messages or self.dead_letters)
+        return not (self.marks or self.streams or self.writes or self.messages or self.dead_letters)
 
     @property
     def envelopes(self) -> list[Envelope]:
         return [message.envelope for message in self.messages] + [letter.envelope for letter in self.dead_letters]
 
-    def change_key(self, change: KeyChange) -> None:
-        if change.new and any((c.aggregate, c.new) == (change.aggregate, change.new) for c in self.keys.values()):
-            raise DuplicateNaturalKeyException(
-                f"The natural key {change.aggregate} {change.new!r} is given to two streams in one commit"
-            )
-        self.keys[change.aggregate, change.stream_id] = change
+    def add(self, write: Write) -> None:
+        self.writes[write.kind, write.identity()] = write
+        self.size += write.size()
 
     def absorb(self, later: "UnitOfWork") -> None:
         """Take in a unit that was decided on the state which this one leaves."""
@@ -144,27 +159,24 @@ class UnitOfWork:
             earlier = self.streams.get(stream_id)
             self.streams[stream_id] = write._replace(expected=earlier.expected) if earlier else write
         self.marks += later.marks
-        self.boundaries += later.boundaries
         self.events += later.events
         self.messages += later.messages
         self.dead_letters += later.dead_letters
-        self.keys |= later.keys
-        self.snapshots |= later.snapshots
+        self.writes |= later.writes
         self.states |= later.states
         self.size += later.size
-        self.largest_event = max(self.largest_event, later.largest_event)
 
     def locks(self) -> tuple[list[str], list[str]]:
         """The names of what it checks, and of what it only adds to. The commit holds a lock on each."""
         checked = [stream_lock(stream_id) for stream_id in self.streams]
         checked += [inbox_lock(mark) for mark in self.marks]
-        if self.keys:
-            for change in self.keys.values():
-                checked += [f"key:{change.aggregate}:{key}" for key in (change.old, change.new) if key]
-        if self.boundaries:
-            # An event that matches an item has every one of its tags, so any one of them is lock enough.
-            checked += [f"tag:{guard.tags[0]}" for guard in self.boundaries]
-        return checked, [f"tag:{tag}" for _, tags in self.events if tags for tag in tags]
+        for write in self.writes.values():
+            checked += write.locks()
+        return checked, [tag_lock(tag) for _, tags in self.events if tags for tag in tags]
+
+
+def tag_lock(tag: str) -> str:
+    return "tag:" + tag
 
 
 def stream_lock(stream_id: str) -> str:

@@ -3,18 +3,17 @@
 import asyncio
 from collections.abc import Callable
 
-from bus.loops import Loop
-from bus.model.envelope import Destination
+from bus.loops import IDLE, Backoff, Loop
+from bus.model.envelope import Destination, log_fields
 from bus.model.unit import REROUTE, UnitOfWork
 from bus.outbox.relay import Relay
-from bus.planning.plan import log_fields
-from bus.postgres.channels import wake_channel
 from bus.postgres.database import Database
+from bus.postgres.transaction import ended_among
 from bus.telemetry import metrics
 from bus.telemetry.logs import log
 
 
-class Release:
+class AfterCommit:
     def __init__(self, database: Database, relay: Relay | None) -> None:
         self.observers: list[Callable[[UnitOfWork], None]] = []
         """Told of each unit that has, or may have, committed."""
@@ -24,7 +23,7 @@ class Release:
         self._relay = relay
         self._open: dict[int, list[UnitOfWork]] = {}
         self._notify = False
-        self._pause = 0.0
+        self._polls = Backoff()
         self._loop = Loop("Waking other workers", self._turn)
 
     async def start(self) -> None:
@@ -53,21 +52,20 @@ class Release:
         """Only PostgreSQL can say when a caller commits, so it is asked, often at first."""
         if unit.messages:
             self._open.setdefault(transaction_id, []).append(unit)
-            self._pause = 0.001
+            self._polls = Backoff(first=0.002, longest=0.1, at_once=False)
             self._loop.wake()
 
     async def _turn(self) -> float:
         if self._open:
-            for (transaction_id,) in await self._database.fetch("ended_transactions", list(self._open)):
+            for transaction_id in await ended_among(self._database, list(self._open)):
                 for unit in self._open.pop(transaction_id):
                     self.committed(unit, None)
         if self._notify:
             # Outside the commit, where NOTIFY would make every commit in the cluster take turns.
             self._notify = False
-            await self._database.fetch("wake", wake_channel(self._database.settings.schema))
+            await self._database.wake_workers()
             await asyncio.sleep(0.005)  # So that a run of commits shares the next one.
-        self._pause = min(self._pause * 1.5, 0.1)
-        return self._pause if self._open else 3600
+        return (self._open and self._polls.next_wait()) or IDLE
 
     async def finish(self) -> None:
         """Before closing. Whatever this leaves, a worker finds by itself."""

@@ -9,12 +9,11 @@ from uuid import UUID
 from msgspec.structs import replace
 
 from bus.errors import BusException
-from bus.loops import Loop, cancel, spawn
-from bus.model.envelope import Destination, Envelope
-from bus.planning.plan import log_fields
+from bus.loops import Backoff, Loop, cancel, spawn
+from bus.model.envelope import Destination, Envelope, log_fields
 from bus.postgres.database import Database
-from bus.postgres.envelopes import from_columns
 from bus.postgres.outages import Outage
+from bus.postgres.tables import outbox
 from bus.rabbitmq.publisher import Publisher
 from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
@@ -73,7 +72,7 @@ class Relay:
 
         Clients need it too, since no worker touches the rows of a process that is alive.
         """
-        for owner, text, age, _ in await self.database.fetch("outbox_destinations"):
+        for owner, text, age, _ in await outbox.destinations(self.database):
             if owner == self.node and age > 1 and (destination := Destination.parse(text)) not in self.senders:
                 self.look(destination)
         return _SWEEP
@@ -91,7 +90,9 @@ class _Sender:
         self.trouble = ""
         self._relay = relay
         self._destination = destination
-        self._key = (relay.node, str(destination))
+        self._name = str(destination)
+        self._rows = (relay.database, relay.node, self._name)
+        """Where its rows are."""
         self._confirmed: list[int] = []
         self.task = spawn(self._run())
 
@@ -107,7 +108,7 @@ class _Sender:
         return entry
 
     async def _run(self) -> None:
-        pause = 0.05
+        backoff = None
         while self.fresh or self.behind:
             try:
                 refusal = await (self._send_from_table() if self.behind else self._send_fresh())
@@ -117,15 +118,16 @@ class _Sender:
                     self.trouble = refusal  # Logged already.
             if refusal is None:
                 if self.trouble:
-                    log.info("Sending again", destination=self._key[1])
-                self.trouble, pause = "", 0.05
+                    log.info("Sending again", destination=self._name)
+                self.trouble, backoff = "", None
                 continue
             self.fall_behind()
             if refusal != self.trouble:
-                log.warning("Cannot send; the messages stay in the outbox", destination=self._key[1], reason=refusal)
+                log.warning("Cannot send; the messages stay in the outbox", destination=self._name, reason=refusal)
             self.trouble = refusal
             self._relay.changed.set()
-            await asyncio.sleep(pause := min(pause * 2, _LONGEST_PAUSE))
+            backoff = backoff or Backoff(first=0.1, longest=_LONGEST_PAUSE, at_once=False)
+            await backoff.wait()
         del self._relay.senders[self._destination]
         self._relay.changed.set()
 
@@ -142,13 +144,11 @@ class _Sender:
         refused: dict[int, str] = {}
         try:
             await self._delete_confirmed()
-            # Past refused rows only. A cursor over sent ones could skip a row that commits late.
+            # Each page starts after the refused rows, not the sent ones, or a row that commits late is skipped.
             while len(refused) < _BATCH and (
-                rows := await self._relay.database.fetch(
-                    "read_outbox", *self._key, max(refused, default=0), _BATCH, self._relay.batch_bytes
-                )
+                rows := await outbox.read(*self._rows, max(refused, default=0), _BATCH, self._relay.batch_bytes)
             ):
-                refused |= await self._send([(row_id, from_columns(*columns)) for row_id, *columns in rows])
+                refused |= await self._send(rows)
         finally:
             self.reading = False
         return next(iter(refused.values()), None)
@@ -172,7 +172,7 @@ class _Sender:
                 refused[row_id] = refusal
         await self._delete_confirmed()
         if refused:
-            await self._relay.database.fetch("note_refusals", *self._key, list(refused), list(refused.values()))
+            await outbox.note_refusals(*self._rows, refused)
         return refused
 
     async def _publish(self, envelopes: list[Envelope]) -> list[str | None]:
@@ -198,5 +198,5 @@ class _Sender:
 
     async def _delete_confirmed(self) -> None:
         if self._confirmed:
-            await self._relay.database.fetch("delete_sent", *self._key, self._confirmed)
+            await outbox.delete_sent(*self._rows, self._confirmed)
             self._confirmed = []

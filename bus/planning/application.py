@@ -1,51 +1,53 @@
 """Everything that discovery learnt about a service. It needs no server."""
 
+from collections.abc import Callable
 from datetime import datetime
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from bus.codec.annotations import location
 from bus.codec.lenient import decode_body, name_candidates
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
-from bus.features.projections.declare import Projection
-from bus.model.aggregates import AggregateType
+from bus.model.catalog import Catalog
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
-from bus.model.markers import Tag
 from bus.model.options import Options
 from bus.model.policies import ErrorPolicy
-from bus.planning.binder import Surroundings
 from bus.planning.plan import Plan
+from bus.planning.suppliers import PlanContext
 from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, Router
 from bus.text.spelling import did_you_mean
 from bus.text.unicode import excerpt
 
+T = TypeVar("T")
+
 
 class Application:
-    def __init__(self, config: Config, modules: list[ModuleType], options: Options, surroundings: Surroundings) -> None:
+    def __init__(self, config: Config, options: Options, context: PlanContext) -> None:
         self.config = config
         self.messaging_system = "rabbitmq" if config.rabbitmq.url else "postgresql"
-        self.modules = modules
         self.options = options
-        self.surroundings = surroundings
-        self.catalog = surroundings.catalog
+        self.context = context
+        self.catalog = context.catalog
         self.plans: list[Plan] = []
         self.handlers: dict[type, list[Plan]] = {}
-        self.projections: list[Projection] = []
-        """With the subscriptions and the writers of async snapshots."""
+        self.declared: list[object] = []
+        """Whatever else was found, such as endpoints and projections."""
+        self.index_sources: list[Callable[[Catalog], list[Index]]] = [indexes_of]
         self.warnings: list[str] = []
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
-        self.router = Router(config, self.handlers)
+        self.router = Router(config, self.handlers, tuple(options._forwarded))
         self._messages: dict[str, type] = {}
         """By each exact name and each folded one."""
 
-    @property
     def indexes(self) -> list[Index]:
-        return indexes_of(self.catalog) + [index for each in self.projections for index in each.indexes(self.catalog)]
+        return [index for source in self.index_sources for index in source(self.catalog)]
+
+    def each(self, kind: type[T]) -> list[T]:
+        return [found for found in self.declared if isinstance(found, kind)]
 
     def add_plan(self, plan: Plan) -> None:
         message = plan.message_type
@@ -99,15 +101,6 @@ class Application:
             max_depth=self.config.limits.nesting,
         )
         return _as_event(message, envelope) if plan.wraps_event else message
-
-    def forwards(self, event: type) -> bool:
-        return issubclass(event, tuple(self.options._forwarded))
-
-    def tag_aggregate(self, tag: Tag) -> AggregateType | None:
-        if isinstance(tag.aggregate, type):
-            return self.catalog.aggregate(tag.aggregate)
-        by_class = (a for a in self.catalog.aggregates.values() if a.cls.__name__ == tag.aggregate)
-        return self.catalog.aggregate_named(tag.aggregate) or next(by_class, None)
 
 
 def _as_event(data: object, envelope: Envelope) -> Event[Any]:

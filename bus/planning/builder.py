@@ -1,136 +1,137 @@
 """Building a handler's plan from its signature and those of the steps around it."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, get_args, get_origin
 
 from bus.codec.annotations import is_subclass, location, split
 from bus.codec.records import is_record
-from bus.errors import ConfigurationException
-from bus.handling.apply_results import DIRECTIVES
+from bus.errors import ConfigurationException, ProblemDetails, collecting
+from bus.model.catalog import Catalog
 from bus.model.declarations import noted
+from bus.model.envelope import Envelope
 from bus.model.events import event_types
-from bus.model.markers import WriteAggregate
+from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
-from bus.model.results import CreationResponse, Events, SideEffect, StartStream
-from bus.model.tags import EventTagQuery
-from bus.planning.binder import Binder, Surroundings, marker_of
-from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
-from bus.planning.plan import Handle, Loaded, Output, Plan, Step, takes
-from bus.planning.signatures import Signature, method_signature
-from bus.planning.stream_ids import Source, key_lane, stream_lane
-from bus.postgres.database import Connection
+from bus.model.results import CreationResponse, Events, Outgoing, SideEffect, StartStream
+from bus.planning.binder import Binder, StepDraft, Supplier
+from bus.planning.conventions import AHEAD, Home, is_ours, signature_in, steps_of
+from bus.planning.loads import PlanData, marker_of
+from bus.planning.plan import ERROR, Output, Plan, Step, takes
+from bus.planning.signatures import Parameter, Signature, method_signature
+from bus.planning.stream_ids import Source
+from bus.planning.suppliers import PER_MESSAGE, PlanContext, kind_of, own_objects, services
+from bus.postgres.statements import Connection
 from bus.store.session import Session
 
 Found = tuple[str, Signature]
 
 
 def build_plan(
-    name: str,
-    handle: Signature,
-    home: Home,
-    source: Source,
-    middleware: Sequence[Middleware],
-    surroundings: Surroundings,
+    name: str, handle: Signature, home: Home, source: Source, middleware: Sequence[Middleware], context: PlanContext
 ) -> Plan:
-    binder = Binder(source, surroundings)
+    mistakes: list[str] = []
     around = [m.cls for m in middleware if m.messages is None or is_subclass(source.message_type, m.messages)]
-    layers = [_signatures(layer, binder) for layer in (*around, home)]
+    layers = [_signatures(layer, mistakes) for layer in (*around, home)]
     # Middleware wraps the handler: first on the way in, last on the way out.
     found = [step for layer in layers for step in layer if step[0] in AHEAD]
     found += [step for layer in reversed(layers) for step in layer if step[0] not in AHEAD]
-    found = _serving(found, binder)
+    found = _serving(found, source, context)
 
-    binder.declare(handle, _implied_aggregate(handle, home, source, binder))
-    outputs = [_outputs(signature) if phase in AHEAD else [] for phase, signature in found]
-    binder.outputs = [output for own in outputs for output in own]
+    outputs = [_outputs(signature, context) if phase in AHEAD else [] for phase, signature in found]
+    data = PlanData(source, context, [output for own in outputs for output in own])
+    data.declare(handle, mistakes, _implied_aggregate(handle, home, source, mistakes))
     for _, signature in found:
-        binder.declare(signature)
-    steps = [binder.bind(signature, phase) for phase, signature in found]
-    for step, own in zip(steps, outputs, strict=True):
-        step.outputs = own
-    main = binder.bind(handle, "handle")
-    main.requires += [load for load in binder.loads if load.required and load not in main.requires]
-    main.boundary = _link_boundary(handle, binder)
+        data.declare(signature, mistakes)
+    binder = partial(_binder, source, data, context)
+    bind, loads = binder(mistakes).bind, tuple(data.loads)
+    steps = [bind(signature, phase, outputs=own) for (phase, signature), own in zip(found, outputs, strict=True)]
+    main = bind(handle, "handle")
+    requires = (*main.requires, *(load for load in loads if load.required))
+    main = replace(main, requires=requires, fetches=tuple(load for load in loads if load.fetch))
+    returned = tuple(handle.returned_types())
 
-    def in_phases(*phases: str) -> list[Step]:
-        return [step for step in steps if step.phase in phases]
+    def in_phases(*phases: str) -> tuple[Step, ...]:
+        return tuple(step for step in steps if step.phase in phases)
 
+    is_one_stream = [load.mode for load in loads] in (["write"], ["consistent write"]) and not loads[0].by_key
+    impure_results = tuple(kind for kind, is_pure in context.result_types.items() if not is_pure)
     plan = Plan(
         name=name,
-        subscriber=f"{surroundings.service}/{name}",
+        subscriber=f"{context.service}/{name}",
         location=location(handle.function),
         message_type=source.message_type,
         wraps_event=source.wraps_event,
-        loads=binder.loads,
-        ahead=_in_data_order(in_phases(*AHEAD), binder, handle),
+        loads=loads,
+        ahead=_in_data_order(in_phases(*AHEAD), handle, mistakes),
         handle=main,
         after=in_phases("after", "post_process"),
         after_commit=in_phases("after_commit"),
         finally_=in_phases("finally_"),
         policies=(*noted(handle.function, "on_error", ()), *_inherited(home, "on_error", ())),
         needs_transaction=takes([main, *steps], Connection),
-        returned_types=list(handle.returned_types()),
-        side_effect=cache(lambda cls: _side_effect(cls, binder)),
+        returned_types=returned,
+        side_effect=cache(lambda cls: _side_effect(cls, binder([]))),
+        pure=is_one_stream
+        and all(step.pure and step.phase not in ("after_commit", "finally_") for step in (main, *steps))
+        and not any(is_subclass(kind, impure_results) for kind in returned),
+        write_lanes=tuple(lane for load in loads if load.mode != "read" for lane in load.lanes),
+        read_lanes=tuple(lane for load in loads if load.mode == "read" for lane in load.lanes),
     )
-    _check_results(plan, handle, binder)
-    if binder.mistakes:
-        raise ConfigurationException(binder.mistakes)
+    _check_results(plan, handle, mistakes)
+    if mistakes:
+        raise ConfigurationException(mistakes)
     return plan
 
 
-def assign_lanes(plan: Plan, source: Source, surroundings: Surroundings) -> None:
-    """Done once every plan is built, since only then are all the aggregates known."""
-    for load in plan.streams:
-        assert load.read_id is not None
-        lane = (key_lane if load.by_key else stream_lane)(load.aggregate, load.read_id)
-        (plan.write_lanes if load.write else plan.read_lanes).append(lane)
-    if any(load.is_boundary for load in plan.loads):
-        plan.write_lanes += source.tag_lanes()
-    elif not plan.writes and (takes(plan.steps, Session) or {StartStream, Any} & set(plan.returned_types)):
-        plan.write_lanes += source.lanes(surroundings.catalog.aggregates.values())
+def with_guessed_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
+    """For a handler that may write to streams which it does not declare. All aggregates must be known by now."""
+    if plan.writes or not (takes(plan.steps, Session) or {StartStream, Any} & set(plan.returned_types)):
+        return plan
+    return replace(plan, write_lanes=tuple(source.lanes(catalog.aggregates.values())))
 
-    everything = [each for step in plan.steps for each in (step, step.instance) if each]
-    impure = (Session, Connection, *surroundings.per_process)
-    plan.chainable = (
-        len(plan.loads) == len(plan.streams) == len(plan.writes) == 1
-        and not (plan.exclusive or plan.streams[0].by_key or plan.after_commit or plan.finally_)
-        and not any(step.is_async or step.blocking or step.providers for step in everything)
-        and not any(takes(everything, kind) for kind in impure)
-        and not any(is_subclass(kind, SideEffect | StartStream) for kind in plan.returned_types)
+
+def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list[str]) -> Binder:
+    def error(parameter: Parameter, step: StepDraft) -> str | None:
+        return ERROR if step.phase == "finally_" and is_subclass(kind_of(parameter), BaseException) else None
+
+    own = own_objects({Envelope}, pure=True), own_objects(PER_MESSAGE | context.per_process)
+    advice = (
+        f"supplies for {source.name}. If it is an aggregate, write Annotated[..., WriteAggregate()] or "
+        "ReadAggregate(); if a service, call options.provide in `configure`; "
+        "or return it, annotated, from a `load` step."
     )
+    suppliers = [Supplier(data.key_for), *own, services(context.providers), Supplier(error)]
+    return Binder(source.suppliers(suppliers), advice, mistakes)
 
 
 def _inherited(home: Home, key: str, default: Any) -> Any:
     return getattr(home, f"__bus_{key}__", default) if isinstance(home, type) else default
 
 
-def _signatures(home: Home, binder: Binder) -> list[Found]:
+def _signatures(home: Home, mistakes: list[str]) -> list[Found]:
     found = []
     for phase, name in steps_of(home):
-        try:
-            if not noted(getattr(home, name), "endpoints"):  # An endpoint may well be called load_truck.
-                found.append((phase, signature_in(home, name)))
-        except ConfigurationException as error:
-            binder.mistakes += error.mistakes
+        with collecting(mistakes):
+            found.append((phase, signature_in(home, name)))
     return found
 
 
-def _serving(found: list[Found], binder: Binder) -> list[Found]:
+def _serving(found: list[Found], source: Source, context: PlanContext) -> list[Found]:
     """Leave out the steps that name another message, and those that need only what such steps return."""
-    messages = binder.surroundings.messages
 
     def names_another(signature: Signature) -> bool:
         return any(
-            not binder.takes_message(p)
+            not source.takes_message(p)
             and marker_of(p) is None
-            and p.parts.only not in binder.surroundings.providers
-            and any(is_subclass(m, kind) for kind, _ in event_types(p.annotation) for m in messages)
+            and p.parts.only not in context.providers
+            and any(is_subclass(m, kind) for kind, _ in event_types(p.annotation) for m in context.messages)
             for p in signature.parameters
         )
 
     def returned_by(steps: Iterable[Found]) -> set[Any]:
-        return {kind for phase, s in steps if phase in AHEAD for output in _outputs(s) for kind in output.kind}
+        return {kind for phase, s in steps if phase in AHEAD for output in _outputs(s, context) for kind in output.kind}
 
     kept = [step for step in found if not names_another(step[1])]
     while True:
@@ -141,26 +142,26 @@ def _serving(found: list[Found], binder: Binder) -> list[Found]:
         kept = still
 
 
-def _implied_aggregate(
-    handle: Signature, home: Home, source: Source, binder: Binder
-) -> tuple[str, WriteAggregate] | None:
+def _implied_aggregate(handle: Signature, home: Home, source: Source, mistakes: list[str]) -> dict[str, LoadMarker]:
     by_name = WriteAggregate() if isinstance(home, type) and home.__name__.endswith("AggregateHandler") else None
     marker = noted(handle.function, "aggregate") or _inherited(home, "aggregate", by_name)
     if marker is None:
-        return None
-    rest = [p for p in handle.parameters if not binder.takes_message(p) and source.argument(p) is None]
+        return {}
+    rest = [p for p in handle.parameters if not source.supplies(p)]
     if not rest:
-        binder.mistakes.append(
-            handle.mistake("is an aggregate handler. Give it the aggregate as its second parameter.")
-        )
-        return None
-    return rest[0].name, marker
+        mistakes.append(handle.mistake("is an aggregate handler. Give it the aggregate as its second parameter."))
+    return {parameter.name: marker for parameter in rest[:1]}
 
 
-def _outputs(signature: Signature) -> list[Output]:
+def _outputs(signature: Signature, context: PlanContext) -> list[Output]:
+    def is_data(kind: Any) -> bool:
+        if get_origin(kind) is tuple and Ellipsis not in get_args(kind):
+            return any(is_data(member) for item in get_args(kind) for member in split(item).types)
+        return kind is not Any and not is_subclass(kind, context.directives)
+
     def output(annotation: Any, position: int | None, optional: bool) -> list[Output]:
         parts = split(annotation)
-        data = tuple(t for t in parts.types if _is_data(t))
+        data = tuple(t for t in parts.types if is_data(t))
         may_lack = optional or parts.optional or len(data) < len(parts.types)
         return [Output(data, signature.name, position, may_lack)] if data else []
 
@@ -173,37 +174,13 @@ def _outputs(signature: Signature) -> list[Output]:
     return output(signature.returns, None, False)
 
 
-def _is_data(kind: Any) -> bool:
-    if get_origin(kind) is tuple and Ellipsis not in get_args(kind):
-        return any(_is_data(member) for item in get_args(kind) for member in split(item).types)
-    return kind is not Any and not is_subclass(kind, DIRECTIVES)
-
-
-def _link_boundary(handle: Signature, binder: Binder) -> Loaded | None:
-    boundaries = [load for load in binder.loads if load.is_boundary]
-    queries = [output for output in binder.outputs if output.kind == (EventTagQuery,)]
-    if boundaries and (len(boundaries), len(queries)) != (1, 1):
-        binder.mistakes.append(
-            handle.mistake(
-                f"has {len(boundaries)} BoundaryModel parameters and {len(queries)} steps that return a query. "
-                "It needs one of each: add `def load(self, command) -> EventTagQuery`."
-            )
-        )
-    elif boundaries:
-        boundaries[0].query = queries[0]
-        return boundaries[0]
-    return None
-
-
-def _in_data_order(steps: list[Step], binder: Binder, handle: Signature) -> list[Step]:
+def _in_data_order(steps: Sequence[Step], handle: Signature, mistakes: list[str]) -> tuple[Step, ...]:
     def needs(step: Step) -> set[Any]:
-        keys = {key.of if isinstance(key, Handle) else key for key in step.keys}
-        return keys | {key.query for key in keys if isinstance(key, Loaded)}
+        return {*step.keys, *(load.query for load in step.fetches)}
 
-    def spoils(step: Step) -> bool:
-        """Whether its missing check would stop the message before a step that words its own answer."""
-        others = [binder.tolerates.get(other, []) for other in waiting if other is not step]
-        return any(required in tolerated for required in step.requires for tolerated in others)
+    def must_give_way(step: Step) -> bool:
+        """Whether it requires what another step takes as optional. That one goes first, to word its own refusal."""
+        return any(required in other.tolerates for required in step.requires for other in waiting if other is not step)
 
     ordered: list[Step] = []
     waiting = list(steps)
@@ -212,13 +189,13 @@ def _in_data_order(steps: list[Step], binder: Binder, handle: Signature) -> list
         ready = [step for step in waiting if not needs(step) & unmade]
         if not ready:
             names = " and ".join(step.name for step in waiting)
-            binder.mistakes.append(
+            mistakes.append(
                 handle.mistake(f"has steps that each need what another returns: {names}. Break the circle.")
             )
             break
-        ordered.append(next((step for step in ready if not spoils(step)), ready[0]))
+        ordered.append(next((step for step in ready if not must_give_way(step)), ready[0]))
         waiting.remove(ordered[-1])
-    return ordered
+    return tuple(ordered)
 
 
 def _side_effect(cls: type, binder: Binder) -> Step:
@@ -226,24 +203,20 @@ def _side_effect(cls: type, binder: Binder) -> Step:
         raise ConfigurationException(f"{location(cls)} is a SideEffect. Give it an `execute` method.")
     signature = method_signature(cls, "execute")
     # The instance is the returned object, so there is no constructor to inject.
-    step = binder.bind(Signature(signature.function, None, False, signature.parameters, Any), "side effect")
-    step.name = signature.name
-    step.positional[:0] = [SideEffect] if signature.needs_instance else []
-    mistakes, binder.mistakes = binder.mistakes, []
-    if mistakes:
-        raise ConfigurationException(mistakes)
+    first = SideEffect if signature.needs_instance else None
+    step = binder.bind(replace(signature, needs_instance=False), "side effect", first=first)
+    if binder.mistakes:
+        raise ConfigurationException(binder.mistakes)
     return step
 
 
-def _check_results(plan: Plan, handle: Signature, binder: Binder) -> None:
+def _check_results(plan: Plan, handle: Signature, mistakes: list[str]) -> None:
     for kind in plan.returned_types:
         if is_subclass(kind, SideEffect) and kind is not SideEffect and hasattr(kind, "execute"):
-            try:
+            with collecting(mistakes):
                 plan.side_effect(kind)
-            except ConfigurationException as error:
-                binder.mistakes += error.mistakes
-    if Events in plan.returned_types and plan.events_target is None and not binder.mistakes:
-        binder.mistakes.append(
+    if Events in plan.returned_types and plan.events_target is None and not mistakes:
+        mistakes.append(
             handle.mistake(
                 "returns Events, but writes to several streams or boundaries. "
                 "Take each as an EventStream or EventBoundary, and append to it."
@@ -259,5 +232,7 @@ def plain_records(returned_types: Iterable[Any]) -> list[type]:
     return [
         t
         for t in returned_types
-        if is_record(t) and not t.__module__.startswith("bus.") and not is_subclass(t, (*DIRECTIVES, CreationResponse))
+        if is_record(t)
+        and not is_ours(t)
+        and not is_subclass(t, (SideEffect, Outgoing, ProblemDetails, CreationResponse))
     ]

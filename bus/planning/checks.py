@@ -25,12 +25,12 @@ from bus.planning.conventions import (
 )
 from bus.planning.plan import Plan
 from bus.planning.signatures import takes_record
-from bus.text.spelling import did_you_mean, nearest
+from bus.text.spelling import nearest
 
 _STEP_NAMES = (*PHASES, "handle")
 
 
-def review_names(homes: list[Home], application: Application, mistakes: list[str]) -> None:
+def check_names(homes: list[Home], application: Application, mistakes: list[str]) -> None:
     """A misspelt `validate` would simply never run."""
     for home in homes:
         for name, function in functions_of(home):
@@ -45,9 +45,9 @@ def review_names(homes: list[Home], application: Application, mistakes: list[str
                         )
                 elif phase := phase_of(name, home):
                     if phase not in AHEAD:
-                        _review_late_result(home, name, application)
+                        _check_late_result(home, name, application)
                 elif not is_handle_name(name) and not _is_called(home, name):
-                    _review_name(home, name, application, mistakes)
+                    _check_name(home, name, application, mistakes)
     for middleware in application.options._middleware:
         if not steps_of(middleware.cls):
             mistakes.append(f"{location(middleware.cls)} is middleware with no steps. Add one of {PHASES}.")
@@ -59,7 +59,7 @@ def _is_called(home: Home, name: str) -> bool:
     return any(name in names_in(function.__code__) for function in beside)
 
 
-def _review_late_result(home: Home, name: str, application: Application) -> None:
+def _check_late_result(home: Home, name: str, application: Application) -> None:
     signature = signature_in(home, name)
     if dropped := plain_records(signature.returned_types()):
         application.warnings.append(
@@ -67,9 +67,9 @@ def _review_late_result(home: Home, name: str, application: Application) -> None
         )
 
 
-def _review_name(home: Home, name: str, application: Application, mistakes: list[str]) -> None:
+def _check_name(home: Home, name: str, application: Application, mistakes: list[str]) -> None:
     signature = signature_in(home, name)
-    known = application.surroundings.messages | application.catalog.aggregates.keys()
+    known = application.context.messages | application.catalog.aggregates.keys()
     takes_known = any(kind in known for parameter in signature.parameters for kind in parameter.parts.types)
     in_module = isinstance(home, ModuleType)
     if in_module and name.startswith(tuple(f"{phase.rstrip('_')}_" for phase in PHASES)):
@@ -87,7 +87,7 @@ def _review_name(home: Home, name: str, application: Application, mistakes: list
         )
 
 
-def review_inheritance(handled: list[tuple[Home, type | None]], application: Application) -> None:
+def check_inheritance(handled: list[tuple[Home, type | None]], application: Application) -> None:
     """A subclass does not replace its parent, so one command would take effect twice."""
     known = set(handled)
     for home, message in dict.fromkeys(handled):
@@ -99,7 +99,7 @@ def review_inheritance(handled: list[tuple[Home, type | None]], application: App
                 )
 
 
-def _review_verdicts(plan: Plan, warnings: list[str]) -> None:
+def check_verdicts(plan: Plan, warnings: list[str]) -> None:
     """False, or a list of complaints, looks like a refusal and is none."""
     taken = [key for step in plan.steps for key in step.keys]
     for step in plan.ahead:
@@ -113,10 +113,10 @@ def _review_verdicts(plan: Plan, warnings: list[str]) -> None:
                 warnings += [text] if text not in warnings else []
 
 
-def review_plans(application: Application, mistakes: list[str]) -> None:
+def check_plans(application: Application, mistakes: list[str]) -> None:
     catalog, warnings = application.catalog, application.warnings
     for plan in application.plans:
-        _review_verdicts(plan, warnings)
+        check_verdicts(plan, warnings)
         for cls in plain_records(plan.returned_types):
             is_event = any(cls in aggregate.event_classes for aggregate in catalog.aggregates.values())
             if problem := encoding_problem(cls):
@@ -126,20 +126,12 @@ def review_plans(application: Application, mistakes: list[str]) -> None:
                     f"{plan.location} returns the event {cls.__name__}, but takes no one write aggregate to "
                     "append it to, so it would be published. Take one, or return StartStream."
                 )
-        if plan.wraps_event and plan.message_type and not application.forwards(plan.message_type):
+        if plan.wraps_event and plan.message_type and not application.router.forwards(plan.message_type):
             warnings.append(
                 f"{plan.location} takes Event[{plan.message_type.__name__}], but that event is not forwarded "
                 "by this service. Call options.forward_events() in `configure`."
             )
-    for cls, fields in catalog.events.items():
-        for field in fields:
-            if isinstance(name := field.tag.aggregate, str) and application.tag_aggregate(field.tag) is None:
-                known = [aggregate.name for aggregate in catalog.aggregates.values()]
-                mistakes.append(
-                    f"{location(cls)} has a tag bound to {name!r}, which is no known aggregate."
-                    f"{did_you_mean(name, known) or ' Define or import it in a scanned module.'}"
-                )
-    names = [*catalog.names, *(name for cls in application.surroundings.messages for name in names_of(cls))]
+    names = [*catalog.names, *(name for cls in application.context.messages for name in names_of(cls))]
     for route in application.config.route:
         if application.class_named(route.message) is None and (meant := nearest(route.message, names, 0.85)):
             warnings.append(f"[[route]] names {route.message!r}, which no class here has. Did you mean {meant!r}?")

@@ -53,6 +53,10 @@ def is_handler_home(home: Home) -> bool:
 
 
 def steps_of(home: Home) -> list[tuple[str, str]]:
-    """Each step's phase and name."""
-    found = [(phase_of(name, home), name) for name, f in functions_of(home) if not is_marked(f)]
+    """Each step's phase and name. An endpoint is no step, even if it is called load_truck."""
+    found = [(phase_of(n, home), n) for n, f in functions_of(home) if not is_marked(f) and not noted(f, "endpoints")]
     return sorted(((phase, name) for phase, name in found if phase), key=lambda step: PHASES.index(step[0]))
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == "bus"

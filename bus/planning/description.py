@@ -14,7 +14,7 @@ from bus.model.declarations import names_of
 from bus.model.policies import DEFAULTS, ErrorPolicy
 from bus.planning.application import Application
 from bus.planning.builder import plain_records
-from bus.planning.plan import Loaded, Plan
+from bus.planning.plan import Load, Plan
 
 
 class StepDescription(Struct, frozen=True):
@@ -108,9 +108,9 @@ def describe_policies(application: Application) -> list[PolicyDescription]:
 def sent_by(application: Application, plan: Plan) -> list[type]:
     """No annotation says what is inside OutgoingMessages, so the steps' source is read as well."""
     built = [cls for step in plan.steps for cls in _constructed(step.function)]
-    sent = [cls for cls in built if cls not in application.catalog.events or application.forwards(cls)]
+    sent = [cls for cls in built if cls not in application.catalog.events or application.router.forwards(cls)]
     plain = plain_records(plan.returned_types)
-    returned = [cls for cls in plain if not plan.plain_values_are_events or application.forwards(cls)]
+    returned = [cls for cls in plain if not plan.plain_values_are_events or application.router.forwards(cls)]
     return [cls for cls in dict.fromkeys([*returned, *sent]) if application.router.has_destination(cls)]
 
 
@@ -131,15 +131,9 @@ def _constructed(function: Callable[..., Any]) -> Iterator[type]:
             yield cls
 
 
-def _describe_load(load: Loaded) -> LoadDescription:
-    if load.write is None:
-        mode = "boundary" if load.is_boundary else "read"
-    elif load.write.exclusive:
-        mode = "exclusive write"
-    else:
-        mode = "consistent write" if load.write.always_enforce_consistency else "write"
+def _describe_load(load: Load) -> LoadDescription:
     name = load.aggregate.name
-    return LoadDescription(name, mode, load.member or None, load.by_key, load.version_member, load.required)
+    return LoadDescription(name, load.mode, load.member or None, load.by_key, load.version_member, load.required)
 
 
 def _describe_policy(policy: ErrorPolicy, *, default: bool = False) -> PolicyDescription:

@@ -1,18 +1,17 @@
-"""Finding a service's handlers, aggregates and events in its modules, and reporting all mistakes together."""
+"""Finding a service's handlers, endpoints, aggregates and events, and reporting all mistakes together."""
 
 import inspect
 import sys
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from bus.codec.annotations import location, name_of
 from bus.codec.records import encoding_problem, is_record
 from bus.config.settings import Config
-from bus.errors import ConfigurationException
-from bus.features.projections.discover import plan_projections, snapshot_writers
+from bus.errors import ConfigurationException, collecting
 from bus.model.aggregates import looks_like_aggregate
 from bus.model.catalog import Catalog
 from bus.model.declarations import names_of, noted
@@ -21,14 +20,23 @@ from bus.model.options import Options
 from bus.model.results import Events
 from bus.model.tags import tagged_fields
 from bus.planning.application import Application
-from bus.planning.binder import PER_MESSAGE, Surroundings, marker_of
-from bus.planning.builder import assign_lanes, build_plan, plain_records
-from bus.planning.checks import review_inheritance, review_names, review_plans
-from bus.planning.conventions import Home, functions_of, is_handle_name, is_handler_home, is_marked, signature_in
+from bus.planning.builder import build_plan, plain_records, with_guessed_lanes
+from bus.planning.checks import check_inheritance, check_names, check_plans
+from bus.planning.conventions import (
+    Home,
+    functions_of,
+    is_handle_name,
+    is_handler_home,
+    is_marked,
+    is_ours,
+    signature_in,
+)
+from bus.planning.loads import marker_of
+from bus.planning.plan import Plan
 from bus.planning.scan import scan
-from bus.planning.services import link_providers
 from bus.planning.signatures import Signature, takes_record
 from bus.planning.stream_ids import Source
+from bus.planning.suppliers import PlanContext, StateSupplier, link_providers
 from bus.text.tracebacks import describe
 
 
@@ -38,49 +46,55 @@ class Candidate(NamedTuple):
     source: Source
 
 
-def discover(config: Config, per_process: set[type]) -> Application:
-    """`per_process` are the types, defined in a higher layer, that any step may ask for."""
+class DeclaredEndpoint(NamedTuple):
+    """Its plan is built only by a process that serves HTTP, so that the others load no web framework."""
+
+    home: Home
+    name: str
+    method: str
+    path: str
+
+
+Finder = Callable[[Application, list[Any], list[str]], None]
+"""A feature's part in discovery. It gets the classes and functions of the modules, and the list of mistakes."""
+
+
+def discover(
+    config: Config,
+    per_process: set[type],
+    result_types: Mapping[type, bool],
+    suppliers: Sequence[StateSupplier],
+    finders: Sequence[Finder],
+) -> Application:
     mistakes: list[str] = []
     modules = scan(config, mistakes)
     options = _configure(modules, mistakes)
-    catalog = Catalog()
-    providers = link_providers(options._provided, per_process, PER_MESSAGE, mistakes)
+    providers = link_providers(options._provided, per_process, mistakes)
     homes: list[Home] = [*modules, *(cls for module in modules for cls in _classes_defined_in(module))]
-    candidates = [candidate for home in homes for candidate in _candidates(home, mistakes)]
+    found = [each for home in homes for each in _entry_points(home, mistakes)]
+    candidates = [each for each in found if isinstance(each, Candidate)]
     messages = {c.source.message_type for c in candidates if c.source.message_type}
-    surroundings = Surroundings(config.service.name, catalog, providers, per_process, messages)
-    application = Application(config, modules, options, surroundings)
+    context = PlanContext(config.service.name, Catalog(), providers, per_process, messages, result_types, suppliers)
+    application = Application(config, options, context)
+    application.declared += [each for each in found if isinstance(each, DeclaredEndpoint)]
 
-    planned = []
+    planned = {}
     for name, (home, signature, source) in zip(_names(candidates), candidates, strict=True):
         with collecting(mistakes):
-            plan = build_plan(name, signature, home, source, options._middleware, surroundings)
-            application.add_plan(plan)
-            planned.append((plan, source))
-    followers = [m for m in _members(modules) if noted(m, "projection") and not noted(m, "ignore")]
-    mistakes += [
-        f"{location(f)} is a function. Make it a class with `apply`." for f in followers if inspect.isfunction(f)
-    ]
-    schema = config.postgres.schema
-    application.projections = plan_projections(filter(inspect.isclass, followers), surroundings, schema, mistakes)
-    _learn_events(application, mistakes)
-    application.projections += snapshot_writers(catalog, schema)
-    for plan, source in planned:
-        assign_lanes(plan, source, surroundings)
-    review_names(homes, application, mistakes)
-    review_inheritance([(c.home, c.source.message_type) for c in candidates], application)
-    review_plans(application, mistakes)
+            planned[build_plan(name, signature, home, source, options._middleware, context)] = source
+    members = _members(modules)
+    _learn_events(context, members, planned, mistakes)
+    for plan, source in planned.items():
+        with collecting(mistakes):
+            application.add_plan(with_guessed_lanes(plan, source, context.catalog))
+    for find in finders:
+        find(application, members, mistakes)
+    check_names(homes, application, mistakes)
+    check_inheritance([(c.home, c.source.message_type) for c in candidates], application)
+    check_plans(application, mistakes)
     if mistakes:
         raise ConfigurationException(mistakes)
     return application
-
-
-@contextmanager
-def collecting(mistakes: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except ConfigurationException as error:
-        mistakes += error.mistakes
 
 
 def _configure(modules: list[ModuleType], mistakes: list[str]) -> Options:
@@ -104,12 +118,14 @@ def _configure(modules: list[ModuleType], mistakes: list[str]) -> Options:
 def _classes_defined_in(module: ModuleType) -> list[type]:
     classes = dict.fromkeys(c for c in vars(module).values() if inspect.isclass(c))
     own = [cls for cls in classes if cls.__module__ == module.__name__]
-    return [cls for cls in own if not noted(cls, "ignore") and not noted(cls, "projection")]
+    return [cls for cls in own if not noted(cls, "ignore") and not noted(cls, "feature")]
 
 
-def _candidates(home: Home, mistakes: list[str]) -> Iterator[Candidate]:
+def _entry_points(home: Home, mistakes: list[str]) -> Iterator[Candidate | DeclaredEndpoint]:
     if inspect.isabstract(home) or getattr(home, "_is_protocol", False):
         return
+    for function, name in {function: name for name, function in functions_of(home)}.items():
+        yield from (DeclaredEndpoint(home, name, *route) for route in noted(function, "endpoints", ()))
     seen = set()
     for name, function in functions_of(home):
         marked = is_marked(function)
@@ -164,13 +180,12 @@ def _names(candidates: list[Candidate]) -> list[str]:
     return [name(c, qualified=uses[key] > 1) for c, key in zip(candidates, short, strict=True)]
 
 
-def _learn_events(application: Application, mistakes: list[str]) -> None:
-    catalog, messages = application.catalog, application.surroundings.messages
-    members = _members(application.modules)
-    classes = [m for m in members if inspect.isclass(m) and not m.__module__.startswith("bus.")]
-    # Their `apply` methods, and those that they inherit, would make them look like aggregates.
-    followers = {parent for cls in classes if noted(cls, "projection") for parent in cls.__mro__}
-    classes = [cls for cls in classes if cls not in followers]
+def _learn_events(context: PlanContext, members: list[Any], plans: Iterable[Plan], mistakes: list[str]) -> None:
+    catalog, messages = context.catalog, context.messages
+    classes = [m for m in members if inspect.isclass(m) and not is_ours(m)]
+    # A projection's `apply` methods, and those that it inherits, would make it look like an aggregate.
+    claimed = {parent for cls in classes if noted(cls, "feature") for parent in cls.__mro__}
+    classes = [cls for cls in classes if cls not in claimed]
     for cls in classes:
         with suppress(NameError), collecting(mistakes if is_record(cls) or noted(cls, "snapshot") else []):
             if not noted(cls, "ignore") and not is_handler_home(cls) and looks_like_aggregate(cls):
@@ -179,7 +194,7 @@ def _learn_events(application: Application, mistakes: list[str]) -> None:
         if noted(member, "upcaster") is not None:
             with collecting(mistakes):
                 catalog.add_upcaster(member)
-    for plan in application.plans:
+    for plan in plans:
         are_events = plan.plain_values_are_events and Events not in plan.returned_types
         appended = [c for c in plain_records(plan.returned_types) if are_events and c not in catalog.aggregates]
         for cls in [*appended, *([plan.message_type] if plan.wraps_event and plan.message_type else [])]:

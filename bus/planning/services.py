@@ -13,8 +13,6 @@ from contextlib import (
 from contextvars import Context
 from typing import Any
 
-from bus.codec.annotations import name_of
-from bus.errors import ConfigurationException
 from bus.model.options import Provided
 from bus.planning.signatures import signature_of
 
@@ -24,7 +22,7 @@ class Provider:
         self.kind = kind
         self.per_message = provided.per_message
         self.signature = signature_of(provided.factory)
-        self.arguments: dict[str, Any] = {}
+        self.arguments: Mapping[str, Any] = {}
         """By parameter name: another Provider, or the type of something that the bus supplies."""
         self._factory: Any = provided.factory
         if inspect.isasyncgenfunction(self._factory):
@@ -48,40 +46,11 @@ class Provider:
         return made if entered is None else entered
 
 
-def link_providers(
-    provided: Mapping[Any, Provided], per_process: set[type], per_message: set[type], mistakes: list[str]
-) -> dict[Any, Provider]:
-    """Resolve each factory's parameters. The two sets are the types that the bus itself supplies."""
-    providers: dict[Any, Provider] = {}
-    for kind, declared in provided.items():
-        try:
-            providers[kind] = Provider(kind, declared)
-        except ConfigurationException as error:
-            mistakes += error.mistakes
-    for provider in providers.values():
-        for parameter in provider.signature.parameters:
-            kind = parameter.parts.only
-            other = providers.get(kind)
-            if other is None and kind not in per_process | per_message:
-                if parameter.has_default:
-                    continue
-                fix = "which nothing provides. Annotate it with a provided type, or give it a default."
-            elif not provider.per_message and (kind in per_message or (other and other.per_message)):
-                fix = f"which lasts one message. Provide {name_of(provider.kind)} with per_message=True."
-            elif other and (other is provider or other.needs(provider)):
-                fix = "which in turn needs this service. Break the circle."
-            else:
-                provider.arguments[parameter.name] = other or kind
-                continue
-            mistakes.append(provider.signature.mistake(f"takes `{parameter.name}`, {fix}"))
-    return providers
-
-
 class Services:
     """The instances that last as long as the process."""
 
     def __init__(self, supplied: Mapping[Any, Any]) -> None:
-        self.supplied = supplied
+        self.supplied = dict(supplied)
         self._making: dict[Provider, asyncio.Task[Any]] = {}
         self._exits = AsyncExitStack()
 

@@ -2,17 +2,19 @@
 
 import inspect
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
+from typing import Any, cast, get_origin
 
-from bus.codec.annotations import hints_of, name_of, split
+from bus.codec.annotations import hints_of, is_subclass, name_of, split
 from bus.codec.records import fields_of
 from bus.model.aggregates import AggregateType
+from bus.model.events import Event, event_types
 from bus.model.identity import id_parser, id_text, is_strong
-from bus.model.markers import AggregateMarker, Identity, NaturalKey, Tag
-from bus.model.tags import tag_text
-from bus.planning.plan import Call, Loaded, Reader
+from bus.model.markers import AggregateMarker, Identity, NaturalKey
+from bus.planning.binder import StepDraft, Supplier
+from bus.planning.plan import MESSAGE, Load, Reader
 from bus.planning.signatures import BadParameter, Parameter
 from bus.text.spelling import did_you_mean
 
@@ -34,20 +36,31 @@ class Source:
             return attrgetter("message.stream_id")
         return attrgetter(f"message.data.{member}" if self.wraps_event else f"message.{member}")
 
-    def argument(self, parameter: Parameter) -> Any:
-        """The key in `Call.arguments` that a parameter takes its value from, or None."""
-        return None
+    def takes_message(self, parameter: Parameter) -> bool:
+        return self.message_type is not None and any(
+            is_subclass(self.message_type, kind) and (self.wraps_event or not wrapped)
+            for kind, wrapped in event_types(parameter.annotation)
+        )
 
-    def in_route(self, parameter: Parameter) -> bool:
-        """Whether the parameter is named in a route, which then beats any value of the same type."""
-        return False
+    def suppliers(self, others: list[Supplier]) -> list[Supplier]:
+        """The suppliers of a plan, with its own among them, in the order that they are asked."""
+        return [*others, Supplier(self._message_key)]
 
-    def identify(self, load: Loaded, marker: AggregateMarker, *, first_write: bool) -> None:
-        """Find the members that hold the stream's id and its expected version."""
-        aggregate = load.aggregate
+    def _message_key(self, parameter: Parameter, _step: StepDraft) -> Any:
+        if not self.takes_message(parameter):
+            return None
+        wants_event = (get_origin(parameter.parts.only) or parameter.parts.only) is Event
+        return MESSAGE if wants_event or not self.wraps_event else self.message_type
+
+    def supplies(self, parameter: Parameter) -> bool:
+        return self.takes_message(parameter)
+
+    def identify(self, load: Load, *, first_write: bool) -> Load:
+        """Add the members that hold the stream's id and its expected version."""
+        aggregate, marker = load.aggregate, cast("AggregateMarker", load.marker)
         member = self._checked(marker.identity, "identity") or self._identity_member(aggregate)
         parts = split(self.members.get(member, str))
-        load.member, load.read_id, load.by_key = member, self.reader(member), self._is_key(member, aggregate)
+        load = replace(load, member=member, read_id=self.reader(member), by_key=self._is_key(member, aggregate))
         if id_parser(self.members.get(member, str)) is None:
             raise BadParameter(
                 f"takes its id from `{member}`, a {name_of(self.members[member])}. "
@@ -60,15 +73,14 @@ class Source:
                 f'identified by {name_of(expected)}. Name the right member, as in WriteAggregate("member").'
             )
         if load.write is None:
-            return
-        load.version_member = self._checked(load.write.version_source, "version_source")
-        if load.version_member is None:
-            # An event's `version` is where it stands in its own stream, not a wish about this one.
-            by_convention = first_write and not self.wraps_event and self._is_version("version")
-            load.version_member = "version" if by_convention else None
-        elif not self._is_version(load.version_member):
-            raise BadParameter(f"takes its version from `{load.version_member}`. Make that an int.")
-        load.read_version = self.reader(load.version_member) if load.version_member else None
+            return load
+        version = self._checked(load.write.version_source, "version_source")
+        if version is None:
+            # An event's `version` is its place in its own stream, not what it expects of this one.
+            version = "version" if first_write and not self.wraps_event and self._is_version("version") else None
+        elif not self._is_version(version):
+            raise BadParameter(f"takes its version from `{version}`. Make that an int.")
+        return replace(load, version_member=version, read_version=self.reader(version) if version else None)
 
     def lanes(self, aggregates: Iterable[AggregateType]) -> list[Reader]:
         """Lanes for a handler that declares no stream but may start one: the members that look like ids."""
@@ -81,14 +93,6 @@ class Source:
                 elif name == aggregate.id_member or (is_strong(kind) and kind is aggregate.id_type):
                     lanes[name] = stream_lane(aggregate, self.reader(name))
         return list(lanes.values())
-
-    def tag_lanes(self) -> list[Reader]:
-        return [
-            _tag_lane(marker, self.reader(name))
-            for name, annotation in self.members.items()
-            for marker in split(annotation).markers
-            if isinstance(marker, Tag)
-        ]
 
     @cached_property
     def _marked(self) -> list[str]:
@@ -159,11 +163,3 @@ def stream_lane(aggregate: AggregateType | None, read: Reader) -> Reader:
 
 def key_lane(aggregate: AggregateType, read: Reader) -> Reader:
     return lambda call: (aggregate.name, id_text(read(call)))
-
-
-def _tag_lane(tag: Tag, read: Reader) -> Reader:
-    def lane(call: Call) -> object:
-        # A tag that is bound to an aggregate is that stream's id.
-        return id_text(read(call)) if tag.aggregate else (tag_text(tag.name, read(call)),)
-
-    return lane

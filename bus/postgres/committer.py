@@ -1,23 +1,19 @@
 """The one way to write. A unit goes in a group, or alone inside a transaction, through the same routine."""
 
-import asyncio
 import random
-import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
 
-from bus.errors import (
-    ConcurrencyException,
-    DuplicateNaturalKeyException,
-    InvalidMessageException,
-    OutcomeUnknownException,
-    StreamLockedException,
-)
-from bus.model.unit import InboxMark, UnitOfWork, inbox_lock
-from bus.postgres.database import Database, Patience, Statements
+from bus.errors import ConcurrencyException, InvalidMessageException, OutcomeUnknownException, StreamLockedException
+from bus.loops import Backoff
+from bus.model.unit import InboxMark, UnitOfWork
+from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage
+from bus.postgres.statements import Statements
+from bus.postgres.tables import inbox
 from bus.postgres.transaction import Transaction
 from bus.postgres.unit_rows import Entry, rows_of
 
@@ -28,8 +24,9 @@ _UNIT_BYTES = 256 * 1024 * 1024
 """PostgreSQL answers a statement of 1 GB by closing the connection, which would pass for an endless outage."""
 _ANONYMOUS_MARK_SECONDS = 3600.0
 # A duplicate comes first, since it explains any other refusal. A held lock comes next: its holder may
-# be about to commit this very message, or to free the key.
-_PRECEDENCE = ("duplicate", "busy", "version", "boundary", "key")
+# be about to commit this very message, or to free a key. The other kinds follow in the order of the alphabet.
+_PRECEDENCE = {"duplicate": 0, "busy": 1, "version": 2}
+_COMMIT = "SELECT * FROM {schema}.commit_units($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)"
 # Not the shared generator: an application that seeds it would give two processes the same tokens.
 _random = random.SystemRandom()
 
@@ -48,7 +45,7 @@ class Verdict(NamedTuple):
     response: bytes | None
 
 
-class Listener(Protocol):
+class CommitListener(Protocol):
     def committed(self, unit: UnitOfWork, outbox_ids: list[int] | None) -> None:
         """Called in commit order. Without ids the unit may have committed, and the tables will tell."""
 
@@ -57,7 +54,7 @@ class Listener(Protocol):
 
 
 class Committer:
-    def __init__(self, database: Database, node: UUID, listener: Listener) -> None:
+    def __init__(self, database: Database, node: UUID, listener: CommitListener) -> None:
         self.indexes: list[str] = []
         """The names of the indexes that this process's code keeps."""
         self._database = database
@@ -69,9 +66,9 @@ class Committer:
     async def commit(self, unit: UnitOfWork, patience: float | None) -> None:
         """Commit in the next group. An outage is waited out for `patience` seconds, or for ever."""
         entry = self._entry(unit)
-        waiting: Patience | None = None
+        outages: Backoff | None = None
+        locks: Backoff | None = None
         unsure = False
-        busy_since, pause = 0.0, 0.001
         while True:
             try:
                 verdict = await self._groups.submit(entry)
@@ -79,8 +76,8 @@ class Committer:
                 if outage.sent:
                     unsure = True
                     self._listener.committed(unit, None)
-                waiting = waiting or Patience(patience)
-                if await waiting.pause():
+                outages = outages or Backoff(patience)
+                if await outages.wait():
                     continue
                 raise (_unknown(outage) if unsure else outage) from None
             if verdict is None:
@@ -90,15 +87,13 @@ class Committer:
                 return
             if verdict.refusal != "busy":
                 raise _refusal(verdict, unit)
-            busy_since = busy_since or time.monotonic()
-            if time.monotonic() - busy_since > self._database.settings.lock_timeout:
-                if not unsure:
+            locks = locks or Backoff(self._database.settings.lock_timeout, first=0.001, longest=0.05, at_once=False)
+            if not await locks.wait():
+                if not unsure or outages is None:
                     raise _refusal(verdict, unit)
                 # The holder may be this unit's own first sending, so failure cannot be claimed.
-                if waiting is not None and not await waiting.pause():
+                if not await outages.wait():
                     raise _unknown(_refusal(verdict, unit))
-            await asyncio.sleep(pause * (0.5 + _random.random()))
-            pause = min(pause * 1.5, 0.05)
 
     async def commit_within(
         self,
@@ -117,12 +112,10 @@ class Committer:
         if then is not None:
             await then()
         if transaction.callers:
-            [(transaction_id,)] = await transaction.fetch("transaction_id")
-            self._listener.pending(unit, transaction_id)
+            self._listener.pending(unit, await transaction.id())
             return
         if then is not None:
-            # COMMIT of an aborted transaction rolls back without an error; this raises instead.
-            await transaction.fetch("transaction_id")
+            await transaction.id()  # COMMIT of an aborted transaction rolls back in silence; this raises.
         try:
             await transaction.commit()
         except Outage as outage:
@@ -161,9 +154,7 @@ class Committer:
     async def _write(
         self, statements: Statements, entries: list[Entry], wait_ms: int | None
     ) -> tuple[list[Verdict | None], list[int]]:
-        [(refusals, outbox_ids)] = await statements.fetch(
-            "commit_group", self._node, wait_ms, self.indexes, *rows_of(entries)
-        )
+        [(refusals, outbox_ids)] = await statements.fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows_of(entries))
         verdicts: list[Verdict | None] = [None] * len(entries)
         for place, *verdict in sorted(refusals or (), key=_precedence, reverse=True):
             verdicts[place] = Verdict(*verdict)
@@ -172,20 +163,16 @@ class Committer:
     async def _did_commit(self, entry: Entry, outage: Outage, patience: float | None) -> bool:
         """After a lost COMMIT. Its lock is free only once that transaction has ended, one way or the other."""
         mark = entry.unit.marks[0]
-        waiting = Patience(patience)
-        while await waiting.pause():
-            try:
-                [(free,)] = await self._database.fetch("lock_is_free", self._database.settings.schema, inbox_lock(mark))
-                if free:
-                    rows = await self._database.fetch("inbox_token", mark.message, mark.subscriber)
-                    return any(token == entry.token for (token,) in rows)
-            except Outage:
-                pass
+        backoff = Backoff(patience)
+        while await backoff.wait():
+            with suppress(Outage):
+                if await inbox.is_unlocked(self._database, mark):
+                    return entry.token in await inbox.tokens_of(self._database, mark)
         raise _unknown(outage) from None
 
 
-def _precedence(row: Any) -> int:
-    return _PRECEDENCE.index(row[1])
+def _precedence(row: Any) -> tuple[int, str]:
+    return _PRECEDENCE.get(row[1], len(_PRECEDENCE)), row[1]
 
 
 def _independent_units() -> Callable[[Entry], bool]:
@@ -212,13 +199,11 @@ def _refusal(verdict: Verdict, unit: UnitOfWork) -> Exception:
         case "version":
             expected = unit.streams[verdict.subject].expected
             return ConcurrencyException._of_stream(verdict.subject, expected, verdict.number, fixed=False)
-        case "boundary":
-            return ConcurrencyException(f"An event tagged {verdict.subject} was committed since the load")
-        case "key":
-            return DuplicateNaturalKeyException(f"The natural key {verdict.subject} belongs to another stream")
-    return StreamLockedException(
-        f"Another transaction has held {verdict.subject[:200]!r} for longer than postgres.lock_timeout"
-    )
+        case "busy":
+            return StreamLockedException(
+                f"Another transaction has held {verdict.subject[:200]!r} for longer than postgres.lock_timeout"
+            )
+    return next(write for write in unit.writes.values() if write.kind == verdict.refusal).refusal(verdict.subject)
 
 
 def _unknown(cause: Exception) -> OutcomeUnknownException:

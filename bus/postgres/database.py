@@ -1,12 +1,11 @@
 """Connections to PostgreSQL, and running one statement on them with a bounded wait."""
 
 import asyncio
-import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import asyncpg
@@ -15,20 +14,15 @@ from bus.config.settings import Postgres
 from bus.errors import BusException, ConfigurationException
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.outages import Outage, is_outage
-from bus.postgres.statements import statements_for
+from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.telemetry.logs import log
 from bus.text.redact import redact
 from bus.text.tracebacks import describe
 
-if TYPE_CHECKING:
-    Connection: TypeAlias = asyncpg.Connection[Any]
-else:
-    Connection = asyncpg.Connection
-Row: TypeAlias = asyncpg.Record
-
 _OWN_CONNECTIONS = 5
 _BY_INDEX = {"enable_seqscan": "off", "jit": "off"}
 """A connection keeps its plans, and one made while a table was empty would go on scanning it whole."""
+_DESCRIBE_SESSION = "SELECT pg_backend_pid(), current_setting('default_transaction_isolation')"
 _MISTAKES = (
     asyncpg.InvalidAuthorizationSpecificationError,
     asyncpg.InvalidCatalogNameError,
@@ -37,16 +31,10 @@ _MISTAKES = (
 )
 
 
-class Statements(Protocol):
-    """Where a named statement can run: on any connection, or inside one transaction."""
-
-    async def fetch(self, name: str, *arguments: Any) -> list[Row]: ...
-
-
-class Database:
+class Database(Statements):
     def __init__(self, settings: Postgres, folder: Path) -> None:
         self.settings = settings
-        self.sql = statements_for(settings.schema)
+        self.schema = settings.schema
         self.pooled = bool(settings.pgbouncer)
         self.reachable = False
         self.outages = 0
@@ -73,7 +61,7 @@ class Database:
             async with asyncio.timeout(self.settings.timeout):
                 connection = await asyncpg.connect(self._url, statement_cache_size=0)
                 try:
-                    [(pid, isolation)] = await connection.fetch(self.sql["describe_session"])
+                    [(pid, isolation)] = await connection.fetch(_DESCRIBE_SESSION)
                     if self.settings.pgbouncer is None:
                         # A pooler makes up the process id that it reports when a client connects.
                         self.pooled = pid != connection.get_server_pid()
@@ -127,11 +115,11 @@ class Database:
         return connection
 
     @asynccontextmanager
-    async def dedicated(self) -> AsyncIterator[Connection]:
-        """For long work, such as a migration, that no timeout should cut short."""
+    async def dedicated(self) -> AsyncIterator[Untimed]:
+        """A connection for long work, such as a migration."""
         connection = await self.connect()
         try:
-            yield connection
+            yield Untimed(connection, self.schema)
         except Exception as error:
             if is_outage(error):
                 raise self.lost(error, sent=True) from None
@@ -140,7 +128,7 @@ class Database:
             with suppress(Exception):
                 await connection.close(timeout=1)
 
-    async def fetch(self, name: str, *arguments: Any) -> list[Row]:
+    async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
         """Run one statement as a transaction of its own."""
         async with self._slots:
             while self._idle and self._idle[-1].is_closed():
@@ -149,7 +137,7 @@ class Database:
             try:
                 if self.abandoned:
                     await self._end_abandoned(connection)
-                return await self.fetch_on(connection, name, arguments)
+                return await self.fetch_on(connection, sql, arguments)
             finally:
                 if self._closed:
                     connection.terminate()
@@ -159,8 +147,11 @@ class Database:
     async def _end_abandoned(self, connection: Connection) -> None:
         """Where the network lost our close, the locks would otherwise stay until TCP's keepalive gave up."""
         ending, self.abandoned = self.abandoned, []
+        # The start time tells the transaction from any later one in the same backend.
+        sql = """SELECT pg_terminate_backend(a.pid) FROM pg_stat_activity a
+            JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began) ON a.pid = t.pid AND a.xact_start = t.began"""
         try:
-            await self.fetch_on(connection, "end_abandoned", tuple(zip(*ending, strict=True)))
+            await self.fetch_on(connection, sql, tuple(zip(*ending, strict=True)))
         except asyncpg.PostgresError as error:
             log.warning("Cannot end a transaction whose connection broke", error=describe(error))
         except BaseException:
@@ -168,23 +159,24 @@ class Database:
             raise
 
     async def takes_writes(self) -> bool:
-        """Asked when a transaction has broken. Its fellows are replaced: they may lead to a former primary."""
+        """Asked when a transaction has broken. Closes the pooled connections too: they may point at the old primary."""
         if self._pool is not None:
             await self._pool.expire_connections()
         try:
-            await self.fetch("probe_writes")
+            await self.fetch("DELETE FROM {schema}.nodes WHERE false")  # A read-only server refuses even this.
         except Outage:
             return False
         return True
 
     async def fetch_on(
-        self, connection: Connection, name: str, arguments: tuple[Any, ...], *, extra_time: float = 0
-    ) -> list[Row]:
+        self, connection: Connection, sql: str, arguments: tuple[Any, ...], *, extra_time: float = 0
+    ) -> list[Any]:
+        sql = qualified(sql, self.schema)
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
                 if self.pooled and not connection.is_in_transaction():
-                    await self._learn_types(connection, name)
-                rows = await connection.fetch(self.sql[name], *arguments)
+                    await self._learn_types(connection, sql)
+                rows = await connection.fetch(sql, *arguments)
         except BaseException as error:
             lost = is_outage(error)
             if lost or not isinstance(error, Exception):
@@ -198,25 +190,33 @@ class Database:
             log.info("PostgreSQL is reachable again")
         return rows
 
-    async def _learn_types(self, connection: Connection, name: str) -> None:
+    async def _learn_types(self, connection: Connection, sql: str) -> None:
         """asyncpg turns JIT off around its look-up of new types, which otherwise takes seconds.
 
         A pooler would give each of those three statements another session, unless they share a transaction.
         """
-        if name not in (known := self._typed.setdefault(connection, set())):
+        if sql not in (known := self._typed.setdefault(connection, set())):
             await connection.execute("BEGIN")
             try:
-                await connection.prepare(self.sql[name], name="")
+                await connection.prepare(sql, name="")
             except BaseException:
                 abandon(connection)
                 raise
             await connection.execute("COMMIT")
-            known.add(name)
+            known.add(sql)
 
-    async def listen(self, connection: Connection, channel: str, wake: Callable[[], None]) -> None:
+    @property
+    def _wake_channel(self) -> str:
+        return f"bus {self.schema}".encode()[:63].decode(errors="ignore")
+
+    async def wake_workers(self) -> None:
+        """Tell those who listen that there is something new in the tables."""
+        await self.fetch("SELECT pg_notify($1, '')", self._wake_channel)
+
+    async def listen(self, connection: Connection, wake: Callable[[], None]) -> None:
         try:
             async with asyncio.timeout(self.settings.timeout):
-                await connection.add_listener(channel, lambda *_: wake())
+                await connection.add_listener(self._wake_channel, lambda *_: wake())
         except Exception as error:
             raise self.lost(error, sent=False) from None
 
@@ -233,6 +233,21 @@ class Database:
         if self._pool is not None:
             with suppress(Exception):  # The pool closes a connection that it cannot reset.
                 await self._pool.release(connection, timeout=self.settings.timeout)
+
+    async def begin_or_end(
+        self, connection: Connection, run: Callable[[], Awaitable[None]], backend: tuple[int, datetime] | None
+    ) -> None:
+        """Run a BEGIN, COMMIT or ROLLBACK. Raises Outage if the connection is gone."""
+        try:
+            async with asyncio.timeout(self.settings.timeout):
+                await run()
+        except BaseException as error:
+            abandon(connection)
+            if not is_outage(error):
+                raise
+            if backend is not None:
+                self.abandoned.append(backend)
+            raise self.lost(error, sent=True) from None
 
     def lost(self, error: BaseException, *, sent: bool) -> Outage:
         """Note an outage, and give the exception to raise for it."""
@@ -262,22 +277,3 @@ def _is_mistake(error: Exception, url: str) -> bool:
 def abandon(connection: Connection) -> None:
     with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
         connection.terminate()
-
-
-class Patience:
-    """The pauses between tries during an outage, for `seconds` in all or, with None, for ever."""
-
-    __slots__ = ("_pause", "_seconds", "_since")
-
-    def __init__(self, seconds: float | None) -> None:
-        self._seconds = seconds
-        self._since = time.monotonic()
-        self._pause = 0.0
-
-    async def pause(self) -> bool:
-        """Wait before another try; False if the time is up. The first retry is at once, and always allowed."""
-        if self._pause and self._seconds is not None and time.monotonic() - self._since > self._seconds:
-            return False
-        await asyncio.sleep(self._pause)
-        self._pause = min(max(self._pause * 2, 0.05), 1.0)
-        return True

@@ -6,48 +6,43 @@ There is no timer: a lone request goes at once, and those that arrive meanwhile 
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
-from contextvars import Context
 from typing import Generic, TypeVar
 
+from bus.loops import cancel, spawn
 from bus.postgres.outages import Outage
 
-Request = TypeVar("Request")
-Result = TypeVar("Result")
+Asked = TypeVar("Asked")
+Answered = TypeVar("Answered")
 
 GROUP_SIZE = 200
 _WORTH_HALVING = 32
 
 
-class Grouper(Generic[Request, Result]):
+class Grouper(Generic[Asked, Answered]):
     def __init__(
         self,
-        run: Callable[[list[Request]], Awaitable[list[Result]]],
-        admission: Callable[[], Callable[[Request], bool]] | None = None,
+        run: Callable[[list[Asked]], Awaitable[list[Answered]]],
+        admission: Callable[[], Callable[[Asked], bool]] | None = None,
     ) -> None:
         """`admission` makes, for each group, a test of whether a request may join it or must wait."""
         self._run = run
         self._admission = admission
-        self._waiting: deque[tuple[Request, asyncio.Future[Result]]] = deque()
+        self._waiting: deque[tuple[Asked, asyncio.Future[Answered]]] = deque()
         self._task: asyncio.Task[None] | None = None
 
-    def submit(self, request: Request) -> "asyncio.Future[Result]":
-        loop = asyncio.get_running_loop()
-        future: asyncio.Future[Result] = loop.create_future()
+    def submit(self, request: Asked) -> "asyncio.Future[Answered]":
+        future: asyncio.Future[Answered] = asyncio.get_running_loop().create_future()
         self._waiting.append((request, future))
         if self._task is None:
-            # An empty context: the group belongs to no one caller's trace or log fields.
-            self._task = loop.create_task(self._drain(), context=Context())
+            self._task = spawn(self._drain())
         return future
 
     async def close(self) -> None:
-        if self._task is not None:
-            self._task.cancel()
-            await asyncio.wait([self._task])
+        await cancel(self._task)
 
     async def _drain(self) -> None:
-        group: list[tuple[Request, asyncio.Future[Result]]] = []
-        # A crowd that went as one would come back as one, and Python and PostgreSQL would only ever
-        # work in turn. Its halves stay apart, so that one is prepared while the other runs.
+        group: list[tuple[Asked, asyncio.Future[Answered]]] = []
+        # Split a big group, so that Python prepares one half while PostgreSQL runs the other.
         size = len(self._waiting) // 2 if len(self._waiting) >= _WORTH_HALVING else GROUP_SIZE
         try:
             while self._waiting:
@@ -61,7 +56,7 @@ class Grouper(Generic[Request, Result]):
         finally:
             self._task = None
 
-    def _next_group(self, size: int) -> list[tuple[Request, "asyncio.Future[Result]"]]:
+    def _next_group(self, size: int) -> list[tuple[Asked, "asyncio.Future[Answered]"]]:
         admits = self._admission() if self._admission else None
         group, passed_over = [], []
         for _ in range(min(size, len(self._waiting))):
@@ -72,11 +67,11 @@ class Grouper(Generic[Request, Result]):
                 group.append(entry)
             else:
                 passed_over.append(entry)
-        # At the back, so that a crowd at one tag cannot fill every group's view of the line.
+        # At the back, so that many requests for one tag do not hide the others behind them.
         self._waiting.extend(passed_over)
         return group
 
-    async def _settle(self, group: list[tuple[Request, "asyncio.Future[Result]"]]) -> None:
+    async def _settle(self, group: list[tuple[Asked, "asyncio.Future[Answered]"]]) -> None:
         try:
             results = await self._run([request for request, _ in group])
         except Outage as outage:
@@ -96,7 +91,7 @@ class Grouper(Generic[Request, Result]):
                 if not future.done():
                     future.set_result(result)
 
-    def _fail(self, group: list[tuple[Request, "asyncio.Future[Result]"]], error: Exception) -> None:
+    def _fail(self, group: list[tuple[Asked, "asyncio.Future[Answered]"]], error: Exception) -> None:
         for _, future in group:
             if not future.done():
                 own = Outage(str(error), sent=error.sent) if isinstance(error, Outage) else error

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey
-from bus.postgres.database import Database, Statements
+from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage
+from bus.postgres.statements import Statements
 
 PAGE = 2000
 """Events of one stream per round trip, so that a long stream does not hold up its group."""
 HEAD_ONLY = 2**62
+_LOAD = "SELECT * FROM {schema}.load_group($1, $2, $3, $4, $5)"
 
 
 class StreamRequest(NamedTuple):
@@ -39,17 +41,17 @@ class StreamRows:
         self.events: list[StoredEvent] = []
 
 
-class BoundaryRequest(NamedTuple):
+class TagRequest(NamedTuple):
     tags: list[str]
     types: list[str] | None
 
 
-class Mark(NamedTuple):
+class StoredMark(NamedTuple):
     token: int
     response: bytes | None
 
 
-class Load:
+class LoadRequest:
     """One caller's requests, and after the load their answers, in the same order."""
 
     __slots__ = ("boundaries", "inbox", "indexes", "marks", "matches", "rows", "streams")
@@ -58,22 +60,21 @@ class Load:
         self,
         streams: Sequence[StreamRequest] = (),
         inbox: Sequence[InboxKey] = (),
-        boundaries: Sequence[BoundaryRequest] = (),
+        boundaries: Sequence[TagRequest] = (),
         indexes: Sequence[str] = (),
     ) -> None:
         self.streams, self.inbox, self.boundaries, self.indexes = streams, inbox, boundaries, indexes
         self.rows: list[StreamRows] = []
         self.matches: list[dict[int, StoredEvent]] = []
         """For each boundary request, its events by number."""
-        self.marks: dict[InboxKey, Mark] = {}
+        self.marks: dict[InboxKey, StoredMark] = {}
 
 
 class Loader:
     def __init__(self, database: Database) -> None:
-        self._database = database
-        self._groups: Grouper[Load, str | None] = Grouper(lambda loads: _fill(database, loads))
+        self._groups: Grouper[LoadRequest, str | None] = Grouper(lambda loads: _fill(database, loads))
 
-    async def load(self, load: Load, within: Statements | None = None) -> Load:
+    async def load(self, load: LoadRequest, within: Statements | None = None) -> LoadRequest:
         if within is not None:
             [incomplete] = await _fill(within, [load])
         else:
@@ -99,7 +100,7 @@ def incomplete_index(name: str) -> ConfigurationException:
     )
 
 
-async def _fill(statements: Statements, loads: list[Load]) -> list[str | None]:
+async def _fill(statements: Statements, loads: list[LoadRequest]) -> list[str | None]:
     """Answer each load in place, and name an incomplete index that it relies on, if there is one."""
     streams: list[Any] = []
     boundaries: list[Any] = []
@@ -123,7 +124,7 @@ async def _fill(statements: Statements, loads: list[Load]) -> list[str | None]:
 
     incomplete = []
     found = await statements.fetch(
-        "load_group", streams or None, boundaries or None, inbox or None, list(set(indexes)) or None, PAGE
+        _LOAD, streams or None, boundaries or None, inbox or None, list(set(indexes)) or None, PAGE
     )
     for kind, request, stream_id, version, name, data, timestamp, causation, correlation, number in found:
         if kind == "event":
@@ -134,7 +135,7 @@ async def _fill(statements: Statements, loads: list[Load]) -> list[str | None]:
                 target.events.append(event)
         elif kind == "handled":
             load, key = targets[request]
-            load.marks[key] = Mark(number, data and data.encode())
+            load.marks[key] = StoredMark(number, data and data.encode())
         elif kind == "incomplete":
             incomplete.append(name)
         else:

@@ -17,6 +17,10 @@ class Outage(UnavailableException):
         self.sent = sent
 
 
+class Postponed(UnavailableException):
+    """The commit must wait, as for a rebuild. Like an outage, that passes and is no fault of the message."""
+
+
 def is_outage(error: BaseException) -> bool:
     if isinstance(error, asyncpg.PostgresError):
         return str(getattr(error, "sqlstate", "")).startswith(_STATES)
@@ -28,3 +32,7 @@ def is_outage(error: BaseException) -> bool:
 
 def is_read_only(error: BaseException) -> bool:
     return isinstance(error, asyncpg.ReadOnlySQLTransactionError)
+
+
+def lost_a_lock(error: BaseException) -> bool:
+    return isinstance(error, asyncpg.DeadlockDetectedError | asyncpg.LockNotAvailableError)

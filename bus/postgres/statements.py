@@ -1,26 +1,45 @@
-"""The named statements of sql/*.sql, written for one schema."""
+"""Where a statement can run: on any connection, on one connection, or inside one transaction."""
 
-import re
-from functools import cache
-from importlib.resources import files
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-_NAME = re.compile(r"^-- name: (\w+)\n", re.MULTILINE)
+import asyncpg
 
-
-@cache
-def _templates() -> dict[str, str]:
-    templates: dict[str, str] = {}
-    for file in (files("bus.postgres") / "sql").iterdir():
-        _, *pieces = _NAME.split(file.read_text(encoding="utf-8"))
-        templates.update(zip(pieces[::2], pieces[1::2], strict=True))
-    letter_filter = templates.pop("letter_filter").strip()
-    return {name: text.replace("{letter_filter}", letter_filter) for name, text in templates.items()}
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[Any]
+else:
+    Connection = asyncpg.Connection
 
 
 def quoted(identifier: str) -> str:
     return '"' + identifier.replace('"', '""') + '"'
 
 
-def statements_for(schema: str) -> dict[str, str]:
-    """Names are qualified because search_path is session state, which PgBouncer does not keep."""
-    return {name: text.replace("{schema}", quoted(schema)).strip() for name, text in _templates().items()}
+@lru_cache(maxsize=1000)
+def qualified(sql: str, schema: str) -> str:
+    """Fills in `{schema}`. Names are qualified because search_path is session state, which PgBouncer does not keep."""
+    return sql.replace("{schema}", quoted(schema))
+
+
+class Statements(ABC):
+    schema: str
+
+    @abstractmethod
+    async def fetch(self, sql: str, *arguments: Any) -> list[Any]: ...
+
+    async def column(self, sql: str, *arguments: Any) -> list[Any]:
+        return [row[0] for row in await self.fetch(sql, *arguments)]
+
+    async def value(self, sql: str, *arguments: Any) -> Any:
+        return (await self.fetch(sql, *arguments))[0][0]
+
+
+class Untimed(Statements):
+    """For statements that read a whole table or wait for a lock, which no timeout should cut short."""
+
+    def __init__(self, connection: Connection, schema: str) -> None:
+        self.connection, self.schema = connection, schema
+
+    async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
+        return await self.connection.fetch(qualified(sql, self.schema), *arguments)

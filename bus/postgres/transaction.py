@@ -1,7 +1,8 @@
 """An open transaction: the bus's own, for a handler that needs one, or the caller's."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -9,14 +10,20 @@ from uuid import UUID
 import asyncpg
 
 from bus.errors import BusException, StreamLockedException
-from bus.postgres.database import Connection, Database, Row, abandon
+from bus.postgres.database import Database, abandon
 from bus.postgres.outages import is_outage
+from bus.postgres.statements import Connection, Statements, qualified
+
+LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true)"
+"""If this process freezes, the label lets another end the transaction and free its locks."""
 
 
-class Transaction:
+class Transaction(Statements):
     def __init__(self, database: Database, connection: Connection, block: Any = None) -> None:
         self.connection = connection
+        self.schema = database.schema
         self.callers = block is None
+        """Whether it is the caller's, and so not ours to commit, time out or close."""
         self._database = database
         self._block = block
         self._backend: tuple[int, datetime] | None = None
@@ -30,7 +37,7 @@ class Transaction:
             async with asyncio.timeout(database.settings.timeout):
                 block = connection.transaction(isolation="read_committed")
                 await block.start()
-                [(pid, began, _)] = await connection.fetch(database.sql["label_transaction"], node)
+                [(pid, began, _)] = await connection.fetch(LABEL, node)
         except BaseException as error:
             abandon(connection)
             await database.give_back(connection)
@@ -65,7 +72,7 @@ class Transaction:
             self._still_open = given.is_in_transaction
         return self
 
-    async def fetch(self, name: str, *arguments: Any) -> list[Row]:
+    async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
         database = self._database
         try:
             async with self._turn:
@@ -74,10 +81,10 @@ class Transaction:
                         "The transaction that this session joined has ended. "
                         "Open bus.session(connection=...) inside it."
                     )
-                if self.callers:  # Not ours to time out or to close.
-                    return await self.connection.fetch(database.sql[name], *arguments)
+                if self.callers:
+                    return await self.connection.fetch(qualified(sql, self.schema), *arguments)
                 return await database.fetch_on(
-                    self.connection, name, arguments, extra_time=database.settings.lock_timeout
+                    self.connection, sql, arguments, extra_time=database.settings.lock_timeout
                 )
         except asyncpg.InFailedSQLTransactionError:
             raise swallowed_error() from None
@@ -87,13 +94,33 @@ class Transaction:
                 "Try again, or raise postgres.lock_timeout."
             ) from None
         except asyncpg.PostgresError as error:
-            if error.sqlstate == "BUS01":  # Raised by commit_group, in words meant for the caller.
+            if error.sqlstate == "BUS01":  # Raised by the commit routine, in words meant for the caller.
                 raise BusException(str(error)) from None
             raise
 
     async def lock(self, names: list[str]) -> None:
         self.require_open()
-        await self.fetch("take_locks", names, self.wait_ms)
+        await self.fetch("SELECT {schema}.take_locks($1, $2)", names, self.wait_ms)
+
+    async def id(self) -> int:
+        return int(await self.value("SELECT pg_current_xact_id()::text::bigint"))
+
+    @asynccontextmanager
+    async def all_or_nothing(self) -> AsyncIterator[None]:
+        """On a caller's connection: the caller may catch an error and commit, which must not keep half a unit."""
+        if not self.connection.is_in_transaction():
+            async with self.connection.transaction(isolation="read_committed"):
+                yield
+            return
+        await self.fetch("SAVEPOINT bus_unit")
+        try:
+            yield
+        except BaseException:
+            if not self.connection.is_closed():
+                await self.fetch("ROLLBACK TO SAVEPOINT bus_unit")
+                await self.fetch("RELEASE SAVEPOINT bus_unit")
+            raise
+        await self.fetch("RELEASE SAVEPOINT bus_unit")
 
     @property
     def wait_ms(self) -> int:
@@ -122,17 +149,14 @@ class Transaction:
     async def _end(self, finish: Any) -> None:
         self._block = None
         try:
-            async with asyncio.timeout(self._database.settings.timeout):
-                await finish()
-        except BaseException as error:
-            abandon(self.connection)
-            if is_outage(error):
-                if self._backend is not None:
-                    self._database.abandoned.append(self._backend)
-                raise self._database.lost(error, sent=True) from None
-            raise
+            await self._database.begin_or_end(self.connection, finish, self._backend)
         finally:
             await self._database.give_back(self.connection)
+
+
+async def ended_among(db: Statements, transaction_ids: list[int]) -> list[int]:
+    sql = "SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS DISTINCT FROM 'in progress'"
+    return await db.column(sql, transaction_ids)
 
 
 def swallowed_error() -> BusException:

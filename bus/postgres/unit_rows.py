@@ -1,9 +1,10 @@
-"""Units of work as the arguments of `commit_group`."""
+"""Units of work as the arguments of the commit routine."""
 
 import hashlib
 from typing import Any
 
-from msgspec.structs import replace
+import msgspec
+from msgspec.structs import asdict, replace
 
 from bus.model.unit import DeadLetter, UnitOfWork, message_key
 from bus.postgres.envelopes import to_columns
@@ -23,8 +24,9 @@ class Entry:
 
 def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
     """One list per kind of row, each row led by its unit's place in the group."""
-    tables: list[list[tuple[Any, ...]]] = [[] for _ in range(11)]
-    locks, marks, streams, boundaries, events, keys, snapshots, outgoing, queued, scheduled, dead = tables
+    tables: list[list[tuple[Any, ...]]] = [[] for _ in range(9)]
+    locks, marks, streams, events, outgoing, queued, scheduled, dead, other = tables
+    by_kind: dict[str, list[dict[str, Any]]] = {}
     for place, entry in enumerate(entries):
         unit = entry.unit
         for name in entry.checked:
@@ -43,12 +45,12 @@ def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
                 queued.append((place, destination.name, subscriber, *to_columns(envelope)))
             else:
                 outgoing.append((place, str(destination), *to_columns(envelope)))
-        if entry.added_to or unit.boundaries or unit.keys or unit.snapshots or unit.dead_letters:
+        if entry.added_to or unit.dead_letters:
             locks += [(place, name) for name in set(entry.added_to)]
-            boundaries += [(place, *guard) for guard in unit.boundaries]
-            keys += [(place, *change) for change in unit.keys.values() if change.old != change.new]
-            snapshots += [(place, *snapshot) for snapshot in unit.snapshots.values()]
             dead += [(place, *_dead_letter(letter)) for letter in unit.dead_letters]
+        for row in unit.writes.values():
+            by_kind.setdefault(row.kind, []).append({"unit": place, **asdict(row)})
+    other += [(kind, msgspec.json.encode(rows).decode()) for kind, rows in by_kind.items()]
     return [rows or None for rows in tables]
 
 

@@ -10,12 +10,12 @@ from typing import Any, Self, TypeVar, overload
 from bus.config.loading import load_config
 from bus.config.settings import Config
 from bus.errors import BusException
-from bus.planning.discovery import discover
 from bus.postgres.transaction import Transaction
 from bus.runtime.invoke import invoke_message
-from bus.runtime.wiring import Node
-from bus.store.changes import Workspace
+from bus.runtime.wiring import Node, discover_service
+from bus.store.changes import Changes
 from bus.store.session import ScheduledMessage, Session, in_handler
+from bus.store.store import Store
 from bus.telemetry.logs import log
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ class Bus:
 
     def __init__(self, config: Config) -> None:
         """Use `Bus.from_config`."""
-        self._application = discover(config, {Bus})
+        self._application = discover_service(config, {Bus})
         self._opened: Node | None = None
 
     @classmethod
@@ -59,6 +59,10 @@ class Bus:
         if self._opened is None:
             raise BusException("This Bus is not open. Use it inside `async with Bus.from_config(...) as bus`.")
         return self._opened
+
+    @property
+    def _store(self) -> Store:
+        return self._node.store
 
     @overload
     async def invoke(
@@ -148,22 +152,23 @@ class Bus:
         With an asyncpg connection or a SQLAlchemy AsyncSession, it is written inside that
         transaction, and its messages leave once the caller has committed.
         """
-        store = self._node.store
-        joined = None if connection is None else await Transaction.join(store.database, connection)
-        session = Session(Workspace(store, joined))
+        joined = None if connection is None else await Transaction.join(self._node.database, connection)
+        session = Session(Changes(self._store, joined))
         try:
             yield session
-            if session._workspace.appends or session._workspace.messages:
+            if session._changes.appends or session._changes.messages:
                 log.warning("A session ended with unsaved changes, which are dropped. Call save_changes()")
         finally:
-            session._workspace.closed = True
-            await session._workspace.rollback()
+            session._changes.closed = True
+            await session._changes.rollback()
 
     def _sending(self) -> Session:
-        store, current = self._node.store, in_handler.get()
-        workspace = Workspace(store)
-        if current is not None and current._workspace.store is store:
-            if not current._workspace.settled:
-                return current  # Even if it has failed: then it refuses, so that a straggling task sends nothing.
-            workspace.cause = current._workspace.cause  # From `after_commit`, or from a task left running.
-        return Session(workspace)
+        store, current = self._store, in_handler.get()
+        changes = Changes(store)
+        if current is not None and current._changes.store is store:
+            if not current._changes.settled:
+                return (
+                    current  # If the attempt has failed, this refuses: a task that it left running must send nothing.
+                )
+            changes.cause = current._changes.cause  # From `after_commit`, or from a task left running.
+        return Session(changes)

@@ -1,6 +1,5 @@
 """Telling the other processes that this one is alive, on a connection that also hears their wake-ups."""
 
-import socket
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
@@ -8,14 +7,15 @@ from uuid import UUID
 
 from bus.errors import UnavailableException
 from bus.loops import Loop
-from bus.postgres.channels import wake_channel
-from bus.postgres.database import Connection, Database
+from bus.postgres.database import Database
+from bus.postgres.statements import Connection
+from bus.postgres.tables import nodes
 
 BEAT = 1.0
 LEASE = 10.0
 
 
-class Presence:
+class Heartbeat:
     def __init__(self, database: Database, node: UUID, service: str) -> None:
         self.on_wake: Callable[[], None] | None = None
         """Set by a worker, before `start`."""
@@ -47,7 +47,7 @@ class Presence:
             connection.terminate()
         if self._beat_at and self._database.reachable:
             with suppress(UnavailableException):
-                await self._database.fetch("leave", self._identity[0])
+                await nodes.leave(self._database, self._identity[0])
 
     async def _beat(self) -> float:
         database, wake = self._database, self.on_wake
@@ -56,10 +56,8 @@ class Presence:
             if connection is None:
                 connection = await database.connect()
                 if wake is not None and not database.pooled:
-                    await database.listen(connection, wake_channel(database.settings.schema), wake)
-            pid = None if database.pooled else connection.get_server_pid()
-            details = (wake is not None, socket.gethostname(), pid)
-            await database.fetch_on(connection, "heartbeat", (*self._identity, *details))
+                    await database.listen(connection, wake)
+            await nodes.beat(database, connection, *self._identity, is_worker=wake is not None)
         except BaseException:
             self._connection = None
             if connection is not None:

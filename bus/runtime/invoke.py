@@ -7,21 +7,18 @@ from typing import Any
 from bus.codec.annotations import is_subclass
 from bus.codec.strict import decode
 from bus.errors import ProblemException
-from bus.handling.attempt import Attempt
+from bus.handling.call import Call
 from bus.handling.lanes import Job, Lanes
-from bus.handling.presuming import run_presuming
+from bus.handling.pipeline import Pipeline
 from bus.handling.retries import Retries
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.reply import Answer
-from bus.planning.plan import Call
 from bus.postgres.committer import AlreadyHandled
 from bus.runtime.remote import ask
 from bus.runtime.wiring import Node
-from bus.store.changes import Workspace
 from bus.store.router import checked_headers, checked_id, lineage
 from bus.store.session import in_handler
-from bus.store.store import Store
 from bus.text.tracebacks import describe
 
 
@@ -35,7 +32,7 @@ async def invoke_message(
 ) -> Any:
     application, cls = node.application, type(message)
     current = in_handler.get()
-    correlation_id, causation_id = lineage(current._workspace.cause if current else None)
+    correlation_id, causation_id = lineage(current._changes.cause if current else None)
     envelope = Envelope(
         message_id=checked_id(message_id),
         message_type=names_of(cls)[0],
@@ -49,7 +46,7 @@ async def invoke_message(
     decode, repeatable = application.decode, message_id is not None
     calls = [Call(p, envelope, decode, invoked=True, repeatable=repeatable, response_type=response_type) for p in plans]
     if len(calls) == 1:
-        return await invoke(node.store, node.lanes, calls[0])
+        return await invoke(node.pipeline, calls[0])
     return await _invoke_each(node, calls, response_type)
 
 
@@ -58,7 +55,7 @@ async def _invoke_each(node: Node, calls: list[Call], response_type: Any) -> Any
     responses, errors = [], []
     for call in calls:
         try:
-            responses.append(await invoke(node.store, node.lanes, call))
+            responses.append(await invoke(node.pipeline, call))
         except Exception as error:
             errors.append(error)
     for other in errors[1:]:
@@ -69,37 +66,27 @@ async def _invoke_each(node: Node, calls: list[Call], response_type: Any) -> Any
     return next((r for r in given if is_subclass(type(r), response_type)), given[0] if given else None)
 
 
-async def invoke(store: Store, lanes: Lanes, call: Call) -> Any:
+async def invoke(pipeline: Pipeline, call: Call) -> Any:
     """The response. A problem raises ProblemException, and a repeat gets the first answer."""
-    job = Job(call, _nobody_waits)
+    job, lanes = Job(call, lambda _: None), pipeline.lanes
     lanes.enter(job)
     try:
         # A handler that invokes may itself be the one ahead in the lane.
         if job.blocked and in_handler.get() is None:
-            await _wait_for_turn(job, lanes, store.database.settings.lock_timeout)
-        if presumed := await run_presuming(store, call):
-            attempt, failure = presumed
-        else:
-            attempt, failure = Attempt(call, Workspace(store)), None
-            try:
-                await attempt.run()
-            except Exception as error:
-                failure = error
-        outcome = attempt.outcome if failure is None else await Retries(store, attempt, failure).run()
+            await _wait_for_turn(job, lanes, pipeline.store.config.postgres.lock_timeout)
+        [attempt] = await pipeline.run([call])
+        if attempt.error is not None:
+            attempt = await Retries(pipeline, attempt).run()
     except AlreadyHandled as duplicate:
         if duplicate.response is None:
             return None
         answer = decode(Answer, duplicate.response)
-        return answer.result(call.response_type or store.application.class_named(answer.type))
+        return answer.result(call.response_type or pipeline.host.application.class_named(answer.type))
     finally:
         lanes.leave(job)
-    if outcome.problem is not None:
-        raise ProblemException(outcome.problem)
-    return outcome.response
-
-
-def _nobody_waits(_job: Job) -> None:
-    pass
+    if attempt.problem is not None:
+        raise ProblemException(attempt.problem)
+    return attempt.response
 
 
 async def _wait_for_turn(job: Job, lanes: Lanes, patience: float) -> None:

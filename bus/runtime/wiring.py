@@ -6,23 +6,49 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 from uuid import uuid4
 
+from bus.config.settings import Config
 from bus.errors import UnavailableException
-from bus.features.projections.apply import set_up
-from bus.handling.lanes import Lanes
-from bus.outbox.after_commit import Release
+from bus.features.boundaries import BOUNDARIES
+from bus.features.projections import PROJECTIONS
+from bus.handling.apply_results import RESULTS
+from bus.handling.call_step import StepHost
+from bus.handling.feature import Feature
+from bus.handling.pipeline import Pipeline
+from bus.loops import Backoff
+from bus.outbox.after_commit import AfterCommit
 from bus.outbox.relay import Relay
 from bus.planning.application import Application
-from bus.postgres.database import Database, Patience
+from bus.planning.discovery import discover
+from bus.planning.loads import AGGREGATES
+from bus.postgres.database import Database
 from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
+from bus.postgres.storage import PostgresStorage
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
-from bus.runtime.heartbeat import Presence
+from bus.runtime.heartbeat import Heartbeat
+from bus.store.storage import Storage
 from bus.store.store import Store
 from bus.telemetry.logs import log
 
+FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, PROJECTIONS]
+
+
+def discover_service(config: Config, per_process: set[type]) -> Application:
+    result_types = {result.cls: result.pure for feature in FEATURES for result in feature.results}
+    suppliers = [supplier for feature in FEATURES for supplier in feature.suppliers]
+    return discover(config, per_process, result_types, suppliers, [f for feature in FEATURES for f in feature.finders])
+
+
+def pipeline_on(storage: Storage, application: Application, supplied: Mapping[Any, Any]) -> Pipeline:
+    store = Store(application.config, application.catalog, application.router, storage, application.indexes)
+    results = [result for feature in FEATURES for result in feature.results]
+    return Pipeline(StepHost(application, supplied, results), store)
+
 
 class Node:
+    """A process's connections, and all that runs on them."""
+
     def __init__(self, application: Application, supplied: Mapping[Any, Any]) -> None:
         config = self.config = application.config
         self.id = uuid4()
@@ -36,26 +62,28 @@ class Node:
             declare -= {listen.queue for listen in config.listen if listen.single_active_consumer}
             self.relay = Relay(self.database, self.id, Publisher(config.rabbitmq, declare), config.limits.memory)
             self.requester = Requester(config.rabbitmq)
-        self.release = Release(self.database, self.relay)
-        self.store = Store(application, self.database, self.id, self.release, supplied)
-        self.presence = Presence(self.database, self.id, config.service.name)
-        self.lanes = Lanes()
+        self.after_commit = AfterCommit(self.database, self.relay)
+        self._storage = PostgresStorage(self.database, self.id, self.after_commit)
+        self.pipeline = pipeline_on(self._storage, application, supplied)
+        self.store, self.host = self.pipeline.store, self.pipeline.host
+        self._storage.callbacks += [make(self) for feature in FEATURES for make in feature.write_callbacks]
+        self.heartbeat = Heartbeat(self.database, self.id, config.service.name)
         self.incomplete_indexes: list[str] = []
         self._exits = AsyncExitStack()
 
     async def open(self) -> None:
         async with AsyncExitStack() as exits:
             exits.push_async_callback(self.database.close)
-            exits.push_async_callback(self.presence.stop)
+            exits.push_async_callback(self.heartbeat.stop)
             await self._connect_patiently()
-            for closeable in (self.store, self.relay, self.requester):
+            for closeable in (self._storage, self.relay, self.requester):
                 if closeable is not None:
                     exits.push_async_callback(closeable.close)
-            await self.release.start()
+            await self.after_commit.start()
             if self.relay is not None:
                 await self.relay.start()
             exits.push_async_callback(self.finish_sending)
-            exits.push_async_callback(self.store.services.close)
+            exits.push_async_callback(self.host.services.close)
             self._exits = exits.pop_all()
 
     async def close(self) -> None:
@@ -63,34 +91,35 @@ class Node:
 
     async def _connect_patiently(self) -> None:
         """A worker waits out an outage, until it is cancelled. A client's caller hears of it at once."""
-        patience, told = Patience(None), False
-        while True:
-            try:
-                await self._connect()
-                return
-            except Outage as outage:
-                if not self._is_worker:
-                    raise
-                if not told and not self.database.outages:
-                    log.warning("Waiting for PostgreSQL", reason=str(outage))
-                told = True
-            await patience.pause()
+        try:
+            await self._connect()
+        except Outage as outage:
+            if not self._is_worker:
+                raise
+            if not self.database.outages:
+                log.warning("Waiting for PostgreSQL", reason=str(outage))
+            await Backoff().retry(self._connect, Outage)
 
     async def _connect(self) -> None:
         await self.database.open()
         await prepare_schema(self.database, migrate=self.config.postgres.migrate)
         if self.config.postgres.migrate:
-            await set_up(self.store)
+            await self.set_up()
         self.incomplete_indexes = await self.store.declare_indexes()
         # A client that holds no outbox rows has nothing that another process would need to take over.
         if self.relay is not None or self._is_worker:
-            await self.presence.start()
+            await self.heartbeat.start()
+
+    async def set_up(self) -> None:
+        for feature in FEATURES:
+            for set_up in feature.set_up:
+                await set_up(self)
 
     @property
     def _is_worker(self) -> bool:
-        return self.presence.on_wake is not None
+        return self.heartbeat.on_wake is not None
 
     async def finish_sending(self) -> None:
         with suppress(TimeoutError, UnavailableException):
             async with asyncio.timeout(self.config.rabbitmq.timeout):
-                await self.release.finish()
+                await self.after_commit.finish()

@@ -1,11 +1,7 @@
 """The latest state of aggregates: from the cache or a snapshot, and then whatever events are newer."""
 
-from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Any
-
-from msgspec import Struct
-from msgspec.structs import replace
 
 from bus.codec.clone import clone, is_faithful
 from bus.codec.strict import decode, encode
@@ -15,151 +11,122 @@ from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
 from bus.model.indexes import key_index_name
-from bus.model.unit import InboxKey, Snapshot
-from bus.postgres.database import Database
-from bus.postgres.loader import HEAD_ONLY, Load, Loader, Mark, StreamRequest, StreamRows
+from bus.model.unit import InboxKey, StreamState
+from bus.postgres.loader import HEAD_ONLY, LoadRequest, StoredMark, StreamRequest, StreamRows
 from bus.postgres.transaction import Transaction
+from bus.store.cache import NO_STREAM, Cache, StreamRef
+from bus.store.storage import Storage
+from bus.store.writes import Snapshot
 from bus.telemetry.logs import log
 
 
-class Want(Struct, frozen=True, gc=False):
-    """A stream by its id or its natural key. Without an aggregate, only its version is read."""
-
-    aggregate: AggregateType | None
-    id: str
-    by_key: bool = False
-
-
-class Cached(Struct, frozen=True):
-    """`state` is shared, so it is never changed and never handed out."""
-
-    stream_id: str
-    version: int
-    state: Any
-    weight: int = 0
-    aggregate: str | None = None
-    archived: bool = False
-
-
-_NOTHING = Cached("", 0, None)
-
-
-class Cache:
-    """The most recently used states. An entry is only ever behind, never wrong, so nothing invalidates it."""
-
-    def __init__(self, size: int, max_weight: int) -> None:
-        self._entries: OrderedDict[Want, Cached] = OrderedDict()
-        self._size = size
-        self._max_weight = max_weight
-        self._weight = 0
-
-    def get(self, want: Want) -> Cached:
-        return self._entries.get(want, _NOTHING)
-
-    def put(self, want: Want, entry: Cached) -> None:
-        """An entry weighs as much as the largest event or snapshot in it: a rough but free measure."""
-        if (old := self._entries.pop(want, None)) is not None:
-            self._weight -= old.weight
-            if old.stream_id == entry.stream_id and old.version >= entry.version:
-                entry = old
-            elif old.weight > entry.weight:
-                entry = replace(entry, weight=old.weight)
-        self._entries[want] = entry
-        self._weight += entry.weight
-        while len(self._entries) > self._size or self._weight > self._max_weight:
-            self._weight -= self._entries.popitem(last=False)[1].weight
-
-    def clear(self) -> None:
-        self._entries.clear()
-        self._weight = 0
-
-
-class States:
-    def __init__(self, database: Database, loader: Loader, catalog: Catalog, cache: Cache) -> None:
+class Aggregates:
+    def __init__(self, storage: Storage, catalog: Catalog, cache: Cache) -> None:
         self.cache = cache
-        self._database = database
-        self._loader = loader
+        self._storage = storage
         self._catalog = catalog
-        self._outages = database.outages
+        self._outages = storage.outages
         self._unfit: set[AggregateType] = set()
 
     async def read(
-        self, wants: Sequence[Want], inbox: Sequence[InboxKey], within: Transaction | None
-    ) -> tuple[list[tuple[StreamRows, Any]], dict[InboxKey, Mark]]:
-        """Each stream's head and shared state, and those of the inbox keys that are marked."""
-        bases = [self.cached(want) for want in wants]
-        requests = [self._request(want, base) for want, base in zip(wants, bases, strict=True)]
-        indexes = [key_index_name(w.aggregate) for w in wants if w.aggregate and w.aggregate.key_field]
-        load = await self._loader.load(Load(requests, inbox, (), indexes), within)
-        if load.marks and len(load.marks) == len(inbox):
-            return [], load.marks
+        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), within: Transaction | None = None
+    ) -> tuple[list[StreamState], dict[InboxKey, StoredMark]]:
+        """Each stream's latest state, and those of the inbox keys that are marked. If all are, no state is built."""
+        bases = [self.cached(ref) for ref in refs]
+        requests = [self._request(ref, base) for ref, base in zip(refs, bases, strict=True)]
+        indexes = [key_index_name(ref.aggregate) for ref in refs if ref.aggregate and ref.aggregate.key_field]
+        loaded = await self._storage.load(LoadRequest(requests, inbox, (), indexes), within)
+        if loaded.marks and len(loaded.marks) == len(inbox):
+            return [], loaded.marks
         found = []
-        for want, base, rows in zip(wants, bases, load.rows, strict=True):
-            state = None
-            if want.aggregate is not None and rows.stream_id is not None:
-                if rows.after == rows.version == base.version and rows.snapshot is None:
-                    entry = base
-                else:
-                    entry = await self._catch_up(want.aggregate, base, rows, within)
-                state = entry.state
+        for ref, base, rows in zip(refs, bases, loaded.rows, strict=True):
+            if rows.stream_id is None:
+                latest = NO_STREAM if ref.by_key else StreamState(ref.id)
+                if base.version and not ref.by_key:
+                    self.cache.clear()  # The database has lost a stream: it was restored or emptied.
+            elif ref.aggregate is None:
+                latest = StreamState(rows.stream_id, rows.version, None, rows.aggregate, rows.archived)
+            else:
+                is_current = rows.after == rows.version == base.version and rows.snapshot is None
+                latest = base if is_current else await self._catch_up(ref.aggregate, base, rows, within)
                 # A caller's transaction may see events of its own that it goes on to roll back.
                 if within is None or not within.callers:
-                    self.cache.put(Want(want.aggregate, entry.stream_id), entry)
-                    if want.by_key:
-                        self.cache.put(want, Cached(entry.stream_id, 0, None))
-            elif base.version and not want.by_key:
-                self.cache.clear()  # The database has lost a stream: it was restored or emptied.
-            found.append((rows, state))
-        return found, load.marks
+                    self.cache.put(StreamRef(ref.aggregate, latest.stream_id), latest)
+                    if ref.by_key:
+                        self.cache.put(ref, StreamState(latest.stream_id))
+            found.append(latest)
+        return found, loaded.marks
 
-    async def version(self, stream_id: str) -> int:
-        return (await self._loader.load(Load([StreamRequest(stream_id, after=HEAD_ONLY)]))).rows[0].version
+    async def replay(self, aggregate: AggregateType, ids: Sequence[str]) -> AsyncIterator[StreamState]:
+        """Each stream's state from its first event on. It trusts no cache, snapshot or index."""
+        for rows in (await self._storage.load(LoadRequest([StreamRequest(id) for id in ids]))).rows:
+            yield await self._catch_up(aggregate, NO_STREAM, rows, None)
 
-    def cached(self, want: Want) -> Cached:
+    async def events(self, stream_id: str, within: Transaction | None) -> list[StoredEvent]:
+        events: list[StoredEvent] = []
+        await self._read_pages(await self._page(stream_id, 0, within), 0, events.extend, within)
+        return events
+
+    def cached(self, ref: StreamRef) -> StreamState:
         """Of version 0 if there is none."""
-        if self._outages != self._database.outages:
+        if self._outages != self._storage.outages:
             # A failover may have lost commits, and other events may since have taken their versions.
-            self._outages = self._database.outages
+            self._outages = self._storage.outages
             self.cache.clear()
-        entry = self.cache.get(want)
-        return self.cache.get(Want(want.aggregate, entry.stream_id)) if want.by_key else entry
+        return self.cache.get(ref)
 
-    def _request(self, want: Want, base: Cached) -> StreamRequest:
-        aggregate = want.aggregate
+    def _request(self, ref: StreamRef, base: StreamState) -> StreamRequest:
+        aggregate = ref.aggregate
         if aggregate is None:
-            return StreamRequest(want.id, after=HEAD_ONLY)
+            return StreamRequest(ref.id, after=HEAD_ONLY)
         fingerprint = None if aggregate.lifecycle is Lifecycle.LIVE else self._catalog.fingerprint(aggregate)
-        if want.by_key:
-            return StreamRequest(base.stream_id, aggregate.name, want.id, base.version, fingerprint)
-        return StreamRequest(want.id, aggregate.name, None, base.version, fingerprint)
+        if ref.by_key:
+            return StreamRequest(base.stream_id, aggregate.name, ref.id, base.version, fingerprint)
+        return StreamRequest(ref.id, aggregate.name, None, base.version, fingerprint)
 
     async def _catch_up(
-        self, aggregate: AggregateType, base: Cached, rows: StreamRows, within: Transaction | None
-    ) -> Cached:
-        stream_id, version, events, weight = rows.stream_id or "", rows.after, rows.events, 0
+        self, aggregate: AggregateType, base: StreamState, rows: StreamRows, within: Transaction | None
+    ) -> StreamState:
+        stream_id, version, weight = rows.stream_id or "", rows.after, 0
         state: Any = None
         if rows.snapshot is not None:
             try:
                 state, weight = decode(aggregate.cls, rows.snapshot), len(rows.snapshot)
             except InvalidMessageException:
-                version, events = 0, []
+                version, rows.events = 0, []
         elif version > rows.version:
             self.cache.clear()  # The database is behind the cache: it was restored.
             version = 0
         elif version:
             state = clone(base.state)
-        while True:
-            # Later pages may run past the head that was read, and the guard is for that head.
-            events = [event for event in sorted(events) if event.version <= rows.version]
-            if events and events[-1].version != version + len(events):
-                raise incomplete_stream(stream_id, version)
-            state = self.fold(aggregate, state, events)
-            version += len(events)
-            weight = max([weight, *(len(event.data) for event in events)])
-            if version >= rows.version:
-                return Cached(stream_id, rows.version, state, weight, rows.aggregate, rows.archived)
-            if not (events := await self._page(stream_id, version, within)):
-                raise incomplete_stream(stream_id, version)
+
+        def apply(events: list[StoredEvent]) -> None:
+            nonlocal state, version, weight
+            if events[-1].version != version + len(events):
+                raise _incomplete(stream_id, version)
+            state, version = self.fold(aggregate, state, events), events[-1].version
+            weight = max(weight, *(len(event.data) for event in events))
+
+        await self._read_pages(rows, version, apply, within)
+        if version < rows.version:
+            raise _incomplete(stream_id, version)
+        return StreamState(stream_id, version, state, rows.aggregate, rows.archived, weight)
+
+    async def _read_pages(
+        self, first: StreamRows, after: int, take: Callable[[list[StoredEvent]], None], within: Transaction | None
+    ) -> None:
+        """Give `take` the events above `after`, a page at a time, starting with those that are loaded already."""
+        events = first.events
+        while after < first.version:
+            events = events or (await self._page(first.stream_id or "", after, within)).events
+            # A later page may run past the version that was read first, which is the one that the commit checks.
+            if not (events := sorted(event for event in events if event.version <= first.version)):
+                return
+            take(events)
+            after, events = events[-1].version, []
+
+    async def _page(self, stream_id: str, after: int, within: Transaction | None) -> StreamRows:
+        return (await self._storage.load(LoadRequest([StreamRequest(stream_id, after=after)]), within)).rows[0]
 
     def fold(self, aggregate: AggregateType, state: Any, events: Iterable[StoredEvent]) -> Any:
         """Always from the stored JSON, so that the result is what a replay elsewhere would give."""
@@ -167,25 +134,16 @@ class States:
             state = aggregate.evolve(state, self._catalog.read(event), stream_id=event.stream_id)
         return state
 
-    async def _page(self, stream_id: str, after: int, within: Transaction | None) -> list[StoredEvent]:
-        load = await self._loader.load(Load([StreamRequest(stream_id, after=after)]), within)
-        return load.rows[0].events
-
-    async def events(self, stream_id: str, within: Transaction | None) -> list[StoredEvent]:
-        events: list[StoredEvent] = []
-        while True:
-            after = events[-1].version if events else 0
-            [rows] = (await self._loader.load(Load([StreamRequest(stream_id, after=after)]), within)).rows
-            events += sorted(rows.events)
-            if not rows.events or events[-1].version >= rows.version:
-                return events
-
-    def snapshot(self, aggregate: AggregateType, stream_id: str, version: int, state: Any) -> Snapshot | None:
+    def snapshot(self, aggregate: AggregateType, latest: StreamState) -> Snapshot | None:
         """None if the state would not come back from JSON as it is; loads then replay the events."""
+        if latest.state is None:
+            return None
         try:
-            text = encode(state).decode()
-            if is_faithful(state, decode(aggregate.cls, text)):
-                return Snapshot(stream_id, aggregate.name, self._catalog.fingerprint(aggregate), version, text)
+            text = encode(latest.state).decode()
+            if is_faithful(latest.state, decode(aggregate.cls, text)):
+                return Snapshot(
+                    latest.stream_id, aggregate.name, self._catalog.fingerprint(aggregate), latest.version, text
+                )
         except InvalidMessageException:
             pass
         if aggregate not in self._unfit:
@@ -198,7 +156,7 @@ class States:
         return None
 
 
-def incomplete_stream(stream_id: str, version: int) -> Exception:
+def _incomplete(stream_id: str, version: int) -> Exception:
     return InvalidMessageException(
         f"Stream {stream_id!r} lacks events after version {version}. "
         "Restore the missing rows: state is never built from part of a stream."

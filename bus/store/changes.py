@@ -9,13 +9,12 @@ from bus.codec.strict import encode
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
-from bus.model.identity import checked, id_text
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
-from bus.model.unit import BoundaryGuard, DeadLetter, InboxKey, Message, stream_lock
-from bus.postgres.loader import Mark
+from bus.model.unit import DeadLetter, InboxKey, Message, StreamState, Write, stream_lock
+from bus.postgres.loader import StoredMark
 from bus.postgres.transaction import Transaction
-from bus.store.aggregates import Want
+from bus.store.cache import StreamRef
 from bus.store.store import Store
 
 
@@ -24,8 +23,10 @@ class OpenStream:
         self.id = stream_id
         self.version: int | None = None
         """None until it is loaded."""
-        self.aggregate: str | None = None
+        self.owner: str | None = None
+        """The name of the aggregate that it is recorded under."""
         self.archived = False
+        self.weight = 0
         self.states: dict[AggregateType, Any] = {}
         """At `version`. Shared with the cache, so never changed and never handed out."""
         self.handles: dict[AggregateType, EventStream[Any]] = {}
@@ -44,8 +45,11 @@ class OpenStream:
             return aggregate.blank(self.id, version)
         return None
 
+    def state_as(self, aggregate: AggregateType) -> StreamState:
+        return StreamState(self.id, self.version or 0, self.states[aggregate], self.owner, self.archived, self.weight)
+
     def belongs_to_another(self, aggregate: AggregateType) -> bool:
-        return self.aggregate is not None and self.aggregate not in aggregate.names
+        return self.owner is not None and self.owner not in aggregate.names
 
 
 class Append(NamedTuple):
@@ -55,7 +59,7 @@ class Append(NamedTuple):
     data: bytes
 
 
-class Workspace:
+class Changes:
     def __init__(self, store: Store, transaction: Transaction | None = None) -> None:
         self.store = store
         self.transaction = transaction
@@ -65,13 +69,13 @@ class Workspace:
         """Whether a send from its handler can now stand alone: after the commit, or in `finally_`."""
         self.streams: dict[str, OpenStream] = {}
         self.appends: list[Append] = []
-        self.boundaries: list[BoundaryGuard] = []
+        self.writes: list[Write] = []
         self.messages: list[Message] = []
         self.dead_letters: list[DeadLetter] = []
 
     async def begin(self) -> Transaction:
         if self.transaction is None:
-            begun = await Transaction.begin(self.store.database, self.store.node)
+            begun = await self.store.storage.begin()
             if self.transaction is None:
                 self.transaction = begun
             else:  # Another task of this unit was quicker.
@@ -83,58 +87,37 @@ class Workspace:
             transaction, self.transaction = self.transaction, None
             await transaction.rollback()
 
-    def want(self, aggregate: AggregateType | None, id: object, *, by_key: bool = False) -> Want:
-        text = aggregate.stream_id(id) if aggregate and not by_key else id_text(id)
-        what = "natural key" if by_key else "stream id"
-        return Want(aggregate, checked(text, what, self.store.limits.id_length), by_key)
-
-    async def lock(self, wants: Sequence[Want]) -> None:
+    async def lock(self, refs: Sequence[StreamRef]) -> None:
         """All at once, since taking them one by one in the order of use could deadlock."""
+        if not self.store.storage.has_other_writers:
+            return
         transaction = await self.begin()
-        ids = [want.id for want in wants if not want.by_key]
-        if keys := [want for want in wants if want.by_key]:
-            found, _ = await self.store.states.read(keys, (), transaction)
-            ids += [rows.stream_id for rows, _ in found if rows.stream_id]
+        ids = [ref.id for ref in refs if not ref.by_key]
+        if keys := [ref for ref in refs if ref.by_key]:
+            found, _ = await self.store.aggregates.read(keys, (), transaction)
+            ids += [latest.stream_id for latest in found if latest.stream_id]
         await transaction.lock([stream_lock(stream_id) for stream_id in ids])
 
     async def load(
-        self, wants: Sequence[Want], inbox: Sequence[InboxKey] = ()
-    ) -> tuple[list[OpenStream | None], dict[InboxKey, Mark]]:
+        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = ()
+    ) -> tuple[list[OpenStream | None], dict[InboxKey, StoredMark]]:
         """Read streams and inbox marks in one round trip. An unknown natural key has no stream."""
         if not self.store.indexes_are_declared:
             await self.store.declare_indexes()
-        found, marks = await self.store.states.read(wants, inbox, self.transaction)
-        streams: list[OpenStream | None] = []
-        for want, (rows, state) in zip(wants, found, strict=False):
-            if want.by_key and rows.stream_id is None:
-                streams.append(None)
-                continue
-            stream = self.open(rows.stream_id or want.id)
-            if stream.version != rows.version:
-                if stream.version is not None and self._is_pinned(stream):
-                    raise ConcurrencyException._of_stream(stream.id, stream.version, rows.version, fixed=False)
-                stream.states = {}
-                stream.version, stream.aggregate, stream.archived = (
-                    rows.version,
-                    rows.aggregate,
-                    rows.archived,
-                )
-            if want.aggregate is not None:
-                stream.states[want.aggregate] = state
-            streams.append(stream)
-        return streams, marks
+        found, marks = await self.store.aggregates.read(refs, inbox, self.transaction)
+        pairs = zip(refs, found, strict=False)
+        return [self.open_at(ref.aggregate, latest) if latest.stream_id else None for ref, latest in pairs], marks
 
-    def presume(self, aggregate: AggregateType, id: object) -> OpenStream | None:
-        """Open a stream as the cache has it, which may be stale. None if the cache does not have it."""
-        try:
-            entry = self.store.states.cached(Want(aggregate, aggregate.stream_id(id)))
-        except InvalidMessageException:
-            return None  # The load will report it.
-        if not entry.version:
-            return None
-        stream = self.open(entry.stream_id)
-        stream.version, stream.aggregate, stream.archived = entry.version, entry.aggregate, entry.archived
-        stream.states[aggregate] = entry.state
+    def open_at(self, aggregate: AggregateType | None, latest: StreamState) -> OpenStream:
+        """Open a stream at a state that was loaded, cached, or left by the command before."""
+        stream = self.open(latest.stream_id)
+        if stream.version != latest.version:
+            if stream.version is not None and self._is_pinned(stream):
+                raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
+            stream.version, stream.owner, stream.archived = latest.version, latest.owner, latest.archived
+            stream.states = {}
+        if aggregate is not None:
+            stream.states[aggregate], stream.weight = latest.state, latest.weight
         return stream
 
     def _is_pinned(self, stream: OpenStream) -> bool:
@@ -176,7 +159,7 @@ class Workspace:
     def start(self, aggregate: AggregateType, id: object, events: Sequence[object]) -> OpenStream:
         if not events:
             raise InvalidMessageException(f"A new {aggregate.name} stream has no events. Give it at least one.")
-        stream = self.open(self.want(aggregate, id).id)
+        stream = self.open(self.store.ref(aggregate, id).id)
         appended = sum(append.stream is stream for append in self.appends)
         if actual := (stream.version or 0) + appended:
             raise ConcurrencyException._of_stream(stream.id, 0, actual, fixed=True)
@@ -192,14 +175,14 @@ class Workspace:
         if len(self.appends) >= store.limits.events_per_commit:
             raise _too_many("events", store.limits.events_per_commit)
         name, data = store.catalog.stored_name(type(event)), encode(event)
-        store.application.router.check_size(name, data)
+        store.router.check_size(name, data)
         self.appends.append(Append(stream, event, name, data))
 
     def publish(self, outgoing: Outgoing, *, must_arrive: bool = False) -> list[Message]:
         self.require_open()
         if len(self.messages) + len(self.dead_letters) >= self.store.limits.messages_per_commit:
             raise _too_many("messages", self.store.limits.messages_per_commit)
-        addressed = self.store.application.router.address(outgoing, self.cause, must_arrive=must_arrive)
+        addressed = self.store.router.address(outgoing, self.cause, must_arrive=must_arrive)
         if isinstance(addressed, DeadLetter):
             self.dead_letters.append(addressed)
             return []
@@ -213,10 +196,10 @@ class Workspace:
 
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""
-        self.appends, self.boundaries, self.messages, self.dead_letters = [], [], [], []
+        self.appends, self.writes, self.messages, self.dead_letters = [], [], [], []
 
     def end(self) -> None:
-        """The handles lead back here, and such circles would all be left to the garbage collector."""
+        """Refuse further writes. The handles refer back to this object, so they are dropped to spare the collector."""
         self.closed = True
         for stream in self.streams.values():
             stream.handles.clear()
@@ -244,6 +227,6 @@ def _refuse_streamless(aggregate: AggregateType, _event: object) -> None:
 
 def _refuse_foreign(stream: OpenStream, aggregate: AggregateType, _event: object) -> None:
     raise BusException(
-        f"Stream {stream.id!r} is a {stream.aggregate}, not a {aggregate.name}. "
+        f"Stream {stream.id!r} is a {stream.owner}, not a {aggregate.name}. "
         "All aggregates share one set of ids, so give each kind a prefix, or use UUIDs."
     )

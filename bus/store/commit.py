@@ -1,113 +1,94 @@
-"""From a workspace to a unit of work, and that unit into the database."""
+"""Turning changes into a unit of work (staging), and committing that."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
-from typing import Any
+from functools import partial
 
 from bus.codec.clone import clone
-from bus.errors import ConcurrencyException, StreamArchivedException
-from bus.features.projections.inline import commit_projected, projections_of
+from bus.errors import ConcurrencyException, DuplicateNaturalKeyException, StreamArchivedException
 from bus.model.aggregates import AggregateType
 from bus.model.declarations import Lifecycle
 from bus.model.events import Archived, StoredEvent
 from bus.model.identity import checked
 from bus.model.results import Outgoing
 from bus.model.tags import tag_text, tagged_fields
-from bus.model.unit import KeyChange, StreamWrite, UnitOfWork
-from bus.store.aggregates import Cached, Want
-from bus.store.changes import OpenStream, Workspace
+from bus.model.unit import StreamState, StreamWrite, UnitOfWork
+from bus.store.cache import StreamRef
+from bus.store.changes import Changes, OpenStream
 from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, lineage
 from bus.store.store import Store
+from bus.store.writes import KeyChange
 
 Touched = dict[OpenStream, type]
 """The streams that get events, each with the class of the first."""
 
 
-async def save(
-    workspace: Workspace, patience: float | None, finish: Callable[[UnitOfWork], None] | None = None
+async def save(changes: Changes) -> None:
+    """Stage and commit, for a caller who waits."""
+    await commit(changes, await stage(changes), changes.store.config.postgres.timeout, partial(stage, changes))
+
+
+async def commit(
+    changes: Changes, unit: UnitOfWork, patience: float | None, stage_again: Callable[[], Awaitable[UnitOfWork]]
 ) -> None:
-    """Stage and commit. `finish` may add to the unit in between."""
-    locked = False
-    while True:
-        unit = await stage(workspace)
-        if finish is not None:
-            finish(unit)
-        try:
-            await commit(workspace, unit, patience)
-            return
-        except ConcurrencyException as error:
-            stream = workspace.streams.get(error.stream_id or "")
-            if stream is None or stream.decided_on or locked:
-                raise
-            if stream.started_as:
-                # With nothing else read, another attempt would only start the same stream again.
-                others = workspace.boundaries or any(s.decided_on for s in workspace.streams.values())
-                error._hopeless = not others
-                raise
-        # A plain append rests on no version, so it moves to the new end, where the lock keeps it.
-        await workspace.lock([Want(None, stream_id) for stream_id in unit.streams])
-        locked = True
-        for stream in workspace.streams.values():
-            if not stream.decided_on and not stream.started_as:
-                stream.version = None
-
-
-async def commit(workspace: Workspace, unit: UnitOfWork, patience: float | None) -> None:
-    store, transaction = workspace.store, workspace.transaction
+    """`stage_again` is used if another writer has moved a stream that this unit appends to without having read it."""
+    store = changes.store
     if not store.indexes_are_declared:
         await store.declare_indexes()
-    if projections_of(store, unit):
-        await commit_projected(store, transaction, unit, patience)
-    elif transaction is not None:
-        await store.committer.commit_within(transaction, unit, patience)
-    elif not unit.empty:
-        await store.committer.commit(unit, patience)
-    if transaction is not None:
-        if transaction.callers:
-            return
-        workspace.transaction = None
-    for (aggregate, stream_id), state in unit.states.items():
-        write = unit.streams[stream_id]
-        entry = Cached(stream_id, write.version, state, unit.largest_event, write.aggregate, write.archive)
-        store.states.cache.put(Want(aggregate, stream_id), entry)
+    try:
+        await store.storage.commit(unit, changes.transaction, patience)
+    except ConcurrencyException as error:
+        if not _only_appends_to(changes, error):
+            raise
+        # A plain append rests on no version, so it moves to the new end, where the lock keeps it.
+        await changes.lock([StreamRef(None, stream_id) for stream_id in unit.streams])
+        for stream in changes.streams.values():
+            if not stream.decided_on and not stream.started_as:
+                stream.version = None
+        await store.storage.commit(unit := await stage_again(), changes.transaction, patience)
+    if changes.transaction is None or not changes.transaction.callers:
+        changes.transaction = None
+        for (aggregate, stream_id), latest in unit.states.items():
+            store.aggregates.cache.put(StreamRef(aggregate, stream_id), latest)
 
 
-async def stage(workspace: Workspace) -> UnitOfWork:
-    """The workspace stays as it is, so it can be staged again."""
+def _only_appends_to(changes: Changes, conflict: ConcurrencyException) -> bool:
+    stream = changes.streams.get(conflict.stream_id or "")
+    if stream is None or stream.decided_on:
+        return False
+    if stream.started_as:
+        # With nothing else read, another attempt would only start the same stream again.
+        conflict._hopeless = not (changes.writes or any(each.decided_on for each in changes.streams.values()))
+    return not stream.started_as
+
+
+async def stage(changes: Changes) -> UnitOfWork:
+    """The changes stay as they are, so they can be staged again."""
     touched: Touched = {}
-    for append in workspace.appends:
+    for append in changes.appends:
         touched.setdefault(append.stream, type(append.event))
-    await _load_what_is_lacking(workspace, touched)
+    await _load_what_is_lacking(changes, touched)
 
     unit = UnitOfWork()
-    unit.boundaries += workspace.boundaries
-    unit.messages += workspace.messages
-    unit.dead_letters += workspace.dead_letters
-    for stream, events in _number_events(workspace, unit).items():
-        _stage_stream(workspace, unit, stream, events, touched[stream])
-    for stream in workspace.streams.values():
+    for write in changes.writes:
+        unit.add(write)
+    unit.messages += changes.messages
+    unit.dead_letters += changes.dead_letters
+    for stream, events in _number_events(changes, unit).items():
+        _stage_stream(changes, unit, stream, events, touched[stream])
+    for stream in changes.streams.values():
         if stream.always_check and stream not in touched:
             version = stream.version or 0
-            unit.streams[stream.id] = StreamWrite(stream.id, stream.aggregate, version, version, stream.archived)
+            unit.streams[stream.id] = StreamWrite(stream.id, stream.owner, version, version, stream.archived)
     for message in unit.messages:
         unit.size += len(message.envelope.body)
     return unit
 
 
-def advance(workspace: Workspace, unit: UnitOfWork) -> None:
-    """Make the workspace what it would be had it been loaded after the unit's commit."""
-    workspace.discard()
-    for stream in workspace.streams.values():
-        stream.handles, stream.always_check, stream.started_as = {}, False, None
-        if (write := unit.streams.get(stream.id)) and write.version > write.expected:
-            stream.version, stream.aggregate, stream.archived = write.version, write.aggregate, write.archive
-            stream.states = {aggregate: unit.states[aggregate, stream.id] for aggregate in stream.states}
-
-
-def _owner(workspace: Workspace, stream: OpenStream, first_event: type) -> AggregateType | None:
+def _owner(changes: Changes, stream: OpenStream, first_event: type) -> AggregateType | None:
     """The aggregate whose snapshot and natural key go with the stream, whichever class it was loaded as."""
-    catalog = workspace.store.catalog
-    recorded = stream.aggregate
+    catalog = changes.store.catalog
+    recorded = stream.owner
     for aggregate in stream.handles:
         if aggregate.name == recorded:
             return aggregate
@@ -118,30 +99,29 @@ def _owner(workspace: Workspace, stream: OpenStream, first_event: type) -> Aggre
     return guess if guess and guess.kept_in_commit else None
 
 
-async def _load_what_is_lacking(workspace: Workspace, touched: Touched) -> None:
-    if unloaded := [Want(None, stream.id) for stream in touched if stream.version is None]:
-        await workspace.load(unloaded)
-    wants = []
+async def _load_what_is_lacking(changes: Changes, touched: Touched) -> None:
+    if unloaded := [StreamRef(None, stream.id) for stream in touched if stream.version is None]:
+        await changes.load(unloaded)
+    refs = []
     for stream, first_event in touched.items():
-        owner = _owner(workspace, stream, first_event)
+        owner = _owner(changes, stream, first_event)
         # A new stream has no state to load, but the load also checks that its natural keys are complete.
         if owner and owner.kept_in_commit and (owner not in stream.states or (owner.key_field and stream.started_as)):
-            wants.append(Want(owner, stream.id))
-    if wants:
-        await workspace.load(wants)
+            refs.append(StreamRef(owner, stream.id))
+    if refs:
+        await changes.load(refs)
 
 
-def _number_events(workspace: Workspace, unit: UnitOfWork) -> dict[OpenStream, list[StoredEvent]]:
+def _number_events(changes: Changes, unit: UnitOfWork) -> dict[OpenStream, list[StoredEvent]]:
     """Give each event its version and tags, in the order appended, which boundaries replay them in."""
     by_stream: dict[OpenStream, list[StoredEvent]] = {}
-    if not workspace.appends:
+    if not changes.appends:
         return by_stream
-    store = workspace.store
-    application = store.application
+    store = changes.store
     # The time is ours rather than the server's, so that the cached state has the one a replay will read.
     now = datetime.now(UTC)
-    correlation_id, causation_id = lineage(workspace.cause)
-    for stream, event, name, data in workspace.appends:
+    correlation_id, causation_id = lineage(changes.cause)
+    for stream, event, name, data in changes.appends:
         events = by_stream.setdefault(stream, [])
         if stream.archived or (events and events[-1].type == Archived.__name__):
             raise StreamArchivedException(f"Stream {stream.id!r} is archived, so nothing more can be appended")
@@ -151,11 +131,10 @@ def _number_events(workspace: Workspace, unit: UnitOfWork) -> dict[OpenStream, l
         tags = tags_of(store, store.catalog.read(stored).data) if store.catalog.events[type(event)] else None
         unit.events.append((stored, tags or None))
         unit.size += len(data)
-        unit.largest_event = max(unit.largest_event, len(data))
-        if application.forwards(type(event)) and application.router.has_destination(type(event)):
+        if store.router.forwards(type(event)) and store.router.has_destination(type(event)):
             headers = {EVENT_STREAM: stream.id, EVENT_VERSION: str(version), EVENT_TIME: now.isoformat()}
             forwarded = Outgoing(store.catalog.read(stored).data, headers=headers)
-            addressed = application.router.address(forwarded, workspace.cause, must_arrive=True)
+            addressed = store.router.address(forwarded, changes.cause, must_arrive=True)
             unit.messages += addressed if isinstance(addressed, list) else []
     return by_stream
 
@@ -168,27 +147,30 @@ def tags_of(store: Store, event: object) -> list[str]:
 
 
 def _stage_stream(
-    workspace: Workspace, unit: UnitOfWork, stream: OpenStream, events: list[StoredEvent], first_event: type
+    changes: Changes, unit: UnitOfWork, stream: OpenStream, events: list[StoredEvent], first_event: type
 ) -> None:
-    store = workspace.store
-    owner = _owner(workspace, stream, first_event)
+    store = changes.store
+    owner = _owner(changes, stream, first_event)
     version = events[-1].version
-    name = stream.aggregate or (owner.name if owner else None)
+    name = stream.owner or (owner.name if owner else None)
     archive = events[-1].type == Archived.__name__
     unit.streams[stream.id] = StreamWrite(stream.id, name, version - len(events), version, archive)
     if not stream.states:
         for event in events:
             store.catalog.read(event)  # What cannot be read back must not be stored.
+    weight = max(stream.weight, *(len(event.data) for event in events))
     for aggregate, before in stream.states.items():
         # Applied before the commit: an event that `apply` cannot take would make the stream unloadable.
-        after: Any = store.states.fold(aggregate, clone(before), events)
-        unit.states[aggregate, stream.id] = after
-        is_inline = aggregate.lifecycle is Lifecycle.INLINE and after is not None
-        if is_inline and (snapshot := store.states.snapshot(aggregate, stream.id, version, after)):
-            unit.snapshots[stream.id, aggregate.name] = snapshot
-            unit.size += len(snapshot.state)
-        if aggregate is owner and aggregate.key_field:
-            old, new = aggregate.key_of(before), aggregate.key_of(after)
-            if old != new:
-                new = new and checked(new, "natural key", store.limits.id_length)
-                unit.change_key(KeyChange(aggregate.name, stream.id, old, new))
+        after = store.aggregates.fold(aggregate, clone(before), events)
+        latest = unit.states[aggregate, stream.id] = StreamState(stream.id, version, after, name, archive, weight)
+        if aggregate.lifecycle is Lifecycle.INLINE and (snapshot := store.aggregates.snapshot(aggregate, latest)):
+            unit.add(snapshot)
+        if aggregate is owner and (old := aggregate.key_of(before)) != (new := aggregate.key_of(after)):
+            change = KeyChange(
+                aggregate.name, stream.id, old, new and checked(new, "natural key", store.limits.id_length)
+            )
+            if new and (change.kind, change.identity()) in unit.writes:
+                raise DuplicateNaturalKeyException(
+                    f"The natural key {aggregate.name} {new!r} is given to two streams in one commit"
+                )
+            unit.add(change)

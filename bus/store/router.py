@@ -30,11 +30,12 @@ class Target(NamedTuple):
 
 
 class Router:
-    def __init__(self, config: Config, handled: Container[type]) -> None:
+    def __init__(self, config: Config, handled: Container[type], forwarded: tuple[type, ...]) -> None:
         # No queue in config.toml can have this name, since AMQP clients refuse parentheses.
         self.local = Destination("table", f"{config.service.name} (local)")
         self._config = config
         self._handled = handled
+        self._forwarded = forwarded
         self._targets: dict[type, list[Target]] = {}
 
     def routes(self, *names: str) -> list[Target]:
@@ -55,6 +56,9 @@ class Router:
 
     def has_destination(self, cls: type) -> bool:
         return bool(self.targets(cls))
+
+    def forwards(self, event: type) -> bool:
+        return issubclass(event, self._forwarded)
 
     def body_of(self, message: object, *, camel_case: bool = False) -> bytes:
         if not is_record(type(message)):

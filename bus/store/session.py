@@ -1,41 +1,155 @@
 """A unit of work in the user's hands: in a handler, or from `bus.session()`."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from typing import Any, TypeVar, cast
 
-from bus.errors import InvalidMessageException
-from bus.handling.event_store import EventStore
+from bus.errors import ConfigurationException, InvalidMessageException
+from bus.model.aggregates import AggregateType
+from bus.model.events import Event, StoredEvent
+from bus.model.identity import is_strong
 from bus.model.results import Outgoing
-from bus.model.unit import Message, message_key
-from bus.store.changes import Workspace
+from bus.model.streams import EventStream
+from bus.model.unit import Message
+from bus.store.cache import StreamRef
+from bus.store.changes import Changes, OpenStream
 from bus.store.commit import save
+
+T = TypeVar("T")
 
 in_handler: ContextVar["Session | None"] = ContextVar("bus.session", default=None)
 """The session of the running handler, which a send through the Bus joins, however deep in a service."""
 
 
 class ScheduledMessage:
-    def __init__(self, workspace: Workspace, messages: list[Message]) -> None:
+    def __init__(self, changes: Changes, messages: list[Message]) -> None:
         self.message_id = messages[0].envelope.message_id
-        self._workspace = workspace
+        self._changes = changes
 
     async def cancel(self) -> bool:
         """Take the message back. False if it has already come due, or was cancelled before."""
-        workspace = self._workspace
-        if not workspace.closed:
-            kept = [m for m in workspace.messages if not (m.scheduled and m.envelope.message_id == self.message_id)]
-            found, workspace.messages = len(kept) < len(workspace.messages), kept
+        changes = self._changes
+        if not changes.closed:
+            kept = [m for m in changes.messages if not (m.scheduled and m.envelope.message_id == self.message_id)]
+            found, changes.messages = len(kept) < len(changes.messages), kept
             return found
-        return bool(await workspace.store.database.fetch("cancel_scheduled", message_key(self.message_id)))
+        return await changes.store.storage.cancel_scheduled(self.message_id)
+
+
+class EventStore:
+    """An `id` may be a natural key: of the key's own class, or any value with `natural_key=True`."""
+
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+
+    @property
+    def _changes(self) -> Changes:
+        return self._session._changes
+
+    async def fetch_for_writing(
+        self,
+        aggregate: type[T],
+        id: object,
+        expected_version: int | None = None,
+        *,
+        always_enforce_consistency: bool = False,
+        natural_key: bool = False,
+    ) -> EventStream[T | None]:
+        """The latest state. The commit raises ConcurrencyException if the stream has changed by then."""
+        kind, ref = self._ref(aggregate, id, natural_key)
+        stream = await self._open(kind, ref)
+        handle = self._changes.for_writing(stream, kind, None if ref.by_key else id, expected_version)
+        if stream is not None and always_enforce_consistency:
+            stream.always_check = True
+        return handle
+
+    async def fetch_for_exclusive_writing(
+        self,
+        aggregate: type[T],
+        id: object,
+        expected_version: int | None = None,
+        *,
+        natural_key: bool = False,
+    ) -> EventStream[T | None]:
+        """Lock the stream, whether it exists or not, until the unit of work ends; then fetch it."""
+        self._changes.require_open()
+        await self._changes.lock([self._ref(aggregate, id, natural_key)[1]])
+        return await self.fetch_for_writing(aggregate, id, expected_version, natural_key=natural_key)
+
+    async def write_to_aggregate(
+        self,
+        aggregate: type[T],
+        id: object,
+        decide: Callable[[EventStream[T | None]], Awaitable[None] | None],
+        *,
+        expected_version: int | None = None,
+        natural_key: bool = False,
+    ) -> None:
+        """Fetch for writing, call `decide` with the stream, and save."""
+        stream = await self.fetch_for_writing(aggregate, id, expected_version, natural_key=natural_key)
+        if inspect.isawaitable(result := decide(stream)):
+            await result
+        await self._session.save_changes()
+
+    async def fetch_latest(self, aggregate: type[T], id: object, *, natural_key: bool = False) -> T | None:
+        """The latest state, with this session's unsaved events applied."""
+        changes = self._changes
+        kind, ref = self._ref(aggregate, id, natural_key)
+        stream = await self._open(kind, ref)
+        state: T | None = changes.for_reading(stream, kind)
+        if stream is None or not (unsaved := [a for a in changes.appends if a.stream is stream]):
+            return state
+        events = [
+            StoredEvent(stream.id, version, append.name, append.data.decode(), datetime.now(UTC), None, None)
+            for version, append in enumerate(unsaved, (stream.version or 0) + 1)
+        ]
+        return cast("T | None", changes.store.aggregates.fold(kind, state, events))
+
+    async def fetch_stream(self, id: object) -> list[Event[Any]]:
+        """The stored events of a stream, oldest first; none if it does not exist."""
+        changes = self._changes
+        rows = await changes.store.aggregates.events(changes.store.ref(None, id).id, changes.transaction)
+        return [changes.store.catalog.read(row) for row in rows]
+
+    def start_stream(self, aggregate: type, id: object, *events: object) -> None:
+        """The commit raises ConcurrencyException if the stream exists."""
+        self._changes.start(self._changes.store.catalog.aggregate(aggregate), id, events)
+
+    def append(self, id: object, *events: object) -> None:
+        """Add to the end of a stream. If this session has read the stream, it must not have changed since."""
+        changes = self._changes
+        stream = changes.open(changes.store.ref(None, id).id)
+        for event in events:
+            changes.append(stream, event)
+
+    def _ref(self, aggregate: type, id: object, natural_key: bool) -> tuple[AggregateType, StreamRef]:
+        kind = self._changes.store.catalog.aggregate(aggregate)
+        if natural_key and kind.key_field is None:
+            raise ConfigurationException(
+                f"{aggregate.__name__} has no natural key. Mark a field Annotated[..., NaturalKey()]."
+            )
+        by_key = natural_key or (
+            type(id) is kind.key_type and is_strong(kind.key_type) and type(id) is not kind.id_type
+        )
+        return kind, self._changes.store.ref(kind, id, by_key=by_key)
+
+    async def _open(self, kind: AggregateType, ref: StreamRef) -> OpenStream | None:
+        """A stream that is already open for writing is shared, so that one unit sees one version of it."""
+        stream = None if ref.by_key else self._changes.streams.get(ref.id)
+        if stream is not None and (stream.handles or stream.started_as) and kind in stream.states:
+            return stream
+        [stream], _ = await self._changes.load([ref])
+        return stream
 
 
 class Session:
     """Events and messages are buffered, and stored together or not at all."""
 
-    def __init__(self, workspace: Workspace, *, handlers: bool = False) -> None:
-        self._workspace = workspace
-        self._handlers = handlers
+    def __init__(self, changes: Changes, *, owned_by_handler: bool = False) -> None:
+        self._changes = changes
+        self._owned_by_handler = owned_by_handler
 
     @property
     def events(self) -> EventStore:
@@ -50,7 +164,7 @@ class Session:
         expires_in: timedelta | None = None,
     ) -> None:
         """Send after the commit. With no route and no handler it is kept as a dead letter."""
-        self._workspace.publish(Outgoing(message, message_id=message_id, headers=headers, expires_in=expires_in))
+        self._changes.publish(Outgoing(message, message_id=message_id, headers=headers, expires_in=expires_in))
 
     def send(
         self,
@@ -62,7 +176,7 @@ class Session:
     ) -> None:
         """Like `publish`, but raises NoRouteException if it has nowhere to go."""
         outgoing = Outgoing(message, message_id=message_id, headers=headers, expires_in=expires_in)
-        self._workspace.publish(outgoing, must_arrive=True)
+        self._changes.publish(outgoing, must_arrive=True)
 
     def schedule(
         self,
@@ -78,21 +192,21 @@ class Session:
         if delay is None and at is None:
             raise InvalidMessageException("schedule() needs a time. Give delay= or at=.")
         outgoing = Outgoing(message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in)
-        return ScheduledMessage(self._workspace, self._workspace.publish(outgoing, must_arrive=True))
+        return ScheduledMessage(self._changes, self._changes.publish(outgoing, must_arrive=True))
 
     async def save_changes(self) -> None:
         """Commit, and start afresh whether that succeeded or not.
 
         In a handler it does nothing: the bus commits when the handler has finished.
         """
-        if self._handlers:
+        if self._owned_by_handler:
             return
-        workspace = self._workspace
-        workspace.require_open()
-        workspace.closed = True
-        callers = workspace.transaction if workspace.transaction and workspace.transaction.callers else None
-        self._workspace = Workspace(workspace.store, callers)
+        changes = self._changes
+        changes.require_open()
+        changes.closed = True
+        callers = changes.transaction if changes.transaction and changes.transaction.callers else None
+        self._changes = Changes(changes.store, callers)
         try:
-            await save(workspace, workspace.store.database.settings.timeout)
+            await save(changes)
         finally:
-            await workspace.rollback()
+            await changes.rollback()

@@ -14,7 +14,6 @@ from weakref import WeakSet
 from bus.config.loading import load_config
 from bus.config.settings import Config
 from bus.errors import BusException
-from bus.model.unit import message_key
 from bus.runtime.client import Bus
 from bus.store.session import ScheduledMessage
 from bus.sync.thread import BackgroundBus
@@ -86,8 +85,7 @@ class SyncBus:
     def cancel(self, scheduled: ScheduledMessage) -> bool:
         """False if the message has already come due, or was cancelled before."""
         # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
-        key = message_key(scheduled.message_id)
-        return bool(self._call(lambda bus: bus._node.database.fetch("cancel_scheduled", key)))
+        return self._call(lambda bus: bus._store.storage.cancel_scheduled(scheduled.message_id))
 
     @overload
     def invoke(

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Thread
 from time import monotonic
-from typing import Protocol
 
+from bus.config.settings import Config
 from bus.errors import ConfigurationException
 from bus.telemetry.logs import log
 from bus.text.redact import redact
@@ -14,20 +14,8 @@ from bus.text.redact import redact
 _FLUSH_SECONDS = 3.0
 
 
-class _Service(Protocol):
-    @property
-    def name(self) -> str: ...
-
-
-class _Config(Protocol):
-    @property
-    def service(self) -> _Service: ...
-    @property
-    def ops(self) -> object: ...
-
-
 @contextmanager
-def telemetry(config: _Config) -> Iterator[None]:
+def telemetry(config: Config) -> Iterator[None]:
     """Sets the global providers, and flushes them on the way out. Raises ConfigurationException."""
     if _variable("OTEL_SDK_DISABLED").lower() == "true":
         yield

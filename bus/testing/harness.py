@@ -15,13 +15,14 @@ import msgspec
 
 from bus.config.settings import Postgres
 from bus.errors import BusException, ProblemException
-from bus.features.projections.rebuild import Target, rebuild
+from bus.features.projections.declare import Projection
+from bus.features.projections.rebuild import Rebuildable, rebuild
 from bus.model.envelope import Envelope, new_id
 from bus.model.unit import Handled, UnitOfWork
 from bus.postgres.database import Database
 from bus.postgres.embedded.shared import EmbeddedPostgres
-from bus.postgres.envelopes import from_columns
 from bus.runtime.client import Bus
+from bus.testing import queries
 from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
 from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
@@ -73,21 +74,21 @@ class Harness:
         async with AsyncExitStack() as exits:
             url = self._url or await asyncio.to_thread(exits.enter_context, postgres_for_tests())
             schema = f"bus_test_{uuid4().hex}"
-            worker = Worker(isolated_bus(self._config, self._services, url, schema))
+            worker = Worker(isolated_bus(Bus, self._config, self._services, url, schema))
             worker.intake.dispatcher.on_failure = self._failures.append
-            worker.node.release.observers.append(self._committed)
+            worker.node.after_commit.observers.append(self._committed)
             # A worker would wait for ever for a server that is down. This connection says so at once.
             database = Database(Postgres(url=url, schema=schema), Path())
             exits.push_async_callback(database.close)
             await database.open()
-            exits.push_async_callback(database.fetch, "drop_test_schema")
+            exits.push_async_callback(queries.drop_schema, database)
             self._running = worker
             exits.callback(setattr, self, "_running", None)
             await exits.enter_async_context(worker)
-            await worker.upkeep.scheduler.stop()
-            for each in worker.node.application.projections:
+            await worker.maintenance.scheduler.stop()
+            for each in worker.node.application.each(Projection):
                 if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
-                    await rebuild(worker.node, Target(each.name, each.kind, each.cls), lambda *_: None)
+                    await rebuild(worker.node, Rebuildable(each.name, each.kind, each.cls), lambda *_: None)
             self._exits = exits.pop_all()
         return self
 
@@ -143,25 +144,22 @@ class Harness:
 
     async def query(self, sql: str, *arguments: object) -> list[tuple[Any, ...]]:
         """Run SQL in the test's schema, where projections keep their tables."""
-        database = self._worker.node.database
-        async with database.dedicated() as connection, connection.transaction():
-            await connection.execute(database.sql["use_test_schema"])
-            return [tuple(row) for row in await connection.fetch(sql, *arguments)]
+        return await queries.run_in_schema(self._worker.node.database, sql, arguments)
 
     async def scheduled(self) -> list[Any]:
         """The messages that wait for their time, the soonest first. A scheduled retry is one too."""
-        return [self._decoded(envelope) for envelope in (await self._waiting()).values()]
+        return [self._decoded(envelope) for envelope in (await queries.waiting(self._worker.node.database)).values()]
 
     async def fire_scheduled(self, within: timedelta | None = None) -> None:
         """Move time on by `within`, or to the last scheduled message, and wait for what then comes due."""
         worker = self._worker
         await self.settle()
-        await worker.node.database.fetch("hasten_scheduled", None if within is None else within.total_seconds())
-        before = await self._waiting()
+        await queries.hasten_scheduled(worker.node.database, None if within is None else within.total_seconds())
+        before = await queries.waiting(self._worker.node.database)
         place = len(self.sent)  # They are listed ahead of what they cause, which may commit meanwhile.
-        while not await worker.upkeep.send_due():
+        while not await worker.maintenance.send_due():
             pass
-        after = await self._waiting()
+        after = await queries.waiting(self._worker.node.database)
         fired = [envelope for key, envelope in before.items() if key not in after and key[1] is None]
         self.sent[place:place] = map(self._decoded, fired)
         await self.settle()
@@ -181,7 +179,7 @@ class Harness:
             if not limit.expired():
                 raise
             self._raise_failures()
-            busy = sorted({ticket.envelope.message_type for ticket in worker.intake.tickets})
+            busy = sorted({held.envelope.message_type for held in worker.intake.in_flight})
             raise TimeoutError(
                 f"The bus was still busy after {self.timeout:g} s, with {', '.join(busy) or 'queues or projections'}. "
                 "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`."
@@ -192,15 +190,10 @@ class Harness:
     async def _state(self) -> int | None:
         """How many events there are, if nothing is left to do."""
         worker = self._worker
-        [(busy, events)] = await worker.node.database.fetch("unsettled", list(worker.intake.windows))
+        busy, events = await queries.progress(worker.node.database, list(worker.intake.windows))
         if busy:
             worker.intake.loop.wake()
-        return None if busy or not await worker.readers.caught_up() else int(events)
-
-    async def _waiting(self) -> dict[tuple[bytes, str | None], Envelope]:
-        """By message and, for a retry, its handler."""
-        rows = await self._worker.node.database.fetch("waiting_scheduled")
-        return {(key, handler): from_columns(envelope, body) for key, handler, envelope, body in rows}
+        return None if busy or not await worker.caught_up() else events
 
     def _committed(self, unit: UnitOfWork) -> None:
         self._failures += unrouted_in(unit)

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
@@ -19,13 +19,17 @@ from bus.model.unit import REROUTE, UnitOfWork
 from bus.planning.application import Application
 from bus.runtime.client import Bus
 
+B = TypeVar("B", bound=Bus)
 
-def isolated_bus(path: str | PathLike[str], services: Mapping[Any, object], url: str | None, schema: str) -> Bus:
+
+def isolated_bus(
+    cls: type[B], path: str | PathLike[str], services: Mapping[Any, object], url: str | None, schema: str
+) -> B:
     """Neither URL of the file or of the environment survives, so no test can reach a real server."""
     config = load_config(Path(path))
     # With no broker, a message for an exchange would wait in the outbox. A queue that nobody reads takes it.
     routes = [replace(r, queue=r.queue or f"(exchange {r.exchange})", exchange=None) for r in config.route]
-    bus = Bus(
+    bus = cls(
         replace(
             config,
             postgres=replace(config.postgres, url=url, schema=schema, migrate=True, pgbouncer=None),
@@ -33,7 +37,7 @@ def isolated_bus(path: str | PathLike[str], services: Mapping[Any, object], url:
             route=tuple(routes),
         )
     )
-    providers = bus._application.surroundings.providers
+    providers = bus._application.context.providers
     for kind, value in services.items():
         if kind not in providers:
             raise ConfigurationException(

@@ -1,104 +1,87 @@
-"""What a scenario's handler runs on: the given events to load, and a list that takes what it would commit."""
+"""The store's Storage in memory, for a scenario. It keeps the guards of a commit, and has no queues or SQL."""
 
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from typing import Any, NoReturn, cast
-from uuid import uuid4
-
-from bus.codec.strict import encode
 from bus.errors import BusException, ConcurrencyException
-from bus.model.events import Archived, StoredEvent
-from bus.model.identity import id_text
-from bus.model.unit import UnitOfWork
-from bus.planning.application import Application
-from bus.postgres.loader import BoundaryRequest, Load, StreamRequest, StreamRows
-from bus.runtime.client import Bus
-from bus.store.aggregates import Cache, States, Want
-from bus.store.changes import Workspace
-from bus.store.commit import tags_of
-from bus.store.store import Store
+from bus.features.boundaries.load import BoundaryGuard
+from bus.model.events import StoredEvent
+from bus.model.indexes import Index
+from bus.model.unit import InboxKey, UnitOfWork
+from bus.postgres.committer import AlreadyHandled
+from bus.postgres.loader import LoadRequest, StoredMark, StreamRequest, StreamRows
+from bus.postgres.transaction import Transaction
+from bus.store.writes import KeyChange, Snapshot
 
 
-class _NoDatabase:
+class MemoryStorage:
+    has_other_writers = False
     outages = 0
 
-    def __init__(self, application: Application) -> None:
-        self.settings = application.config.postgres
-
-    def __getattr__(self, _name: str) -> NoReturn:
-        raise BusException("This handler uses PostgreSQL itself, and a scenario has none. Test it with bus_harness.")
-
-
-class GivenStore(Store):
-    """Nothing is ever added to the given events, so there is no inbox, no queue and no second writer."""
-
-    def __init__(self, bus: Bus, given: list[tuple[object, object]]) -> None:
-        application = bus._application
-        database: Any = _NoDatabase(application)
-        super().__init__(application, database, uuid4(), cast("Any", None), {Bus: bus})
+    def __init__(self) -> None:
         self.units: list[UnitOfWork] = []
-        self.loader = self.committer = cast("Any", self)
-        self.states = States(database, self.loader, self.catalog, Cache(0, 0))
-        self._streams: dict[str, list[StoredEvent]] = {}
-        self._history = [self._stored(id_text(id), event) for id, event in given]
+        """All that have committed. All but the natural keys is read from here."""
+        self._keys: dict[tuple[str | None, str | None], str] = {}
 
-    def _stored(self, stream_id: str, event: object) -> StoredEvent:
-        stream = self._streams.setdefault(stream_id, [])
-        name, data = self.catalog.stored_name(type(event)), encode(event).decode()
-        stream.append(StoredEvent(stream_id, len(stream) + 1, name, data, datetime.now(UTC), None, None))
-        return stream[-1]
+    async def load(self, request: LoadRequest, within: Transaction | None = None) -> LoadRequest:
+        request.rows = [self._rows(each) for each in request.streams]
+        request.matches = [self._matches(each.tags, each.types) for each in request.boundaries]
+        request.marks = {key: mark for key in request.inbox if (mark := self._mark(key))}
+        return request
 
-    @property
-    def indexes_are_declared(self) -> bool:
-        return False
-
-    async def declare_indexes(self) -> list[str]:
-        self.tag_indexes = {field.tag.name: [] for fields in self.catalog.events.values() for field in fields}
-        return []
-
-    async def load(self, load: Load, _within: object = None) -> Load:
-        load.rows = [self._rows(request) for request in load.streams]
-        load.matches = [self._matches(request) for request in load.boundaries]
-        return load
+    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+        for mark in unit.marks:
+            if stored := self._mark(InboxKey(mark.message, mark.subscriber)):
+                raise AlreadyHandled(stored.response)
+        for stream_id, _, expected, *_ in unit.streams.values():
+            if (actual := self._rows(StreamRequest(stream_id)).version) != expected:
+                raise ConcurrencyException._of_stream(stream_id, expected, actual, fixed=False)
+        freed = {(w.aggregate, w.old_key) for w in unit.writes.values() if isinstance(w, KeyChange)}
+        keys = {key: id for key, id in self._keys.items() if key not in freed}
+        for write in unit.writes.values():
+            if isinstance(write, BoundaryGuard):
+                if max(self._matches(write.tags, write.types), default=0) > write.after:
+                    raise write.refusal(" and ".join(write.tags))
+            elif isinstance(write, KeyChange):
+                if (write.aggregate, write.new_key) in keys:
+                    raise write.refusal(f"{write.aggregate} {write.new_key!r}")
+                keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key else {}
+            elif not isinstance(write, Snapshot):  # A snapshot only saves time, so loads here do without.
+                raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
+        self.units.append(unit)
+        self._keys = keys
 
     def _rows(self, request: StreamRequest) -> StreamRows:
-        rows = StreamRows()
-        stream_id = request.stream_id if request.natural_key is None else self._stream_with_key(request)
-        if events := self._streams.get(stream_id):
-            rows.stream_id, rows.version, rows.events = stream_id, len(events), events[request.after :]
-            rows.archived = events[-1].type == Archived.__name__
+        rows, id = StreamRows(), request.stream_id
+        if request.natural_key is not None:
+            id = self._keys.get((request.aggregate, request.natural_key), "")
+        for write in (unit.streams[id] for unit in self.units if id in unit.streams):
+            if write.version > write.expected:
+                rows.stream_id, rows.aggregate, _, rows.version, rows.archived = write
+                rows.after = request.after if id == request.stream_id else 0
+        rows.events = [e for u in self.units for e, _ in u.events if e.stream_id == id and e.version > rows.after]
         return rows
 
-    def _stream_with_key(self, request: StreamRequest) -> str:
-        aggregate = self.catalog.aggregate_named(request.aggregate)
-        for stream_id, events in self._streams.items():
-            is_one = aggregate and aggregate.takes(type(self.catalog.read(events[0]).data))
-            if (
-                aggregate
-                and is_one
-                and aggregate.key_of(self.states.fold(aggregate, None, events)) == request.natural_key
-            ):
-                return stream_id
-        return ""
-
-    def _matches(self, request: BoundaryRequest) -> dict[int, StoredEvent]:
+    def _matches(self, tags: list[str], types: list[str] | None) -> dict[int, StoredEvent]:
         return {
             number: event
-            for number, event in enumerate(self._history, 1)
-            if (request.types is None or event.type in request.types)
-            and set(request.tags) <= set(tags_of(self, self.catalog.read(event).data))
+            for number, (event, own) in enumerate((each for unit in self.units for each in unit.events), 1)
+            if (types is None or event.type in types) and set(tags) <= set(own or ())
         }
 
-    async def commit(self, unit: UnitOfWork, _patience: object) -> None:
-        for write in unit.streams.values():  # Only the commit notices a stream that is started twice.
-            if (actual := len(self._streams.get(write.stream_id, ()))) != write.expected:
-                raise ConcurrencyException._of_stream(write.stream_id, write.expected, actual, fixed=True)
-        self.units.append(unit)
+    def _mark(self, key: InboxKey) -> StoredMark | None:
+        marks = (mark for unit in self.units for mark in unit.marks if mark.keep and mark[:2] == key)
+        return next((StoredMark(0, mark.response) for mark in marks), None)
 
-    async def close(self) -> None:
-        await self.services.close()
+    async def begin(self) -> Transaction:
+        raise _needs_postgres()
+
+    async def cancel_scheduled(self, message_id: str) -> bool:
+        raise _needs_postgres()
+
+    async def declare_indexes(self, indexes: list[Index]) -> list[str]:
+        return []
+
+    async def takes_writes(self) -> bool:
+        return True
 
 
-class GivenWorkspace(Workspace):
-    async def lock(self, wants: Sequence[Want]) -> None:
-        """There is no other writer to keep out."""
+def _needs_postgres() -> Exception:
+    return BusException("This handler uses PostgreSQL itself, and a scenario has none. Test it with bus_harness.")

@@ -4,26 +4,34 @@ import asyncio
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from bus.errors import BusException
-from bus.handling.attempt import Attempt
+from bus.handling.call import Call
+from bus.handling.pipeline import Pipeline
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.planning.plan import Call, Plan
+from bus.planning.plan import Plan
+from bus.runtime.client import Bus
+from bus.runtime.wiring import Node, pipeline_on
 from bus.store.router import checked_headers
+from bus.store.store import Store
 from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
-from bus.testing.memory_storage import GivenStore, GivenWorkspace
+from bus.testing.memory_storage import MemoryStorage
 from bus.testing.outcome import Outcome
 
 
-class _NoNode:
-    """Enough for an injected Bus to send, since that only joins the handler's unit of work."""
+class _ScenarioBus(Bus):
+    """What a step gets as its Bus: it can send and open sessions, on the scenario's storage."""
 
-    def __init__(self, store: GivenStore) -> None:
-        self.store = store
+    pipeline: Pipeline
 
-    def __getattr__(self, _name: str) -> Any:
+    @property
+    def _store(self) -> Store:
+        return self.pipeline.store
+
+    @property
+    def _node(self) -> Node:
         raise BusException("A scenario runs one handler, which cannot invoke another. Test it with bus_harness.")
 
 
@@ -33,14 +41,14 @@ class Scenario:
     def __init__(
         self, config: str | PathLike[str] = "config.toml", *, services: Mapping[Any, object] | None = None
     ) -> None:
-        self._bus = isolated_bus(config, services or {}, None, "scenario")
-        self._given: list[tuple[object, object]] = []
+        self._bus = isolated_bus(_ScenarioBus, config, services or {}, None, "scenario")
+        self._given: list[tuple[object, tuple[object, ...]]] = []
 
     def given(self, stream_id: object, *events: object) -> Self:
         """Add to the past. A boundary sees the tagged events of every stream, in the order given."""
         if not events:
             raise TypeError('given() takes a stream id and then its events, as in given("a-1", AccountOpened(...)).')
-        self._given += [(stream_id, event) for event in events]
+        self._given.append((stream_id, events))
         return self
 
     def when(
@@ -70,25 +78,32 @@ class Scenario:
 
     async def _run(self, plans: list[Plan], envelope: Envelope, response_type: type | None) -> Outcome:
         application, outcome = self._bus._application, Outcome()
-        store = GivenStore(self._bus, self._given)
-        self._bus._opened = cast("Any", _NoNode(store))
+        pipeline = self._bus.pipeline = pipeline_on(storage := MemoryStorage(), application, {Bus: self._bus})
+        size = application.config.limits.events_per_commit
         try:
+            for stream_id, events in self._given:
+                for start in range(0, len(events), size):
+                    async with self._bus.session() as session:
+                        session.events.append(stream_id, *events[start : start + size])
+                        await session.save_changes()
+            past = len(storage.units)
             for plan in plans:
                 call = Call(
                     plan, envelope, application.decode, invoked=True, repeatable=False, response_type=response_type
                 )
-                attempt = Attempt(call, GivenWorkspace(store))
-                response, problem = await attempt.run()
-                outcome.response = response if outcome.response is None else outcome.response
-                outcome.problem = outcome.problem or problem
+                [attempt] = await pipeline.run([call])
+                if attempt.error is not None:
+                    raise attempt.error
+                outcome.response = attempt.response if outcome.response is None else outcome.response
+                outcome.problem = outcome.problem or attempt.problem
                 outcome.stopped |= attempt.decision.stop is not None
         finally:
-            await store.close()
-        for unit in store.units:
+            await pipeline.host.services.close()
+        for unit in storage.units[past:]:
             for error in unrouted_in(unit):
                 raise error
             for stored, _ in unit.events:
-                outcome.events.append(event := store.catalog.read(stored).data)
+                outcome.events.append(event := application.catalog.read(stored).data)
                 outcome.streams.setdefault(stored.stream_id, []).append(event)
             for sent, is_scheduled in sent_in(unit):
                 (outcome.scheduled if is_scheduled else outcome.sent).append(decoded(application, sent))

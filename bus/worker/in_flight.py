@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable
 from time import monotonic
 
+from bus.handling.call import Call
 from bus.handling.lanes import Job
 from bus.model.envelope import Envelope
-from bus.planning.plan import Call
 from bus.rabbitmq.consumer import Delivery
 
 
-class Ticket:
+class InFlight:
     def __init__(self, envelope: Envelope, delivery: Delivery | None = None) -> None:
         self.envelope = envelope
         self.delivery = delivery
@@ -21,9 +21,11 @@ class Ticket:
         """The table queue whose prefetch it counts against."""
         self.subscriber: str | None = None
         self.lost = self.crashes = 0
+        """How many workers died holding it, and how many of those while it was watched."""
         self.parking: asyncio.Event | None = None
         """Made when it is to move from the broker to the table, and set once it has."""
         self.unfinished = 0
+        """How many of its handlers have yet to finish."""
         self.running = False
         self.received_at = monotonic()
 
@@ -39,8 +41,8 @@ class Ticket:
 
 
 class QueuedJob(Job):
-    __slots__ = ("ticket",)
+    __slots__ = ("held",)
 
-    def __init__(self, call: Call, start: Callable[["QueuedJob"], None], ticket: Ticket) -> None:
+    def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight) -> None:
         super().__init__(call, start)  # type: ignore[arg-type]
-        self.ticket = ticket
+        self.held = held

@@ -7,22 +7,24 @@ consumer timeout; and when it is stuck behind a slow stream, taking up room that
 
 import asyncio
 from collections import Counter
+from collections.abc import Sequence
 from time import monotonic
 
 from msgspec import DecodeError
 from msgspec.structs import replace
 
 from bus.config.settings import Listen
-from bus.handling.lanes import Lanes
+from bus.handling.gates import Gate
 from bus.loops import Loop
 from bus.model.envelope import Envelope
-from bus.postgres.database import Row
-from bus.postgres.envelopes import from_columns, to_columns
+from bus.model.unit import UnitOfWork
+from bus.postgres.envelopes import from_columns
+from bus.postgres.tables import queued
 from bus.rabbitmq.consumer import Delivery
-from bus.store.store import Store
+from bus.runtime.wiring import Node
 from bus.telemetry import metrics
 from bus.worker.dispatch import Dispatcher
-from bus.worker.in_flight import Ticket
+from bus.worker.in_flight import InFlight, QueuedJob
 
 _STUCK = 1.0
 _OVERFLOW = 10
@@ -31,13 +33,13 @@ _PARK_BYTES = 8 * 1024 * 1024
 
 
 class Intake:
-    def __init__(self, store: Store, lanes: Lanes) -> None:
-        config = store.application.config
-        self.dispatcher = Dispatcher(store, lanes, self._finished)
-        self.loop = Loop("Reading the queues in PostgreSQL", self._turn)
-        self.tickets: dict[Ticket, None] = {}
-        self.local = store.application.router.local.name
-        self._store = store
+    def __init__(self, node: Node, gates: Sequence[Gate[QueuedJob]]) -> None:
+        config = node.config
+        self.dispatcher = Dispatcher(node.pipeline, gates, self._finished)
+        self.loop = Loop("Reading the queues in PostgreSQL", self._turn, wakes_on=_queues_a_message)
+        self.in_flight: dict[InFlight, None] = {}
+        self.local = node.application.router.local.name
+        self._database, self._owner = node.database, node.id
         self._config = config
         # With RabbitMQ too, so that what was queued before it was configured is not stranded.
         self.windows = {listen.queue: listen.prefetch for listen in (*config.listen, Listen(queue=self.local))}
@@ -46,58 +48,58 @@ class Intake:
         """The size of each row held."""
         self._row_bytes = 0
         self._done: list[int] = []
-        self._to_park: list[Ticket] = []
+        self._to_park: list[InFlight] = []
         self._parking_bytes = 0
         self._in_doubt = False
         self._outages = 0
         self._looked_at = monotonic()
 
     def receive(self, delivery: Delivery) -> None:
-        ticket = Ticket(delivery.envelope, delivery)
-        metrics.consumed("rabbitmq", ticket.envelope.queue or "")
+        held = InFlight(delivery.envelope, delivery)
+        metrics.consumed("rabbitmq", held.envelope.queue or "")
         if delivery.redelivered and self._has_room():
-            ticket.lost = 1
-            self._park(ticket)
-        self.tickets[ticket] = None
-        self.dispatcher.dispatch(ticket)
+            held.lost = 1
+            self._park(held)
+        self.in_flight[held] = None
+        self.dispatcher.dispatch(held)
 
-    def _finished(self, ticket: Ticket) -> None:
-        del self.tickets[ticket]
-        if ticket.delivery is not None:
-            ticket.delivery.ack()
-        if ticket.row is not None:
-            self._leave_window(ticket)
-            self._done.append(ticket.row)
+    def _finished(self, held: InFlight) -> None:
+        del self.in_flight[held]
+        if held.delivery is not None:
+            held.delivery.ack()
+        if held.row is not None:
+            self._leave_window(held)
+            self._done.append(held.row)
             self.loop.wake()
 
     async def claim(self) -> bool:
         """Delete the rows that are done and take more. True if there were any to take."""
-        database, done = self._store.database, list(self._done)
+        database, done = self._database, list(self._done)
         room = self._has_room() and not self.dispatcher.stopping
-        counts = [max(0, size - self._taken[queue]) if room else 0 for queue, size in self.windows.items()]
+        counts = {queue: max(0, size - self._taken[queue]) if room else 0 for queue, size in self.windows.items()}
         free_bytes = self._config.limits.memory - self._row_bytes
-        rows = await database.fetch("exchange_queued", self._store.node, done, list(self.windows), counts, free_bytes)
+        rows = await queued.exchange(database, self._owner, done, counts, free_bytes)
         del self._done[: len(done)]
         for row_id in done:
             self._row_bytes -= self._rows.pop(row_id, 0)
         for row in rows:
             # If this worker was thought dead, its rows were released and may come round again.
-            if row["id"] not in self._rows:
+            if row.id not in self._rows:
                 self._take(row)
         return bool(rows or done)
 
     async def release(self) -> None:
         """On the way out: give back what was not finished, with no mark against it."""
         await self.claim()
-        await self._store.database.fetch("release_queued", self._store.node, [])
+        await queued.release(self._database, self._owner, [])
 
     async def _turn(self) -> float:
         # One task does all of this, so that it always knows exactly which rows it holds.
-        database = self._store.database
+        database = self._database
         # A crash of PostgreSQL can also undo the latest deletions, which brings back rows marked as ours.
         if self._in_doubt or self._outages != database.outages:
             self._in_doubt, self._outages = True, database.outages
-            await database.fetch("release_queued", self._store.node, list(self._rows))
+            await queued.release(database, self._owner, list(self._rows))
         self._in_doubt = True
         if monotonic() - self._looked_at > _STUCK / 2:
             self._look_for_stuck()
@@ -107,30 +109,30 @@ class Intake:
         self._in_doubt = False
         return 0 if busy else 0.1 if database.pooled else 0.5
 
-    def _take(self, row: Row) -> None:
+    def _take(self, row: queued.QueuedRow) -> None:
         try:
-            envelope = from_columns(row["envelope"], row["body"])
+            envelope = from_columns(row.envelope, row.body)
         except (DecodeError, RecursionError):
             # Edited by hand. Having no type, it becomes a dead letter, and the rows behind it go on.
-            envelope = Envelope(message_id=f"unreadable queued row {row['id']}", message_type="", body=row["body"])
-        ticket = Ticket(envelope if envelope.queue else replace(envelope, queue=row["queue"]))
-        ticket.subscriber, ticket.lost, ticket.crashes = row["subscriber"], row["lost"], row["crashes"]
-        ticket.window = row["queue"]
-        self._taken[row["queue"]] += 1
-        self._hold(ticket, row["id"])
-        self.tickets[ticket] = None
-        metrics.consumed("postgresql", row["queue"])
-        self.dispatcher.dispatch(ticket)
+            envelope = Envelope(message_id=f"unreadable queued row {row.id}", message_type="", body=row.body)
+        held = InFlight(envelope if envelope.queue else replace(envelope, queue=row.queue))
+        held.subscriber, held.lost, held.crashes = row.subscriber, row.lost, row.crashes
+        held.window = row.queue
+        self._taken[row.queue] += 1
+        self._hold(held, row.id)
+        self.in_flight[held] = None
+        metrics.consumed("postgresql", row.queue)
+        self.dispatcher.dispatch(held)
 
-    def _hold(self, ticket: Ticket, row_id: int) -> None:
-        ticket.row = row_id
-        self._rows[row_id] = len(ticket.envelope.body)
-        self._row_bytes += len(ticket.envelope.body)
+    def _hold(self, held: InFlight, row_id: int) -> None:
+        held.row = row_id
+        self._rows[row_id] = len(held.envelope.body)
+        self._row_bytes += len(held.envelope.body)
 
-    def _leave_window(self, ticket: Ticket) -> None:
-        if ticket.window is not None:
-            self._taken[ticket.window] -= 1
-            ticket.window = None
+    def _leave_window(self, held: InFlight) -> None:
+        if held.window is not None:
+            self._taken[held.window] -= 1
+            held.window = None
 
     def _has_room(self) -> bool:
         rows = len(self._rows) + len(self._to_park)
@@ -139,45 +141,48 @@ class Intake:
 
     def _look_for_stuck(self) -> None:
         now = self._looked_at = monotonic()
-        stuck = {t for t in self.tickets if now - t.received_at > _STUCK and not t.running}
-        for ticket in stuck:
-            self._leave_window(ticket)
-        unacked = [t for t in self.tickets if t.delivery is not None and t.parking is None and t.delivery.alive]
-        # Half is enough: with the window all but full, the other streams would go through it in single file.
-        crowds = Counter(t.envelope.queue for t in unacked if t in stuck)
+        stuck = {t for t in self.in_flight if now - t.received_at > _STUCK and not t.running}
+        for held in stuck:
+            self._leave_window(held)
+        unacked = [t for t in self.in_flight if t.delivery is not None and t.parking is None and t.delivery.alive]
+        # Half is enough: with the window nearly full, the other streams' messages would come one at a time.
+        stuck_in = Counter(t.envelope.queue for t in unacked if t in stuck)
         heavy = 2 * sum(len(t.envelope.body) for t in unacked if t in stuck) >= self._config.limits.memory
-        for ticket in unacked:
-            queue, age = ticket.envelope.queue or "", now - ticket.received_at
-            crowded = not self.dispatcher.stopping and (heavy or 2 * crowds[queue] >= self.windows[queue])
+        for held in unacked:
+            queue, age = held.envelope.queue or "", now - held.received_at
+            crowded = not self.dispatcher.stopping and (heavy or 2 * stuck_in[queue] >= self.windows[queue])
             # Running ones too, so that the table has a queue's oldest, which the next worker takes first.
             if ((crowded and age > _STUCK) or age > self._config.rabbitmq.hold) and self._has_room():
-                self._park(ticket)
+                self._park(held)
 
-    def _park(self, ticket: Ticket) -> None:
-        ticket.parking = asyncio.Event()
-        self._to_park.append(ticket)
-        self._parking_bytes += len(ticket.envelope.body)
+    def _park(self, held: InFlight) -> None:
+        held.parking = asyncio.Event()
+        self._to_park.append(held)
+        self._parking_bytes += len(held.envelope.body)
         self.loop.wake()
 
     async def _move_to_table(self) -> None:
-        self._to_park = [ticket for ticket in self._to_park if ticket.unfinished]
-        self._parking_bytes = sum(len(ticket.envelope.body) for ticket in self._to_park)
+        self._to_park = [held for held in self._to_park if held.unfinished]
+        self._parking_bytes = sum(len(held.envelope.body) for held in self._to_park)
         batch, size = [], 0
-        for ticket in self._to_park[:1000]:
-            batch.append(ticket)
-            if (size := size + len(ticket.envelope.body)) > _PARK_BYTES:
+        for held in self._to_park[:1000]:
+            batch.append(held)
+            if (size := size + len(held.envelope.body)) > _PARK_BYTES:
                 break
         if not batch:
             return
-        columns = zip(*((ticket.lost, *to_columns(ticket.envelope)) for ticket in batch), strict=True)
-        rows = await self._store.database.fetch("park", self._store.node, self.local, *columns)
+        ids = await queued.park(self._database, self._owner, self.local, [(each.lost, each.envelope) for each in batch])
         del self._to_park[: len(batch)]
         self._parking_bytes -= size
-        for ticket, row_id in zip(batch, sorted(row["id"] for row in rows), strict=True):
-            assert ticket.delivery is not None and ticket.parking is not None
-            self._hold(ticket, row_id)
-            ticket.delivery.ack()
-            ticket.delivery = None
-            ticket.parking.set()
-            if not ticket.unfinished:
+        for held, row_id in zip(batch, ids, strict=True):
+            assert held.delivery is not None and held.parking is not None
+            self._hold(held, row_id)
+            held.delivery.ack()
+            held.delivery = None
+            held.parking.set()
+            if not held.unfinished:
                 self._done.append(row_id)
+
+
+def _queues_a_message(unit: UnitOfWork) -> bool:
+    return any(message.destination.kind == "table" and not message.scheduled for message in unit.messages)

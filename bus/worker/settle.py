@@ -1,15 +1,14 @@
 """Storing what a queued message comes to when it is not handled: a later retry, a dead letter, a reply."""
 
-import asyncio
-from contextlib import suppress
-
 from bus.codec.strict import decode
+from bus.handling.call import Call
+from bus.handling.pipeline import Pipeline
 from bus.handling.respond import reply_to
 from bus.handling.retries import standing
-from bus.model.envelope import Envelope
+from bus.loops import Backoff
+from bus.model.envelope import Envelope, log_fields
 from bus.model.reply import Answer, Failure
 from bus.model.unit import DeadLetter, InboxMark, Message, UnitOfWork
-from bus.planning.plan import Call, log_fields
 from bus.postgres.committer import AlreadyHandled
 from bus.store.store import Store
 from bus.telemetry import metrics
@@ -17,21 +16,20 @@ from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text, traceback_text
 
 
-async def settle_failure(store: Store, call: Call, error: Exception) -> None:
+async def settle_failure(pipeline: Pipeline, call: Call, error: Exception) -> None:
     """Do what the policy says comes after its retries in place."""
+    store = pipeline.store
     if isinstance(error, AlreadyHandled):
         if error.response is not None and call.envelope.reply_to is not None:
             await store_messages(store, [reply_to(call.envelope, decode(Answer, error.response))])
         return
     envelope, fields = call.envelope, call.log_fields()
-    policy, failures = standing(store, call, error)
-    unit = UnitOfWork()
-    # If another delivery of the message has succeeded meanwhile, this failure is of no account.
-    unit.marks.append(InboxMark(*call.inbox_key, keep=0))
+    policy, failures = standing(pipeline.host.application, call, error)
+    unit = unless_handled(call)
     place = failures - 1 - len(policy.retry)
     if 0 <= place < len(policy.schedule):
         delay = policy.schedule[place]
-        unit.messages.append(Message(store.application.router.local, envelope, call.plan.name, None, delay))
+        unit.messages.append(Message(store.router.local, envelope, call.plan.name, None, delay))
         if await _commit(store, unit):
             log.warning("Scheduled a retry", **fields, seconds=delay, attempt=envelope.attempts, error=describe(error))
     elif policy.then == "discard":
@@ -42,13 +40,20 @@ async def settle_failure(store: Store, call: Call, error: Exception) -> None:
         await dead_letter(store, envelope, call.plan.name, error, unit)
 
 
+def unless_handled(call: Call) -> UnitOfWork:
+    """A unit that is refused if another delivery of the message has succeeded, which makes this failure moot."""
+    unit = UnitOfWork()
+    unit.marks.append(InboxMark(*call.inbox_key, keep=0))
+    return unit
+
+
 async def dead_letter(
     store: Store, envelope: Envelope, handler: str | None, error: Exception, unit: UnitOfWork | None = None
 ) -> None:
     unit = unit or UnitOfWork()
     error_type = type(error).__name__
     traceback = traceback_text(error) if envelope.attempts and error.__traceback__ else None
-    local = store.application.router.local.name
+    local = store.router.local.name
     unit.dead_letters.append(DeadLetter(envelope, local, handler, error_type, error_text(error), traceback))
     unit.size = len(envelope.body)
     _add_failure_reply(unit, envelope, error)
@@ -71,15 +76,13 @@ def _add_failure_reply(unit: UnitOfWork, envelope: Envelope, error: Exception) -
 
 async def _commit(store: Store, unit: UnitOfWork) -> bool:
     """Until it succeeds: the delivery may not be acked before. False if the message has been handled."""
-    pause = 0.1
-    with suppress(AlreadyHandled):
-        while True:
-            try:
-                await store.committer.commit(unit, None)
-                return True
-            except AlreadyHandled:
-                raise
-            except Exception as error:
-                log.error("Cannot store a failed message, so holding on to it", error=describe(error))
-            await asyncio.sleep(pause := min(pause * 2, 30))
-    return False
+    backoff = Backoff(first=0.2, longest=30, at_once=False)
+    while True:
+        try:
+            await store.storage.commit(unit, None, None)
+            return True
+        except AlreadyHandled:
+            return False
+        except Exception as error:
+            log.error("Cannot store a failed message, so holding on to it", error=describe(error))
+        await backoff.wait()

@@ -1,20 +1,21 @@
-"""A worker: a Bus that also consumes its queues and does the chores."""
+"""A worker: a Bus that also consumes its queues and maintains the tables."""
 
 import asyncio
 from contextlib import AsyncExitStack, suppress
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
-from bus.features.projections.follower import Readers
 from bus.loops import cancel
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import incomplete_index
 from bus.rabbitmq.consumer import Consumer
 from bus.runtime.client import Bus
+from bus.runtime.wiring import FEATURES
 from bus.telemetry.logs import log
+from bus.worker.crash_guard import CrashGuard
 from bus.worker.gauges import Gauges
 from bus.worker.intake import Intake
-from bus.worker.maintenance import Upkeep
+from bus.worker.maintenance import Maintenance
 
 
 class Worker:
@@ -24,17 +25,18 @@ class Worker:
         self.bus = bus
         node = self.node = bus._new_node()
         config = node.config
-        self.intake = Intake(node.store, node.lanes)
-        self.upkeep = Upkeep(node, self.intake.loop.wake)
-        self.readers = Readers(node.store)
+        gates = [make(node) for feature in FEATURES for make in feature.gates]
+        self.intake = Intake(node, [*gates, CrashGuard(node.database, config.limits.crashes)])
+        self.maintenance = Maintenance(node, self.intake.loop.wake)
+        self.loops = [*self.maintenance.loops, *(make(node) for feature in FEATURES for make in feature.loops)]
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
             self.consumer = Consumer(
                 config.rabbitmq, config.listen, self.intake.receive, max_bytes=config.limits.memory
             )
-        node.presence.on_wake = self._wake
-        node.release.own_queues = set(self.intake.windows)
-        node.release.observers.append(self._committed)
+        node.heartbeat.on_wake = self._wake
+        node.after_commit.own_queues = set(self.intake.windows)
+        node.after_commit.observers.append(self._committed)
         self._running = False
         self._exits = AsyncExitStack()
 
@@ -43,7 +45,7 @@ class Worker:
         """Why it is not consuming. Empty when it is."""
         checks = {
             "starting or stopping": self._running,
-            "PostgreSQL is unreachable": self.node.presence.alive,
+            "PostgreSQL is unreachable": self.node.heartbeat.alive,
             "not consuming from RabbitMQ": self.consumer is None or self.consumer.ready,
         }
         return [reason for reason, passed in checks.items() if not passed]
@@ -55,9 +57,9 @@ class Worker:
             exits.push_async_exit(self.bus)
             if node.incomplete_indexes:
                 raise ConfigurationException([str(incomplete_index(name)) for name in node.incomplete_indexes])
-            for provider in node.application.surroundings.providers.values():
+            for provider in node.application.context.providers.values():
                 if not provider.per_message:
-                    await node.store.services.get(provider)
+                    await node.host.services.get(provider)
             if node.relay is not None:
                 with suppress(UnavailableException):  # The consumer reports it, and both keep trying.
                     await node.relay.publisher.prepare()
@@ -65,11 +67,11 @@ class Worker:
                 log.warning("A route names an exchange, so its messages wait in the outbox until RabbitMQ is set")
             await exits.enter_async_context(Gauges(node, lambda: not self.not_ready))
             exits.push_async_callback(self._drain)
-            await self.readers.start()
+            for loop in self.loops:
+                await loop.start()
             # What an earlier worker left in the table is older than anything that the broker still has.
             await self.intake.claim()
-            for loop in (self.intake.loop, *self.upkeep.loops):
-                await loop.start()
+            await self.intake.loop.start()
             if self.consumer is not None:
                 await self.consumer.start()
             self._exits = exits.pop_all()
@@ -85,9 +87,8 @@ class Worker:
         dispatcher.stopping = True
         if self.consumer is not None:
             await self.consumer.stop_receiving()
-        for loop in self.upkeep.loops:
+        for loop in self.loops:
             await loop.stop()
-        await self.readers.stop()
         if dispatcher.tasks:
             _, late = await asyncio.wait(dispatcher.tasks, timeout=self.node.config.service.drain_timeout)
             if late:
@@ -102,15 +103,15 @@ class Worker:
             await self.node.finish_sending()
             await self.consumer.close()
 
+    async def caught_up(self) -> bool:
+        """Whether its loops have done all that earlier commits call for."""
+        return all([await loop.caught_up() for loop in self.loops])
+
     def _wake(self) -> None:
         self.intake.loop.wake()
-        self.upkeep.scheduler.wake()
+        self.maintenance.scheduler.wake()
 
     def _committed(self, unit: UnitOfWork) -> None:
-        if unit.events:
-            self.readers.wake()
-        for message in unit.messages:
-            if message.scheduled:
-                self.upkeep.scheduler.wake()
-            elif message.destination.kind == "table":
-                self.intake.loop.wake()
+        for loop in (self.intake.loop, *self.loops):
+            if loop.wakes_on is not None and loop.wakes_on(unit):
+                loop.wake()

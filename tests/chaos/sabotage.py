@@ -26,9 +26,9 @@ async def damage_schema(db, sabotage):
             CREATE TRIGGER forget BEFORE INSERT ON inbox FOR EACH ROW EXECUTE FUNCTION forget()
         """)
     elif sabotage == "version-check":
-        routine = await db.fetchval("SELECT pg_get_functiondef('commit_group'::regproc)")
+        routine = await db.fetchval("SELECT pg_get_functiondef('commit_units'::regproc)")
         if _VERSION_GUARD not in routine:
-            raise LookupError(f"commit_group no longer says {_VERSION_GUARD!r}. Update this sabotage.")
+            raise LookupError(f"commit_units no longer says {_VERSION_GUARD!r}. Update this sabotage.")
         await db.execute(routine.replace(_VERSION_GUARD, "false"))
         # The primary key is the second line of defence.
         await db.execute("ALTER TABLE events DROP CONSTRAINT events_pkey; CREATE INDEX ON events (stream_id, version)")

@@ -272,7 +272,7 @@ async def test_a_stream_is_paged_and_its_state_is_that_of_all_its_events(start, 
         session.events.start_stream(Account, "broken", AccountOpened("o"), Deposited(1))
         await session.save_changes()
     await db.execute("UPDATE events SET type = 'Forgotten' WHERE stream_id = 'broken' AND version = 2")
-    console.worker.node.store.states.cache.clear()
+    console.worker.node.store.aggregates.cache.clear()
     await console.bus.invoke(Count("plain"), message_id="count")
 
     first = await console.http.get("/streams?id=a-1")

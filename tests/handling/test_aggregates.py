@@ -33,6 +33,7 @@ from bus import (
     consistent_aggregate_handler,
 )
 from tests.support.bank import Account, Credited, Opened, append, history, latest, open_account, start
+from tests.support.statements import names, record_statements
 
 calls = []
 
@@ -414,15 +415,13 @@ async def test_a_decision_on_a_stale_cache_is_dropped_and_counts_as_no_failure(s
     assert calls == seen
 
 
-async def test_on_a_current_cache_invoke_takes_one_round_trip_and_decides_once(bus, monkeypatch):
+async def test_on_a_current_cache_invoke_takes_one_round_trip_and_decides_once(bus):
     await open_account(bus, balance=10)
-    database, statements = bus._node.database, []
-    fetch = database.fetch
-    monkeypatch.setattr(database, "fetch", lambda name, *rest: statements.append(name) or fetch(name, *rest))
+    ran = record_statements(bus._node.database)
     await bus.invoke(Spend("a", 1))
     with pytest.raises(ProblemException):
         await bus.invoke(Spend("a", 50))
-    assert (statements, calls) == (["commit_group", "load_group"], [10, 9])
+    assert (names(ran), calls) == (["commit_units", "load_group"], [10, 9])
     await append(bus, "a", Archived())
     with pytest.raises(StreamArchivedException):
         await bus.invoke(Spend("a", 1))

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from bus import ConcurrencyException, EventStream, StreamLockedException, UpdatedAggregate, WriteAggregate
 from tests.support.bank import Account, Credited, Opened, append, history, latest, open_account, start
+from tests.support.statements import names, record_statements
 from tests.support.waiting import eventually
 
 calls = []
@@ -90,14 +91,12 @@ async def balances(bus, ids="ab"):
     return [(await latest(bus, id)).balance for id in ids]
 
 
-async def test_both_streams_load_in_one_round_trip_and_commit_in_another(bus, monkeypatch):
+async def test_both_streams_load_in_one_round_trip_and_commit_in_another(bus):
     await open_account(bus)
     await start(bus, Stock, "s", Sold())
-    database, statements = bus._node.database, []
-    fetch = database.fetch
-    monkeypatch.setattr(database, "fetch", lambda name, *rest: statements.append(name) or fetch(name, *rest))
+    ran = record_statements(bus._node.database)
     assert await bus.invoke(Buy("a", "s")) == Stock(2)
-    assert statements == ["load_group", "commit_group"]
+    assert names(ran) == ["load_group", "commit_units"]
 
 
 @pytest.mark.parametrize(("command", "stale"), [(Transfer("a", "b", 1, 1), "b"), (Locked("b", "a", 1), "b")])

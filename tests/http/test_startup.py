@@ -10,7 +10,7 @@ import pytest
 
 from bus import ConfigurationException
 from bus.http import get
-from bus.http.endpoints import find_endpoints
+from bus.http.endpoints import plan_endpoints
 from bus.http.server import serving, serving_endpoints
 
 MISTAKES = """
@@ -58,7 +58,7 @@ MISTAKES = """
 
 def test_all_mistakes_are_listed_together(service):
     with pytest.raises(ConfigurationException) as raised:
-        find_endpoints(service(source=MISTAKES).client()._application)
+        plan_endpoints(service(source=MISTAKES).client()._application)
 
     expected = {
         "writes": "must not write",
@@ -93,7 +93,7 @@ def test_an_endpoint_that_takes_no_message_is_no_handler(service):
     """
     application = service(source=source).client()._application
     assert application.plans == []
-    assert [(each.path, each.plan.ahead) for each in find_endpoints(application)] == [
+    assert [(each.path, list(each.plan.ahead)) for each in plan_endpoints(application)] == [
         ("/load", []),
         ("/orders/{id}", []),
     ]

@@ -6,7 +6,8 @@ import pytest
 
 from bus import ConfigurationException
 from bus.model.indexes import Index
-from bus.postgres.schema import declare_indexes, migrations
+from bus.postgres.schema import migrations
+from bus.postgres.tables.indexes import declare_indexes
 from tests.support.rig import adds
 from tests.support.tallies import Added
 

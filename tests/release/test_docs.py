@@ -67,8 +67,8 @@ def test_an_example_has_no_mistakes_and_its_main_runs(name, project, postgres_ur
     script = f"""
 import asyncio, doc_{name} as example
 from bus import Bus
-from bus.http.endpoints import find_endpoints
-find_endpoints(Bus.from_config("own.toml")._application)
+from bus.http.endpoints import plan_endpoints
+plan_endpoints(Bus.from_config("own.toml")._application)
 if hasattr(example, "main"):
     asyncio.run(example.main())
 """

@@ -14,6 +14,7 @@ from bus import (
     WriteAggregate,
 )
 from tests.support.bank import append, latest, start
+from tests.support.statements import names, record_statements
 
 
 class Number(Struct, frozen=True):
@@ -91,14 +92,12 @@ async def test_a_command_finds_its_stream_by_key_and_its_version_is_checked(bus,
         await bus.invoke(command(TWO))
 
 
-async def test_the_key_is_resolved_in_the_loads_own_round_trip(bus, service, monkeypatch):
+async def test_the_key_is_resolved_in_the_loads_own_round_trip(bus, service):
     await place(bus, ONE)
     async with service().client() as fresh:
-        database, statements = fresh._node.database, []
-        fetch = database.fetch
-        monkeypatch.setattr(database, "fetch", lambda name, *rest: statements.append(name) or fetch(name, *rest))
+        ran = record_statements(fresh._node.database)
         await fresh.invoke(Add(ONE))
-        assert statements == ["load_group", "commit_group"]
+        assert names(ran) == ["load_group", "commit_units"]
 
 
 async def test_a_changed_key_frees_the_old_one_however_it_was_appended(bus, service):

@@ -92,7 +92,7 @@ async def working(made):
 
 
 async def caught_up(worker):
-    await eventually(worker.readers.caught_up)
+    await eventually(worker.caught_up)
 
 
 async def amounts(db, table="seen"):

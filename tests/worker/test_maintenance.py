@@ -3,10 +3,18 @@
 import asyncio
 from collections import Counter
 from datetime import timedelta
+from functools import partial
 from uuid import uuid4
 
+import pytest
+
+from bus.errors import ConfigurationException
+from bus.model.unit import InboxKey, InboxMark
+from bus.postgres.loader import Loader, LoadRequest, StreamRequest, TagRequest
+from bus.postgres.tables import inbox, outbox, queued, scheduled
 from bus.worker.worker import Worker
 from tests.support.rig import adds
+from tests.support.statements import record_statements
 from tests.support.tallies import Add
 from tests.support.waiting import eventually
 
@@ -28,20 +36,6 @@ FILL = f"""
 """
 
 
-def record_statements(worker):
-    """The name and the rows of each statement that the worker runs."""
-    database, ran = worker.node.database, []
-    fetch_on = database.fetch_on
-
-    async def recording(connection, name, arguments, **options):
-        rows = await fetch_on(connection, name, arguments, **options)
-        ran.append((name, rows))
-        return rows
-
-    database.fetch_on = recording
-    return ran
-
-
 async def test_the_tables_empty_under_traffic_and_a_large_inbox_goes_in_small_batches(rig):
     rig = rig(service={"deduplication_window": 0.3})
     await rig.send([])
@@ -50,7 +44,7 @@ async def test_the_tables_empty_under_traffic_and_a_large_inbox_goes_in_small_ba
         "FROM generate_series(1, 30000) n"
     )
     worker, commands, served_meanwhile = Worker(rig.service.client()), [], 0
-    ran = record_statements(worker)
+    ran = record_statements(worker.node.database)
     async with worker:
         while await rig.count("inbox WHERE subscriber = 'old'"):
             commands += [Add("now", served_meanwhile), Add(f"later-{served_meanwhile}", 0)]
@@ -61,7 +55,7 @@ async def test_the_tables_empty_under_traffic_and_a_large_inbox_goes_in_small_ba
         await rig.has(0, "scheduled")
         await rig.has(0, "inbox WHERE subscriber <> ''")
     assert served_meanwhile >= 3
-    assert max(rows[0][0] for name, rows in ran if name == "expire_inbox") == 1000
+    assert max(rows[0][0] for name, rows in ran if name == "inbox") == 1000
 
 
 async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty(rig, own_postgres):
@@ -73,27 +67,33 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
         await rig.fetch(f"VACUUM ANALYZE {table}")
 
     async def exercise(node, rounds):
-        mine, key = (node.id, "queue:none"), bytes(16)
-        statements = {
-            "load_group": ([(0, "", "Tally", "key", 0, "print")], [(1, ["a", "b"], None)], [(2, key, "")], ["i"], 10),
-            "exchange_queued": (node.id, [0], ["none"], [10], 1000),
-            "delete_sent": (*mine, [0]),
-            "read_outbox": (*mine, 0, 500, 1000),
-            "note_refusals": (*mine, [0], ["reason"]),
-            "adopt_outbox": (node.id, uuid4(), "queue:none", 1000),
-            "outbox_destinations": (),
-            "release_queued": (uuid4(), []),
-            "release_orphans": (),
-            "count_crash": (0, 0),
-            "promote_scheduled": (node.id, 1000, True),
-            "next_due": (),
-            "cancel_scheduled": (key,),
-            "expire_inbox": (1000,),
-            "inbox_token": (key, ""),
-        }
-        for name, arguments in statements.items():
+        db, key = node.database, bytes(16)
+        mine = (db, node.id, "queue:none")
+        streams, tags = [StreamRequest("", "Tally", "key", 0, "print")], [TagRequest(["a", "b"], None)]
+
+        async def load():
+            with pytest.raises(ConfigurationException):  # It has read everything by the time it finds no index "i".
+                await Loader(db).load(LoadRequest(streams, [InboxKey(key, "")], tags, ["i"]))
+
+        for query in (
+            load,
+            partial(queued.exchange, db, node.id, [0], {"none": 10}, 1000),
+            partial(queued.release, db, uuid4(), []),
+            partial(queued.release_orphans, db),
+            partial(queued.set_crashes, db, 0, 0),
+            partial(outbox.delete_sent, *mine, [0]),
+            partial(outbox.read, *mine, 0, 500, 1000),
+            partial(outbox.note_refusals, *mine, {0: "reason"}),
+            partial(outbox.adopt, db, node.id, uuid4(), "queue:none", 1000),
+            partial(outbox.destinations, db),
+            partial(scheduled.promote, db, node.id, 1000, has_broker=True),
+            partial(scheduled.seconds_until_next, db),
+            partial(scheduled.cancel, db, "none"),
+            partial(inbox.expire, db, 1000),
+            partial(inbox.tokens_of, db, InboxMark(key, "", 0)),
+        ):
             for _ in range(rounds):  # Five at once, so that every connection gets its plan.
-                await asyncio.gather(*(node.database.fetch(name, *arguments) for _ in range(5)))
+                await asyncio.gather(*(query() for _ in range(5)))
 
     async with rig.service.client() as bus:
         await bus._node.relay._sweeper.stop()  # It would count the filler's rows while they are uncommitted.
@@ -121,11 +121,17 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
     rig = rig()
     await rig.send(commands := adds(500, streams=500))
     worker = Worker(rig.service.client())
-    ran = record_statements(worker)
+    ran = record_statements(worker.node.database)
+
+    def is_read(rows):
+        return any("body" in row for row in rows)
 
     def on_the_path():
         counts = Counter(
-            name for name, _ in ran if name in ("load_group", "commit_group", "delete_sent", "read_outbox")
+            name
+            for name, rows in ran
+            # The search for unsent messages reads the outbox too, but never a body.
+            if name in ("load_group", "commit_units", "delete_sent") or (name == "outbox" and is_read(rows))
         )
         ran.clear()
         return counts
@@ -138,4 +144,4 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
         rig.amqp.publish(rig.commands, "Add", {"tally_id": "t-0", "n": 500})
         await rig.completed([*commands, Add("t-0", 500)])
         await eventually(lambda: not worker.node.relay.senders)
-        assert on_the_path() == {"load_group": 1, "commit_group": 1, "delete_sent": 1}
+        assert on_the_path() == {"load_group": 1, "commit_units": 1, "delete_sent": 1}

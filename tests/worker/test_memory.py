@@ -19,12 +19,12 @@ class Watched(Worker):
     def __init__(self, service):
         super().__init__(service.client())
         self.most = self.most_bytes = 0
-        dispatch, tickets = self.intake.dispatcher.dispatch, self.intake.tickets
+        dispatch, in_flight = self.intake.dispatcher.dispatch, self.intake.in_flight
 
-        def note(ticket):
-            self.most = max(self.most, len(tickets))
-            self.most_bytes = max(self.most_bytes, sum(len(each.envelope.body) for each in tickets))
-            dispatch(ticket)
+        def note(held):
+            self.most = max(self.most, len(in_flight))
+            self.most_bytes = max(self.most_bytes, sum(len(each.envelope.body) for each in in_flight))
+            dispatch(held)
 
         self.intake.dispatcher.dispatch = note
 
@@ -32,7 +32,7 @@ class Watched(Worker):
         """Give it that many chances to take more."""
         for _ in range(count):
             self.intake.loop.wake()
-            await self.node.database.fetch("next_due")
+            await self.node.database.fetch("SELECT 1")
 
 
 async def test_a_backlog_of_200_000_rows_stays_in_its_table(rig):

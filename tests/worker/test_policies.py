@@ -6,6 +6,7 @@ import pytest
 from msgspec import Struct
 
 from bus import ConcurrencyException, Envelope, OutgoingMessages, ProblemDetails, Session, on_error
+from bus.model.policies import ErrorPolicy
 from tests.support.bank import ROUTE, Notice, count, notices
 from tests.support.waiting import eventually
 
@@ -73,6 +74,12 @@ VALUE = {"exception": "ValueError", "retry": ["1ms"], "schedule": ["10ms", "10ms
 async def test_a_policy_decides_and_only_the_winning_attempt_sends(service, db, command, rules, attempts, sent, dead):
     assert await settle(service, db, command, *rules) == (sent, dead)
     assert calls == list(range(1, attempts + 1))
+
+
+@pytest.mark.parametrize("module", ["", "bus.", "bus.errors.", "bus.model.", "bus.model.errors."])
+def test_a_rule_matches_an_exception_of_the_bus_wherever_it_has_been_defined(module):
+    assert ErrorPolicy(f"{module}ConcurrencyException").distance(ConcurrencyException()) == 0
+    assert ErrorPolicy(f"other.{module}ConcurrencyException").distance(ConcurrencyException()) is None
 
 
 async def test_a_dead_letter_keeps_the_body_and_no_password(service, db):

@@ -1,74 +1,111 @@
 """Loading a dynamic consistency boundary, and finding the stream for an event that is appended to one."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
-from bus.errors import ConfigurationException
+from bus.errors import ConcurrencyException, ConfigurationException
 from bus.model.aggregates import AggregateType
+from bus.model.catalog import Catalog
 from bus.model.envelope import new_id
 from bus.model.identity import checked
+from bus.model.indexes import tag_index_name
+from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
 from bus.model.tags import EventTagQuery
-from bus.model.unit import BoundaryGuard
-from bus.postgres.loader import BoundaryRequest, Load
-from bus.store.changes import Workspace
+from bus.model.unit import Write, tag_lock
+from bus.postgres.loader import LoadRequest, TagRequest
+from bus.store.changes import Changes
 from bus.text.spelling import did_you_mean
 
 
+class BoundaryGuard(Write, frozen=True):
+    """Refuses the unit if an event numbered above `after` has all the tags and one of the types."""
+
+    kind = "boundary"
+
+    tags: list[str]
+    types: list[str] | None
+    after: int
+
+    def locks(self) -> list[str]:
+        return [tag_lock(self.tags[0])]  # A matching event has every one of the tags, so one lock is enough.
+
+    @classmethod
+    def refusal(cls, subject: str) -> Exception:
+        return ConcurrencyException(f"An event tagged {subject} was committed since the load")
+
+
 async def load_boundary(
-    workspace: Workspace, model: AggregateType, query: EventTagQuery, *, blank_if_empty: bool
+    model: AggregateType, changes: Changes, query: EventTagQuery, *, blank_if_empty: bool
 ) -> EventBoundary[Any]:
-    store = workspace.store
+    store = changes.store
     catalog = store.catalog
     for item in query._items:
         for cls in item.types:
             catalog.add_event(cls)
     if not store.indexes_are_declared:
         await store.declare_indexes()
+    by_tag = _indexes_by_tag(catalog, len(catalog.events))
     indexes: set[str] = set()
     for tag in {tag for item in query._items for tag in item.tags}:
         name = checked(tag, "tag", store.limits.id_length).partition(":")[0]
-        if name not in store.tag_indexes:
+        if name not in by_tag:
             # It would match nothing, and every rule that rests on the boundary would pass.
             raise ConfigurationException(
                 f"The query asks for the tag {name!r}, which no event has."
-                + (did_you_mean(name, store.tag_indexes) or f' Mark a field Annotated[str, Tag("{name}")].')
+                + (did_you_mean(name, by_tag) or f' Mark a field Annotated[str, Tag("{name}")].')
             )
-        indexes.update(store.tag_indexes[name])
+        indexes.update(by_tag[name])
     requests = [
-        BoundaryRequest(list(item.tags), catalog.stored_names(item.types) if item.types else None)
-        for item in query._items
+        TagRequest(list(item.tags), catalog.stored_names(item.types) if item.types else None) for item in query._items
     ]
-    load = await store.loader.load(Load(boundaries=requests, indexes=list(indexes)), workspace.transaction)
+    load = await store.storage.load(LoadRequest(boundaries=requests, indexes=list(indexes)), changes.transaction)
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.
     for request, matches in zip(requests, load.matches, strict=True):
-        workspace.boundaries.append(BoundaryGuard(*request, max(matches, default=0)))
+        changes.writes.append(BoundaryGuard(*request, max(matches, default=0)))
     events = {number: event for matches in load.matches for number, event in matches.items()}
     state = None
     for number in sorted(events):
         state = model.evolve(state, catalog.read(events[number]), stream_id=None)
     if state is None and (events or blank_if_empty):
         state = model.blank(None, 0)
-    return EventBoundary(state, partial(_append, workspace))
+    return EventBoundary(state, partial(_append, changes))
 
 
-def _append(workspace: Workspace, event: object) -> None:
+@lru_cache(maxsize=16)
+def _indexes_by_tag(catalog: Catalog, _known_events: int) -> dict[str, list[str]]:
+    """The indexes that a query for each tag relies on. Made again whenever the catalog has learnt an event."""
+    by_tag: dict[str, list[str]] = {}
+    for cls, fields in catalog.events.items():
+        for name in {field.tag.name for field in fields}:
+            by_tag.setdefault(name, []).append(tag_index_name(catalog, cls))
+    return by_tag
+
+
+def aggregate_of(tag: Tag, catalog: Catalog) -> AggregateType | None:
+    if isinstance(tag.aggregate, type):
+        return catalog.aggregate(tag.aggregate)
+    by_class = (a for a in catalog.aggregates.values() if a.cls.__name__ == tag.aggregate)
+    return catalog.aggregate_named(tag.aggregate) or next(by_class, None)
+
+
+def _append(changes: Changes, event: object) -> None:
     """To the stream of the first tag that is bound to an aggregate, or else to a stream of its own."""
-    application = workspace.store.application
-    application.catalog.stored_name(type(event))
-    fields = application.catalog.events[type(event)]
+    catalog = changes.store.catalog
+    catalog.stored_name(type(event))
+    fields = catalog.events[type(event)]
     if not fields:
         raise ConfigurationException(
             f"{type(event).__name__} has no tag, so no boundary would ever see it. "
             'Mark a field Annotated[str, Tag("name")]; if it is a message, return it in OutgoingMessages.'
         )
     for field in fields:
-        if (aggregate := application.tag_aggregate(field.tag)) and (values := field.values(event)):
-            stream = workspace.open(workspace.want(aggregate, values[0]).id)
+        if (aggregate := aggregate_of(field.tag, catalog)) and (values := field.values(event)):
+            stream = changes.open(changes.store.ref(aggregate, values[0]).id)
             stream.bound_to = aggregate
-            workspace.append(stream, event)
+            changes.append(stream, event)
             return
-    stream = workspace.open(new_id())
+    stream = changes.open(new_id())
     stream.version = 0
-    workspace.append(stream, event)
+    changes.append(stream, event)

@@ -5,38 +5,44 @@ from typing import Any
 
 from bus.codec.records import is_record
 from bus.errors import BusException, ConfigurationException, UnavailableException
+from bus.features.projections import queries
 from bus.features.projections.declare import Projection
 from bus.handling.apply_results import Returned
-from bus.handling.call_step import Runner
+from bus.handling.call_step import StepHost, StepRunner
+from bus.handling.feature import Process
+from bus.model.catalog import Catalog
 from bus.model.events import Event
+from bus.model.results import OutgoingMessages
 from bus.planning.plan import MESSAGE, Step
-from bus.postgres.database import Connection
-from bus.postgres.event_log import ReadSide
-from bus.postgres.schema import migration_script
-from bus.postgres.statements import quoted
-from bus.store.store import Store
+from bus.postgres.schema import lock_migrations, migration_script
+from bus.postgres.side_connection import SideConnection
+from bus.postgres.statements import Connection
 from bus.text.tracebacks import describe
 
 
-def read_side(store: Store) -> ReadSide:
-    return ReadSide(store.database, store.node, store.limits.handler_time)
+def side_connection(process: Process) -> SideConnection:
+    return SideConnection(process.database, process.id, process.host.time_limit)
 
 
-def unwanted_names(store: Store, projection: Projection) -> list[str]:
+def unwanted_names(catalog: Catalog, projection: Projection) -> list[str]:
     """The stored names that it is known not to take. An unknown one might be a former name of one that it does."""
-    wanted = store.catalog.stored_names(projection.event_classes)
-    return [name for name in store.catalog.stored_names([object]) if name not in wanted]
+    wanted = catalog.stored_names(projection.event_classes)
+    return [name for name in catalog.stored_names([object]) if name not in wanted]
 
 
-async def apply(store: Store, projection: Projection, event: Event[Any], connection: Connection) -> list[Any]:
-    """Gives the messages that a subscription returned."""
+async def apply(host: StepHost, projection: Projection, event: Event[Any], connection: Connection) -> list[Any]:
+    """Returns the messages that a subscription returned."""
     if (applier := projection.applier_for(type(event.data))) is None:
         return []
-    result = await _call(store, applier.step, connection, event if applier.wants_envelope else event.data)
+    result = await _call(host, applier.step, connection, event if applier.wants_envelope else event.data)
     if result is None:
         return []
-    returned = Returned(result)
-    if returned.events or returned.starts or returned.effects or returned.stop or returned.response:
+    returned = Returned(result, host.result_types)
+    if (
+        any(any(values) for kind, values in returned.by_type.items() if kind is not OutgoingMessages)
+        or returned.stop
+        or returned.response
+    ):
         raise BusException(f"{applier.step.name} returned what only a handler may. Send a command to one instead.")
     if projection.kind == "subscription":
         return [*returned.outgoing, *returned.plain]
@@ -45,8 +51,8 @@ async def apply(store: Store, projection: Projection, event: Event[Any], connect
     return []
 
 
-async def _call(store: Store, step: Step, connection: Connection, event: object = None) -> Any:
-    runner = Runner(store, {MESSAGE: event, Connection: connection, **store.services.supplied})
+async def _call(host: StepHost, step: Step, connection: Connection, event: object = None) -> Any:
+    runner = StepRunner(host, {MESSAGE: event, Connection: connection})
     try:
         result = await runner.call(step)
     except BaseException as error:
@@ -58,20 +64,18 @@ async def _call(store: Store, step: Step, connection: Connection, event: object 
     return result
 
 
-async def set_up(store: Store) -> None:
+async def set_up(process: Process) -> None:
     """Run every `setup`, one process at a time: CREATE TABLE IF NOT EXISTS fails when two run it at once."""
-    side = read_side(store)
+    side = side_connection(process)
     try:
-        for projection in store.application.projections:
+        for projection in process.application.each(Projection):
             if projection.setup is None:
                 continue
             try:
                 async with side.transaction():
-                    await side.fetch_slowly("lock_migrations", store.database.settings.schema)
-                    [(exists,)] = await side.fetch("schema_exists", projection.schema)
-                    if not exists:
-                        await side.connection.execute(f"CREATE SCHEMA {quoted(projection.schema)}")
-                    await _call_sparing_the_store(store, side, projection, projection.setup)
+                    await lock_migrations(side.untimed)
+                    await queries.create_schema(side, projection.schema)
+                    await _call_sparing_the_store(process.host, side, projection, projection.setup)
             except (UnavailableException, ConfigurationException):
                 raise
             except Exception as error:
@@ -83,21 +87,20 @@ async def set_up(store: Store) -> None:
         side.close()
 
 
-async def reset(store: Store, side: ReadSide, projection: Projection) -> None:
+async def reset(host: StepHost, side: SideConnection, projection: Projection) -> None:
     """Must be the first write of its transaction."""
     if projection.reset is not None:
-        await _call_sparing_the_store(store, side, projection, projection.reset)
+        await _call_sparing_the_store(host, side, projection, projection.reset)
 
 
-async def _call_sparing_the_store(store: Store, side: ReadSide, projection: Projection, step: Step) -> None:
+async def _call_sparing_the_store(host: StepHost, side: SideConnection, projection: Projection, step: Step) -> None:
     """In the bus's schema, `DELETE FROM events` would empty the store, whatever table its author had in mind."""
-    schema = store.database.settings.schema
-    names = re.findall(r"^CREATE TABLE (\w+)", migration_script(schema), re.MULTILINE)
-    own = {table: name for table, name in await side.fetch("table_ids", schema, [*names, "migrations"])}  # noqa: C416
-    await side.fetch("enter_schema", projection.schema)
-    await _call(store, step, side.connection)
-    if written := await side.fetch("tables_written", list(own)):
+    names = re.findall(r"^CREATE TABLE (\w+)", migration_script(side.schema), re.MULTILINE)
+    own = await queries.table_ids(side, [*names, "migrations"])
+    await queries.enter_schema(side, projection.schema)
+    await _call(host, step, side.connection)
+    if written := await queries.tables_written(side, list(own)):
         raise ConfigurationException(
-            f"{step.name} changes {own[written[0][0]]!r}, which is a table of the bus's, so it was undone. "
+            f"{step.name} changes {own[written[0]]!r}, which is a table of the bus's, so it was undone. "
             f'Give yours another name, or a schema of its own with @{projection.kind}(..., schema="...").'
         )

@@ -30,14 +30,14 @@ def projection(lifecycle: Lifecycle, *, schema: str | None = None) -> Callable[[
         raise ConfigurationException(
             "@projection needs a lifecycle. Write @projection(Lifecycle.ASYNC) or @projection(Lifecycle.INLINE)."
         )
-    return note("projection", Declared("projection", lifecycle, _checked(schema)))
+    return note("feature", Declared("projection", lifecycle, _checked(schema)))
 
 
 def subscription(*, start: Literal["beginning", "now"], schema: str | None = None) -> Callable[[T], T]:
     """React to committed events in order. `start` says whether those stored before its first run count."""
     if start not in ("beginning", "now"):
         raise ConfigurationException(f'@subscription got start={start!r}. Use "beginning" or "now".')
-    return note("projection", Declared("subscription", Lifecycle.ASYNC, _checked(schema), start == "now"))
+    return note("feature", Declared("subscription", Lifecycle.ASYNC, _checked(schema), start == "now"))
 
 
 def _checked(schema: object) -> str | None:

@@ -1,97 +1,62 @@
-"""Committing a unit together with the inline projections of its events."""
+"""Inline projections, which are applied inside the transaction that commits their events."""
 
-from functools import partial
-
-from bus.errors import StreamLockedException, UnavailableException
+from bus.errors import StreamLockedException
+from bus.features.projections import queries
 from bus.features.projections.apply import apply
 from bus.features.projections.declare import Projection
+from bus.handling.feature import Process
+from bus.loops import Backoff
+from bus.model.declarations import Lifecycle
+from bus.model.events import StoredEvent
 from bus.model.unit import UnitOfWork
-from bus.postgres.database import Patience
-from bus.postgres.event_log import lost_a_lock
 from bus.postgres.loader import incomplete_index
-from bus.postgres.outages import Outage
+from bus.postgres.outages import Postponed, lost_a_lock
+from bus.postgres.tables.indexes import incomplete_among
 from bus.postgres.transaction import Transaction
-from bus.store.store import Store
 from bus.text.tracebacks import describe
 
 
-class Rebuilding(UnavailableException):
-    """Like an outage, it passes, and is no fault of the message."""
+class InlineProjections:
+    def __init__(self, process: Process) -> None:
+        self._process = process
+        self._catalog = process.application.catalog
+        self._inline = [each for each in process.application.each(Projection) if each.lifecycle is Lifecycle.INLINE]
 
+    def _takes(self, projection: Projection, event: StoredEvent) -> bool:
+        return event.type in self._catalog.stored_names(projection.event_classes)
 
-def projections_of(store: Store, unit: UnitOfWork) -> list[Projection]:
-    if not store.inline:
-        return []
-    return list(dict.fromkeys(p for event, _ in unit.events for p in store.inline.get(event.type, ())))
+    def concerns(self, unit: UnitOfWork) -> bool:
+        return bool(self._inline and self._projections_of(unit))
 
+    def _projections_of(self, unit: UnitOfWork) -> list[Projection]:
+        return list(
+            dict.fromkeys(each for event, _ in unit.events for each in self._inline if self._takes(each, event))
+        )
 
-async def commit_projected(
-    store: Store, transaction: Transaction | None, unit: UnitOfWork, patience: float | None
-) -> None:
-    if transaction is None:
-        await _commit_alone(store, unit, patience)
-    elif not transaction.callers:
-        await _commit(store, transaction, unit, patience, None)
-    elif transaction.connection.is_in_transaction():
-        # The caller may catch a projection's error and commit, which must not store the events without it.
-        await transaction.fetch("begin_inline")
-        try:
-            await _commit(store, transaction, unit, patience, store.database.settings.lock_timeout)
-        except BaseException:
-            if not transaction.connection.is_closed():
-                await transaction.fetch("undo_inline")
-                await transaction.fetch("end_inline")
-            raise
-        await transaction.fetch("end_inline")
-    else:
-        async with transaction.connection.transaction(isolation="read_committed"):
-            await _commit(store, transaction, unit, patience, store.database.settings.lock_timeout)
+    async def before(self, transaction: Transaction, unit: UnitOfWork) -> None:
+        projections = self._projections_of(unit)
+        # Our own transaction is given up and begun again later. A caller's cannot be, so it waits here.
+        backoff = Backoff(self._process.database.settings.lock_timeout) if transaction.callers else None
+        while held := await queries.lock_against_rebuilds(transaction, [each.title for each in projections]):
+            if backoff is None or not await backoff.wait():
+                raise Postponed(f"The inline {held[0]} is being rebuilt, and its events must wait. Try again later.")
+        indexes = [index for projection in projections for index in projection.indexes(self._catalog)]
+        if incomplete := await incomplete_among(transaction, indexes):
+            raise incomplete_index(incomplete[0])
 
-
-async def _commit_alone(store: Store, unit: UnitOfWork, patience: float | None) -> None:
-    """It waits for a rebuild without a connection, which other handlers need meanwhile."""
-    waiting = Patience(patience)
-    while True:
-        try:
-            transaction = await Transaction.begin(store.database, store.node)
-            try:
-                await _commit(store, transaction, unit, patience, None)
-                return
-            finally:
-                await transaction.rollback()
-        except (Outage, Rebuilding):
-            if not await waiting.pause():
-                raise
-
-
-async def _commit(
-    store: Store, transaction: Transaction, unit: UnitOfWork, patience: float | None, wait: float | None
-) -> None:
-    projections = projections_of(store, unit)
-    titles, waiting = [projection.title for projection in projections], Patience(wait)
-    while held := await transaction.fetch("share_projections", store.database.settings.schema, titles):
-        if wait is None or not await waiting.pause():
-            raise Rebuilding(f"The inline {held[0][0]} is being rebuilt, and its events must wait. Try again later.")
-    names = [index.name for projection in projections for index in store.inline_indexes[projection]]
-    if incomplete := await transaction.fetch("incomplete_among", names):
-        raise incomplete_index(incomplete[0][0])
-    then = partial(_project, store, transaction, unit, projections)
-    await store.committer.commit_within(transaction, unit, patience, then)
-
-
-async def _project(store: Store, transaction: Transaction, unit: UnitOfWork, projections: list[Projection]) -> None:
-    for projection in projections:
-        [(path, _)] = await transaction.fetch("enter_schema", projection.schema)
-        for stored, _ in unit.events:
-            if projection in store.inline.get(stored.type, ()):
+    async def after(self, transaction: Transaction, unit: UnitOfWork) -> None:
+        projections = self._projections_of(unit)
+        for projection in projections:
+            path = await queries.enter_schema(transaction, projection.schema)
+            for stored in (event for event, _ in unit.events if self._takes(projection, event)):
                 try:
                     # Read back from its JSON, so that it is what a rebuild would see.
-                    await apply(store, projection, store.catalog.read(stored), transaction.connection)
+                    await apply(self._process.host, projection, self._catalog.read(stored), transaction.connection)
                 except Exception as error:
                     if not lost_a_lock(error):
                         raise
                     raise StreamLockedException(
                         f"Another transaction holds rows of the {projection.title} ({describe(error)}). Try again."
                     ) from None
-        if transaction.callers or projection is not projections[-1]:
-            await transaction.fetch("leave_schema", path)
+            if transaction.callers or projection is not projections[-1]:
+                await queries.leave_schema(transaction, path)

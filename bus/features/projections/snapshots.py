@@ -1,18 +1,19 @@
-"""Finding an aggregate's streams, replaying them from their first event, and storing their snapshots."""
+"""Storing an aggregate's snapshots apart from its commits: as it follows the log, or in a rebuild."""
 
-from collections.abc import AsyncIterator, Sequence
-from typing import Any
+from collections.abc import Callable
 
+from bus.features.projections import stream_queries
+from bus.handling.feature import Process
+from bus.loops import Backoff
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
-from bus.model.unit import Snapshot, stream_lock
-from bus.postgres.database import Statements
-from bus.postgres.loader import Load, StreamRequest
-from bus.store.aggregates import incomplete_stream
+from bus.postgres.statements import Statements
+from bus.store.cache import StreamRef
 from bus.store.store import Store
 
-STREAMS_AT_ONCE = 50
+Progress = Callable[[int, int], None]
+"""Told how much is done, and of how much."""
 
 
 def names_of_others(catalog: Catalog, aggregate: AggregateType) -> list[str]:
@@ -24,30 +25,30 @@ def owns(catalog: Catalog, aggregate: AggregateType, recorded: str | None, first
     return recorded in aggregate.names or catalog.owner(recorded, catalog.class_for(first_event) or object) is aggregate
 
 
-async def replay(store: Store, aggregate: AggregateType, ids: Sequence[str]) -> AsyncIterator[tuple[str, int, Any]]:
-    """Each stream's id, version and state. It trusts no cache, snapshot or index."""
-    load = await store.loader.load(Load([StreamRequest(stream_id) for stream_id in ids]))
-    for stream_id, rows in zip(ids, load.rows, strict=True):
-        state, version, head = None, 0, rows.version
-        while True:
-            events = sorted(rows.events)
-            if not events or events[-1].version != version + len(events):
-                raise incomplete_stream(stream_id, version)
-            state, version = store.states.fold(aggregate, state, events), events[-1].version
-            if version >= head:
-                break
-            [rows] = (await store.loader.load(Load([StreamRequest(stream_id, after=version)]))).rows
-        yield stream_id, version, state
+async def update_snapshots(store: Store, db: Statements, aggregate: AggregateType, after: int, until: int) -> None:
+    """For the streams that have events in a stretch of the log."""
+    for found in await stream_queries.streams_in_log(db, names_of_others(store.catalog, aggregate), after, until):
+        refs = [
+            StreamRef(aggregate, id) for id, owner, first, _ in found if owns(store.catalog, aggregate, owner, first)
+        ]
+        states, _ = await store.aggregates.read(refs)
+        snapshots = [snapshot for each in states if (snapshot := store.aggregates.snapshot(aggregate, each))]
+        await stream_queries.store_snapshots(db, snapshots, inline=False)
 
 
-async def store_snapshots(
-    store: Store, statements: Statements, aggregate: AggregateType, snapshots: list[Snapshot]
-) -> list[Snapshot]:
-    """Never replaces a newer one. Gives back those inline ones whose streams a writer holds."""
-    if not snapshots:
-        return []
-    snapshots = sorted(snapshots)  # One order for a reader and a rebuild, which may run at once.
-    locks = [stream_lock(snapshot.stream_id) for snapshot in snapshots]
-    schema = store.database.settings.schema if aggregate.lifecycle is Lifecycle.INLINE else None
-    held = {row[0] for row in await statements.fetch("store_snapshots", *zip(*snapshots, strict=True), locks, schema)}
-    return [snapshot for snapshot in snapshots if snapshot.stream_id in held]
+async def rebuild_snapshots(process: Process, aggregate: AggregateType, progress: Progress) -> None:
+    database, aggregates, catalog = process.database, process.store.aggregates, process.store.catalog
+    others, inline = names_of_others(catalog, aggregate), aggregate.lifecycle is Lifecycle.INLINE
+    async with database.dedicated() as db:
+        total = await stream_queries.count_streams(db, others)
+    done, last = 0, ""
+    progress(0, total)
+    while found := await stream_queries.streams_after(database, others, last):
+        ids = [id for id, owner, first, _ in found if owns(catalog, aggregate, owner, first)]
+        states = aggregates.replay(aggregate, ids)
+        snapshots = [snapshot async for each in states if (snapshot := aggregates.snapshot(aggregate, each))]
+        backoff = Backoff()
+        while snapshots := await stream_queries.store_snapshots(database, snapshots, inline=inline):
+            await backoff.wait()
+        done, last = done + len(found), found[-1][0]
+        progress(done, max(done, total))

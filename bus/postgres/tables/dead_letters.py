@@ -7,13 +7,20 @@ from msgspec import Struct
 
 from bus.model.envelope import Envelope
 from bus.model.unit import message_key
-from bus.postgres.channels import wake_channel
 from bus.postgres.database import Database
 from bus.postgres.envelopes import from_columns
 from bus.postgres.tables.status import BIGINT_MAX, PAGE_BYTES
 from bus.text.unicode import storable
 
 _BATCH = 1000
+_COLUMNS = "id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error"
+# One condition for all, so that a replay or a discard takes what was listed and counted.
+_MATCHING = """{schema}.dead_letters WHERE id <= $9
+    AND ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
+    AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
+    AND ($5::text IS NULL OR queue = $5)
+    AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
+    AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)"""
 
 
 class LetterFilter(Struct, frozen=True, kw_only=True):
@@ -74,17 +81,20 @@ async def list_letters(
 ) -> list[Letter]:
     """Newest first. For the next page, give the last id as `before`."""
     arguments = wanted.arguments(BIGINT_MAX if before is None else before - 1)
-    return [Letter(*row) for row in await database.fetch("inspect_dead_letters", *arguments, limit)]
+    sql = f"SELECT {_COLUMNS} FROM {_MATCHING} ORDER BY id DESC LIMIT $10"
+    return [Letter(*row) for row in await database.fetch(sql, *arguments, limit)]
 
 
 async def count_letters(database: Database, wanted: LetterFilter) -> list[LetterGroup]:
     """How many match, by message and exception, the commonest first."""
-    return [LetterGroup(*row) for row in await database.fetch("inspect_dead_letter_groups", *wanted.arguments())]
+    sql = f"SELECT message_type, error_type, count(*), max(id) FROM {_MATCHING} GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2"
+    return [LetterGroup(*row) for row in await database.fetch(sql, *wanted.arguments())]
 
 
 async def read_letter(database: Database, id: int) -> WholeLetter | None:
     if 0 < id <= BIGINT_MAX:
-        for row in await database.fetch("inspect_dead_letter", id):
+        sql = f"SELECT {_COLUMNS}, traceback, envelope, body FROM {{schema}}.dead_letters WHERE id = $1"
+        for row in await database.fetch(sql, id):
             fields: list[Any] = [*row[:-2], from_columns(row["envelope"], row["body"])]
             return WholeLetter(*fields)
     return None
@@ -101,14 +111,26 @@ async def discard_letters(database: Database, wanted: LetterFilter) -> int:
 
 async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> int:
     # A replayed message that fails again gets a higher id. Without this bound it would go round for ever.
-    [(last,)] = await database.fetch("last_dead_letter")
+    last = await database.value("SELECT coalesce(max(id), 0) FROM {schema}.dead_letters")
+    # The next batch above id $10, cut short at $12 bytes. With $13 it is queued again, oldest first.
+    sql = f"""WITH batch AS MATERIALIZED (
+        SELECT id FROM (
+            SELECT id, sum(size) OVER (ORDER BY id) - size AS bytes_before FROM (
+                SELECT id, octet_length(body) AS size FROM {_MATCHING} AND id > $10 ORDER BY id LIMIT $11 FOR UPDATE
+            ) page
+        ) sized WHERE bytes_before < $12
+    ), taken AS (
+        DELETE FROM {{schema}}.dead_letters WHERE id = ANY (ARRAY(SELECT id FROM batch))
+        RETURNING id, replay_to, subscriber, envelope, body
+    ), replayed AS (
+        INSERT INTO {{schema}}.queued (queue, subscriber, envelope, body)
+        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $13 ORDER BY id
+    ) SELECT count(*), max(id) FROM taken"""
     after = total = 0
     while True:
-        [(count, after)] = await database.fetch(
-            "take_dead_letters", *wanted.arguments(last), after, _BATCH, PAGE_BYTES, replay
-        )
+        [(count, after)] = await database.fetch(sql, *wanted.arguments(last), after, _BATCH, PAGE_BYTES, replay)
         if not count:
             return total
         total += count
         if replay:
-            await database.fetch("wake", wake_channel(database.settings.schema))
+            await database.wake_workers()

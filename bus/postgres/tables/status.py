@@ -9,9 +9,7 @@ from msgspec import Struct
 
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
-from bus.model.indexes import Index
 from bus.postgres.database import Database
-from bus.postgres.schema import migrations, schema_version
 from bus.text.unicode import storable
 
 BIGINT_MAX = 2**63 - 1
@@ -81,37 +79,64 @@ class StreamPage(Struct, frozen=True):
 
 
 async def status(database: Database) -> Status:
-    [(text,)] = await database.fetch("inspect_status", _ALIVE)
-    return msgspec.json.decode(text, type=Status)
+    """One statement, so that a message which moves between two tables is counted exactly once."""
+    sql = """SELECT json_build_object(
+        'queues', ARRAY(
+            SELECT json_build_object(
+                'name', queue, 'depth', count(*), 'held', count(owner),
+                'oldest_age', greatest(extract(epoch FROM now() - min(created_at)), 0)
+            ) FROM {schema}.queued GROUP BY queue ORDER BY queue
+        ),
+        'outbox', ARRAY(
+            SELECT json_build_object(
+                'destination', shown, 'depth', depth, 'oldest_age', greatest(extract(epoch FROM now() - oldest), 0),
+                'error', CASE WHEN refused IS NOT NULL THEN (SELECT error FROM {schema}.outbox WHERE id = refused) END
+            ) FROM (
+                -- Every caller has a reply address of its own, so they are counted together.
+                SELECT CASE WHEN destination LIKE 'reply:%' THEN 'reply:*' ELSE destination END AS shown,
+                       count(*) AS depth, min(created_at) AS oldest, max(id) FILTER (WHERE error IS NOT NULL) AS refused
+                FROM {schema}.outbox GROUP BY 1
+            ) destinations ORDER BY shown
+        ),
+        'scheduled', (SELECT count(*) FROM {schema}.scheduled),
+        'next_due', (SELECT extract(epoch FROM min(due_at) - now()) FROM {schema}.scheduled),
+        'dead_letters', (SELECT count(*) FROM {schema}.dead_letters),
+        'checkpoints', ARRAY(
+            SELECT json_build_object(
+                'name', name, 'position', position, 'error', error,
+                'idle', greatest(extract(epoch FROM now() - updated_at), 0),
+                'lag', greatest((SELECT max(l.position) FROM {schema}.event_log l) - position, 0)
+                       + (SELECT count(*) FROM {schema}.unpositioned_events)
+            ) FROM {schema}.checkpoints ORDER BY name
+        ),
+        'incomplete_indexes', ARRAY(SELECT name FROM {schema}.indexes WHERE NOT complete ORDER BY name),
+        'workers', ARRAY(
+            SELECT json_build_object(
+                'id', id, 'service', service, 'host', host, 'silent', greatest(extract(epoch FROM now() - seen_at), 0)
+            ) FROM {schema}.nodes WHERE is_worker AND seen_at > now() - make_interval(secs => $1)
+            ORDER BY service, host, id
+        )
+    )::text"""
+    return msgspec.json.decode(await database.value(sql, _ALIVE), type=Status)
 
 
 async def stream_page(database: Database, stream_id: str, *, after: int = 0, limit: int = 100) -> StreamPage | None:
     """The events above version `after`, or None if there is no such stream. Large events shorten the page."""
     if storable(stream_id, len(stream_id)) != stream_id:
         return None  # PostgreSQL cannot hold such an id.
-    for aggregate, version, archived in await database.fetch("inspect_stream", stream_id):
-        rows = await database.fetch(
-            "inspect_events", stream_id, max(0, min(after, version)), version, min(limit, version), PAGE_BYTES
-        )
+    head = "SELECT aggregate, version, archived FROM {schema}.streams WHERE id = $1"
+    page = """SELECT stream_id, version, type, data, "timestamp", causation_id, correlation_id FROM (
+        SELECT *, sum(octet_length(data)) OVER (ORDER BY version) - octet_length(data) AS bytes_before
+        FROM (
+            SELECT stream_id, version, type, data::text, "timestamp", causation_id, correlation_id
+            FROM {schema}.events WHERE stream_id = $1 AND version > $2 AND version <= $3 ORDER BY version LIMIT $4
+        ) page
+    ) sized WHERE bytes_before < $5 ORDER BY version"""
+    for aggregate, version, archived in await database.fetch(head, stream_id):
+        after, limit = max(0, min(after, version)), min(limit, version)
+        rows = await database.fetch(page, stream_id, after, version, limit, PAGE_BYTES)
         return StreamPage(stream_id, aggregate, version, archived, [StoredEvent(*row) for row in rows])
     return None
-
-
-async def pending_migrations(database: Database) -> list[str]:
-    """Raises ConfigurationException if this code cannot use the server or the schema. It changes nothing."""
-    async with database.dedicated() as connection:
-        _, version = await schema_version(database, connection)
-    return [migration.name for migration in migrations()[version:]]
-
-
-async def unbuilt_indexes(database: Database, indexes: list[Index]) -> list[str]:
-    """Those that a worker would find incomplete, without declaring them as it would."""
-    complete = {name: is_complete for name, _, is_complete in await database.fetch("known_indexes")}
-    async with database.dedicated() as connection:  # It may read every event.
-        for index in indexes:
-            if index.name not in complete:
-                complete[index.name] = not await connection.fetchval(database.sql["has_events_of"], index.event_types)
-    return [index.name for index in indexes if not complete[index.name]]
 
 
 @contextmanager

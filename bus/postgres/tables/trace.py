@@ -1,17 +1,25 @@
 """The tree of what a message caused, from the inbox, the dead letters and the scheduled messages."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 from msgspec import Struct
 
 from bus.model.unit import Handled, message_key
-from bus.postgres.database import Database, Row
+from bus.postgres.database import Database
 from bus.postgres.envelopes import from_columns
 
 _DEPTH = 50
 _FATES_PER_MESSAGE = 50
+_FATES = """SELECT 'inbox' AS kind, message_key, subscriber, handled_at AS at, record AS text,
+           NULL::bigint AS id, NULL AS detail
+    FROM {schema}.inbox WHERE message_key = ANY ($1)
+    UNION ALL SELECT 'dead', message_key, subscriber, failed_at, envelope, id, error_type || ': ' || error
+    FROM {schema}.dead_letters WHERE message_key = ANY ($1)
+    UNION ALL SELECT 'scheduled', message_key, subscriber, due_at, envelope, NULL, destination
+    FROM {schema}.scheduled WHERE message_key = ANY ($1)
+    ORDER BY at LIMIT $2"""
 
 
 class Appended(Struct, frozen=True):
@@ -53,7 +61,7 @@ async def trace(database: Database, message_id: str, *, limit: int = 200) -> Tra
     for depth in range(_DEPTH + 1):
         messages = {message_key(message.message_id): message for message in level}
         level = []
-        for row in await database.fetch("inspect_fates", list(messages), len(messages) * _FATES_PER_MESSAGE):
+        for row in await database.fetch(_FATES, list(messages), len(messages) * _FATES_PER_MESSAGE):
             message = messages[row["message_key"]]
             # One message is listed once for each of its routes, and a chosen id can even make a cycle.
             for id, message_type in dict(_add_fate(message, row)).items():
@@ -70,7 +78,7 @@ async def trace(database: Database, message_id: str, *, limit: int = 200) -> Tra
     return root if root.fates else None
 
 
-def _add_fate(message: TracedMessage, row: Row) -> list[tuple[str, str]]:
+def _add_fate(message: TracedMessage, row: Any) -> list[tuple[str, str]]:
     """Returns the id and type of each message that was sent."""
     handler, at = row["subscriber"], row["at"]
     if row["kind"] != "inbox":

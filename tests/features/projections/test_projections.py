@@ -10,7 +10,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from bus import ConfigurationException, UnknownEventException
-from bus.features.projections.apply import set_up
+from bus.features.projections.declare import Projection
 from tests.support.ledger import BASICS, amounts, append, caught_up, ledger, rebuild_all, recorder, working
 from tests.support.proxy import TcpProxy
 from tests.support.servers_postgres import PgBouncer
@@ -101,7 +101,7 @@ async def test_a_failing_event_pauses_only_its_projection_with_all_before_it_app
             assert await amounts(db) == [1, 2, 3]
             assert await db.fetchval(LAG + " WHERE error IS NOT NULL") == 3
             with pytest.raises(TimeoutError, match="no 4"):
-                await worker.readers.caught_up()
+                await worker.caught_up()
             await eventually(lambda: db.fetchval("SELECT count(*) = 6 FROM other"))
             await eventually(lambda: code.tried.count(4) >= 3)
 
@@ -299,7 +299,7 @@ async def test_eight_start_at_once_and_setup_waits_for_migrate_when_that_is_off(
         pass
     async with ledger(service, recorder("ASYNC"), postgres={"migrate": False}).client() as bus:
         assert await db.fetchval("SELECT to_regclass('seen')") is None
-        await set_up(bus._node.store)
+        await bus._node.set_up()
         assert await amounts(db) == []
 
     views = f"{schema} Views"
@@ -356,7 +356,7 @@ def test_projections_are_described_and_not_taken_for_aggregates(service):
         """
     made = ledger(service, recorder("INLINE"), source, basics=snapshotted("ASYNC"))
     application, code = made.client()._application, made.code
-    assert [(p.name, p.kind, p.checkpoint, p.event_classes) for p in application.projections] == [
+    assert [(p.name, p.kind, p.checkpoint, p.event_classes) for p in application.each(Projection)] == [
         ("Seen", "projection", None, [code.Added]),
         ("notes", "subscription", "subscription test/notes", [code.Noted]),
         ("Counter", "snapshots", "snapshots Counter", [code.Added]),
@@ -388,18 +388,18 @@ def test_all_mistakes_are_reported_together(service):
         ledger(service, source)
     expected = [
         "handle_nothing does not say which message",
-        "alone is a function",
         "Empty is a projection that takes no events",
         "Keep the first that it ran under",
         "apply_text does not say which events",
         "Make it `async def`",
         "takes `bus`, but a projection sends nothing",
         "takes `session`, which needs a message",
-        "takes `other`, a Counter, which nothing supplies",
+        "takes `other`, of type Counter, which nothing supplies",
         "takes Added, as Wrong.apply_sync does",
         "apply_note returns a message",
         "Did you mean `setup`?",
         "Two projections or subscriptions have the name 'Empty'",
+        "alone is a function",
     ]
     for mistake, text in zip(raised.value.mistakes, expected, strict=True):
         assert text in mistake and ".py:" in mistake

@@ -1,0 +1,156 @@
+-- needs code: 4
+-- A commit routine that a new kind of write does not have to change. commit_group stays for older workers.
+
+-- `rows` is a JSON array of objects, each with the number of its `unit`. Every kind has two functions, which
+-- inherit the routine's settings: check_<kind> gives verdicts, and write_<kind> stores the rows of accepted units.
+CREATE TYPE unit_writes AS (kind text, rows text);
+
+CREATE FUNCTION check_boundary(p_rows json) RETURNS verdict[] LANGUAGE plpgsql AS $$ BEGIN RETURN ARRAY(
+    SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
+    FROM json_populate_recordset(NULL::unit_boundary, p_rows) b
+    WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0)
+); END $$;
+CREATE FUNCTION write_boundary(json, integer[]) RETURNS void LANGUAGE plpgsql AS 'BEGIN END';
+
+CREATE FUNCTION check_key(p_rows json) RETURNS verdict[] LANGUAGE plpgsql AS $$ BEGIN RETURN ARRAY(
+    WITH changes AS (SELECT * FROM json_populate_recordset(NULL::unit_key, p_rows))
+    SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
+    FROM changes c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
+    WHERE NOT EXISTS (
+        SELECT FROM changes freed WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
+    )
+); END $$;
+CREATE FUNCTION write_key(p_rows json, p_refused integer[]) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+    DELETE FROM natural_keys k USING json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (p_refused);
+    INSERT INTO natural_keys (aggregate, key, stream_id)
+    SELECT c.aggregate, c.new_key, c.stream_id FROM json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE c.new_key IS NOT NULL AND c.unit <> ALL (p_refused);
+END $$;
+
+CREATE FUNCTION check_snapshot(json) RETURNS verdict[] LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+CREATE FUNCTION write_snapshot(p_rows json, p_refused integer[]) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+    INSERT INTO snapshots (stream_id, aggregate, fingerprint, version, state)
+    SELECT n.stream_id, n.aggregate, n.fingerprint, n.version, n.state::json
+    FROM json_populate_recordset(NULL::unit_snapshot, p_rows) n WHERE n.unit <> ALL (p_refused)
+    ON CONFLICT (stream_id, aggregate) DO UPDATE
+    SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+END $$;
+
+-- Writes every unit whose guards hold, and returns a verdict for each guard that does not.
+-- The caller sees to it that no unit checks what an earlier unit of the group changes.
+CREATE FUNCTION commit_units(
+    p_node uuid, p_wait_ms integer, p_indexes text[], p_locks unit_lock[], p_marks unit_mark[],
+    p_streams unit_stream[], p_events unit_event[], p_outgoing unit_outgoing[], p_queued unit_queued[],
+    p_scheduled unit_scheduled[], p_dead_letters unit_dead_letter[], p_writes unit_writes[],
+    OUT verdicts verdict[], OUT outbox_ids bigint[]
+) LANGUAGE plpgsql
+SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan SET jit = off
+SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off
+AS $$
+DECLARE
+    refused integer[] := '{}';
+    prefix text := current_schema();
+    wanted unit_lock;
+    other unit_writes;
+    tag_rows event_tags[];
+BEGIN
+    -- The guards must see what committed while the locks were being taken.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE EXCEPTION 'The bus writes only at READ COMMITTED, and this transaction is %. Begin it at READ COMMITTED.',
+            upper(current_setting('transaction_isolation')) USING ERRCODE = 'BUS01';
+    END IF;
+
+    IF p_wait_ms IS NULL THEN
+        -- A group never waits: one held stream would hold up every other unit in it.
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
+    ELSE
+        PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
+    END IF;
+
+    verdicts := verdicts || ARRAY(
+        SELECT (m.unit, 'duplicate', NULL, i.token, i.response)::verdict
+        FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
+        UNION ALL
+        SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
+        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        WHERE coalesce(s.version, 0) <> w.expected
+    );
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT $2 || %I($1)', 'check_' || other.kind) INTO verdicts USING other.rows::json, verdicts;
+    END LOOP;
+    IF cardinality(verdicts) > 0 THEN
+        refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
+    WITH marked AS (
+        INSERT INTO inbox (message_key, subscriber, token, expires_at, record, response)
+        SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
+        FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
+    ), moved AS (
+        INSERT INTO streams AS s (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive
+        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        ON CONFLICT (id) DO UPDATE
+        SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
+    ), numbered AS MATERIALIZED (
+        SELECT nextval('event_numbers') AS number, e.* FROM unnest(p_events) e WHERE e.unit <> ALL (refused)
+    ), appended AS (
+        INSERT INTO events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id)
+        SELECT stream_id, version, number, "timestamp", type, data::json, causation_id, correlation_id
+        FROM numbered
+    ), unpositioned AS (
+        INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
+    ), outdated AS (
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i
+        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+    )
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT %I($1, $2)', 'write_' || other.kind) USING other.rows::json, refused;
+    END LOOP;
+    IF p_queued IS NOT NULL THEN
+        INSERT INTO queued (queue, subscriber, envelope, body)
+        SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
+    END IF;
+    IF p_scheduled IS NOT NULL THEN
+        INSERT INTO scheduled (due_at, message_key, destination, subscriber, envelope, body)
+        SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
+               s.message_key, s.destination, s.subscriber, s.envelope, s.body
+        FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
+    END IF;
+    IF p_dead_letters IS NOT NULL THEN
+        INSERT INTO dead_letters (
+            digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
+            error_type, error, traceback, envelope, body
+        )
+        SELECT DISTINCT ON (d.digest)
+               d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+        FROM unnest(p_dead_letters) d WHERE d.unit <> ALL (refused)
+        -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
+        ON CONFLICT (digest) DO UPDATE
+        SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
+            error = excluded.error, traceback = excluded.traceback;
+    END IF;
+END $$;

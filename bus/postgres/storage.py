@@ -1,0 +1,94 @@
+"""The store's Storage, on PostgreSQL."""
+
+from collections.abc import Awaitable
+from contextlib import nullcontext
+from functools import partial
+from typing import Protocol
+from uuid import UUID
+
+from bus.loops import Backoff
+from bus.model.indexes import Index
+from bus.model.unit import UnitOfWork
+from bus.postgres.committer import CommitListener, Committer
+from bus.postgres.database import Database
+from bus.postgres.loader import Loader, LoadRequest
+from bus.postgres.outages import Outage, Postponed
+from bus.postgres.tables import scheduled
+from bus.postgres.tables.indexes import declare_indexes
+from bus.postgres.transaction import Transaction
+
+
+class WriteCallback(Protocol):
+    """A kind of write that is made by Python code inside the commit's transaction, rather than by rows."""
+
+    def concerns(self, unit: UnitOfWork) -> bool: ...
+
+    async def before(self, transaction: Transaction, unit: UnitOfWork) -> None:
+        """Runs before the unit is written. It may raise Postponed."""
+
+    async def after(self, transaction: Transaction, unit: UnitOfWork) -> None:
+        """Runs once the unit's guards have held. An error undoes the unit."""
+
+
+class PostgresStorage:
+    has_other_writers = True
+
+    def __init__(self, database: Database, node: UUID, listener: CommitListener) -> None:
+        self.callbacks: list[WriteCallback] = []
+        self._database = database
+        self._node = node
+        self._loader = Loader(database)
+        self._committer = Committer(database, node, listener)
+
+    @property
+    def outages(self) -> int:
+        return self._database.outages
+
+    def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
+        return self._loader.load(request, within)
+
+    async def begin(self) -> Transaction:
+        return await Transaction.begin(self._database, self._node)
+
+    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+        callbacks = [each for each in self.callbacks if each.concerns(unit)]
+        if within is not None:
+            async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
+                await self._commit_within(within, unit, callbacks, patience)
+        elif callbacks:
+            # It holds no connection while it waits, since other handlers need them meanwhile.
+            await Backoff(patience).retry(partial(self._commit_alone, unit, callbacks, patience), (Outage, Postponed))
+        elif not unit.empty:
+            await self._committer.commit(unit, patience)
+
+    async def _commit_alone(self, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None) -> None:
+        transaction = await self.begin()
+        try:
+            await self._commit_within(transaction, unit, callbacks, patience)
+        finally:
+            await transaction.rollback()
+
+    async def _commit_within(
+        self, transaction: Transaction, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None
+    ) -> None:
+        async def after() -> None:
+            for callback in callbacks:
+                await callback.after(transaction, unit)
+
+        for callback in callbacks:
+            await callback.before(transaction, unit)
+        await self._committer.commit_within(transaction, unit, patience, after if callbacks else None)
+
+    async def declare_indexes(self, indexes: list[Index]) -> list[str]:
+        self._committer.indexes = [index.name for index in indexes]
+        return await declare_indexes(self._database, indexes)
+
+    async def cancel_scheduled(self, message_id: str) -> bool:
+        return await scheduled.cancel(self._database, message_id)
+
+    async def takes_writes(self) -> bool:
+        return await self._database.takes_writes()
+
+    async def close(self) -> None:
+        await self._committer.close()
+        await self._loader.close()

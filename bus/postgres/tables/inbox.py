@@ -1,0 +1,23 @@
+"""The inbox, apart from what the load and the commit do with it."""
+
+from bus.model.unit import InboxMark, inbox_lock
+from bus.postgres.statements import Statements
+
+
+async def is_unlocked(db: Statements, mark: InboxMark) -> bool:
+    sql = "SELECT pg_try_advisory_xact_lock(hashtextextended($1::text || $2::text, 0))"
+    return bool(await db.value(sql, db.schema, inbox_lock(mark)))
+
+
+async def tokens_of(db: Statements, mark: InboxMark) -> list[int]:
+    sql = "SELECT token FROM {schema}.inbox WHERE message_key = $1 AND subscriber = $2"
+    return await db.column(sql, mark.message, mark.subscriber)
+
+
+async def expire(db: Statements, limit: int) -> int:
+    sql = """WITH expired AS (
+        DELETE FROM {schema}.inbox WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM {schema}.inbox WHERE expires_at < now() ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED
+        )) RETURNING 1
+    ) SELECT count(*) FROM expired"""
+    return int(await db.value(sql, limit))

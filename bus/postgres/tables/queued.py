@@ -1,0 +1,49 @@
+"""The queues in PostgreSQL. A row that a worker has in hand has that worker as its owner."""
+
+from typing import NamedTuple
+from uuid import UUID
+
+from bus.model.envelope import Envelope
+from bus.postgres.envelopes import to_columns
+from bus.postgres.statements import Statements
+
+
+class QueuedRow(NamedTuple):
+    id: int
+    queue: str
+    subscriber: str | None
+    lost: int
+    crashes: int
+    envelope: str
+    body: bytes
+
+
+async def exchange(db: Statements, owner: UUID, done: list[int], room: dict[str, int], size: int) -> list[QueuedRow]:
+    """Delete the rows that are done, and claim as many from each queue as it has room for, up to `size` bytes."""
+    sql = (
+        "SELECT id, queue, subscriber, lost, crashes, envelope, body FROM {schema}.exchange_queued($1, $2, $3, $4, $5)"
+    )
+    return [QueuedRow(*row) for row in await db.fetch(sql, owner, done, list(room), list(room.values()), size)]
+
+
+async def park(db: Statements, owner: UUID, queue: str, messages: list[tuple[int, Envelope]]) -> list[int]:
+    """Store deliveries, each with the number of workers that died holding it. Returns their ids, in order."""
+    sql = """INSERT INTO {schema}.queued (owner, queue, lost, envelope, body)
+        SELECT $1, $2, p.* FROM unnest($3::integer[], $4::text[], $5::bytea[]) p RETURNING id"""
+    columns = zip(*((lost, *to_columns(envelope)) for lost, envelope in messages), strict=True)
+    return sorted(await db.column(sql, owner, queue, *columns))
+
+
+async def release(db: Statements, owner: UUID, keep: list[int]) -> None:
+    """Give back what a worker owns but is not working on: after a lost answer, or when it stops."""
+    await db.fetch("UPDATE {schema}.queued SET owner = NULL WHERE owner = $1 AND id <> ALL ($2::bigint[])", owner, keep)
+
+
+async def release_orphans(db: Statements) -> bool:
+    sql = """UPDATE {schema}.queued q SET owner = NULL, lost = lost + 1
+        WHERE owner IS NOT NULL AND NOT EXISTS (SELECT FROM {schema}.nodes n WHERE n.id = q.owner) RETURNING 1"""
+    return bool(await db.fetch(sql))
+
+
+async def set_crashes(db: Statements, id: int | None, crashes: int) -> None:
+    await db.fetch("UPDATE {schema}.queued SET crashes = $2 WHERE id = $1", id, crashes)

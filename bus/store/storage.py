@@ -1,0 +1,32 @@
+"""What the store needs of a database. PostgreSQL provides it, and so does the test kit's memory."""
+
+from collections.abc import Awaitable
+from typing import Protocol
+
+from bus.model.indexes import Index
+from bus.model.unit import UnitOfWork
+from bus.postgres.loader import LoadRequest
+from bus.postgres.transaction import Transaction
+
+
+class Storage(Protocol):
+    has_other_writers: bool
+    """Without any, locking a stream needs no transaction."""
+
+    @property
+    def outages(self) -> int: ...
+
+    def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
+        """Answer the request in place, all from one snapshot."""
+
+    async def begin(self) -> Transaction: ...
+
+    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+        """Store all of the unit, or raise why not. An outage is waited out for `patience` seconds, or for ever."""
+
+    async def declare_indexes(self, indexes: list[Index]) -> list[str]:
+        """Returns the names of those that miss stored events."""
+
+    async def cancel_scheduled(self, message_id: str) -> bool: ...
+
+    async def takes_writes(self) -> bool: ...

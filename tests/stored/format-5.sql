@@ -1,0 +1,1483 @@
+--
+-- PostgreSQL database dump
+--
+
+
+-- Dumped from database version 15.18 (Debian 15.18-0+deb12u1)
+-- Dumped by pg_dump version 15.18 (Debian 15.18-0+deb12u1)
+
+SET statement_timeout = 0;
+SET lock_timeout = 0;
+SET idle_in_transaction_session_timeout = 0;
+SET client_encoding = 'UTF8';
+SET standard_conforming_strings = on;
+SELECT pg_catalog.set_config('search_path', '', false);
+SET check_function_bodies = false;
+SET xmloption = content;
+SET client_min_messages = warning;
+SET row_security = off;
+
+--
+-- Name: stored; Type: SCHEMA; Schema: -; Owner: -
+--
+
+CREATE SCHEMA stored;
+
+
+--
+-- Name: boundary_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.boundary_request AS (
+	request integer,
+	tags text[],
+	types text[]
+);
+
+
+--
+-- Name: inbox_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.inbox_request AS (
+	request integer,
+	message_key bytea,
+	subscriber text
+);
+
+
+--
+-- Name: stream_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.stream_request AS (
+	request integer,
+	stream_id text,
+	aggregate text,
+	natural_key text,
+	after bigint,
+	fingerprint text
+);
+
+
+--
+-- Name: unit_boundary; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_boundary AS (
+	unit integer,
+	tags text[],
+	types text[],
+	after bigint
+);
+
+
+--
+-- Name: unit_dead_letter; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_dead_letter AS (
+	unit integer,
+	digest bytea,
+	message_key bytea,
+	message_id text,
+	message_type text,
+	queue text,
+	replay_to text,
+	subscriber text,
+	attempts integer,
+	error_type text,
+	error text,
+	traceback text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_event; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_event AS (
+	unit integer,
+	stream_id text,
+	version bigint,
+	type text,
+	data text,
+	"timestamp" timestamp with time zone,
+	causation_id text,
+	correlation_id text,
+	tags text[]
+);
+
+
+--
+-- Name: unit_key; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_key AS (
+	unit integer,
+	aggregate text,
+	stream_id text,
+	old_key text,
+	new_key text
+);
+
+
+--
+-- Name: unit_lock; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_lock AS (
+	unit integer,
+	name text
+);
+
+
+--
+-- Name: unit_mark; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_mark AS (
+	unit integer,
+	token bigint,
+	message_key bytea,
+	subscriber text,
+	keep double precision,
+	record text,
+	response bytea
+);
+
+
+--
+-- Name: unit_outgoing; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_outgoing AS (
+	unit integer,
+	destination text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_queued; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_queued AS (
+	unit integer,
+	queue text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_scheduled; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_scheduled AS (
+	unit integer,
+	due_at timestamp with time zone,
+	delay double precision,
+	message_key bytea,
+	destination text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_snapshot; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_snapshot AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	fingerprint text,
+	version bigint,
+	state text
+);
+
+
+--
+-- Name: unit_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_stream AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	expected bigint,
+	version bigint,
+	archive boolean
+);
+
+
+--
+-- Name: unit_writes; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_writes AS (
+	kind text,
+	rows text
+);
+
+
+--
+-- Name: verdict; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.verdict AS (
+	unit integer,
+	refusal text,
+	subject text,
+	number bigint,
+	response bytea
+);
+
+
+--
+-- Name: check_boundary(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_boundary(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
+    FROM json_populate_recordset(NULL::unit_boundary, p_rows) b
+    WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0)
+); END $$;
+
+
+--
+-- Name: check_key(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_key(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    WITH changes AS (SELECT * FROM json_populate_recordset(NULL::unit_key, p_rows))
+    SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
+    FROM changes c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
+    WHERE NOT EXISTS (
+        SELECT FROM changes freed WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
+    )
+); END $$;
+
+
+--
+-- Name: check_snapshot(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_snapshot(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+--
+-- Name: commit_group(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.unit_stream[], stored.unit_boundary[], stored.unit_event[], stored.unit_key[], stored.unit_snapshot[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduled[], stored.unit_dead_letter[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.commit_group(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.unit_stream[], p_boundaries stored.unit_boundary[], p_events stored.unit_event[], p_keys stored.unit_key[], p_snapshots stored.unit_snapshot[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduled[], p_dead_letters stored.unit_dead_letter[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+DECLARE
+    refused integer[] := '{}';
+    prefix text := current_schema();
+    wanted unit_lock;
+    tag_rows event_tags[];
+BEGIN
+    -- The guards must see what committed while the locks were being taken.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE EXCEPTION 'The bus writes only at READ COMMITTED, and this transaction is %. Begin it at READ COMMITTED.',
+            upper(current_setting('transaction_isolation')) USING ERRCODE = 'BUS01';
+    END IF;
+
+    IF p_wait_ms IS NULL THEN
+        -- A group never waits: one held stream would hold up every other unit in it.
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
+    ELSE
+        PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
+    END IF;
+
+    verdicts := verdicts || ARRAY(
+        SELECT (m.unit, 'duplicate', NULL, i.token, i.response)::verdict
+        FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
+        UNION ALL
+        SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
+        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        WHERE coalesce(s.version, 0) <> w.expected
+    );
+    IF p_boundaries IS NOT NULL THEN
+        verdicts := verdicts || ARRAY(
+            SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
+            FROM unnest(p_boundaries) b WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0)
+        );
+    END IF;
+    IF p_keys IS NOT NULL THEN
+        verdicts := verdicts || ARRAY(
+            SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
+            FROM unnest(p_keys) c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
+            WHERE NOT EXISTS (
+                SELECT FROM unnest(p_keys) freed
+                WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
+            )
+        );
+    END IF;
+    IF cardinality(verdicts) > 0 THEN
+        refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
+    WITH marked AS (
+        INSERT INTO inbox (message_key, subscriber, token, expires_at, record, response)
+        SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
+        FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
+    ), moved AS (
+        INSERT INTO streams AS s (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive
+        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        ON CONFLICT (id) DO UPDATE
+        SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
+    ), numbered AS MATERIALIZED (
+        SELECT nextval('event_numbers') AS number, e.* FROM unnest(p_events) e WHERE e.unit <> ALL (refused)
+    ), appended AS (
+        INSERT INTO events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id)
+        SELECT stream_id, version, number, "timestamp", type, data::json, causation_id, correlation_id
+        FROM numbered
+    ), unpositioned AS (
+        INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
+    ), outdated AS (
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i
+        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+    )
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    IF p_keys IS NOT NULL THEN
+        DELETE FROM natural_keys k USING unnest(p_keys) c
+        WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (refused);
+        INSERT INTO natural_keys (aggregate, key, stream_id)
+        SELECT c.aggregate, c.new_key, c.stream_id
+        FROM unnest(p_keys) c WHERE c.new_key IS NOT NULL AND c.unit <> ALL (refused);
+    END IF;
+    IF p_snapshots IS NOT NULL THEN
+        INSERT INTO snapshots (stream_id, aggregate, fingerprint, version, state)
+        SELECT n.stream_id, n.aggregate, n.fingerprint, n.version, n.state::json
+        FROM unnest(p_snapshots) n WHERE n.unit <> ALL (refused)
+        ON CONFLICT (stream_id, aggregate) DO UPDATE
+        SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+    END IF;
+    IF p_queued IS NOT NULL THEN
+        INSERT INTO queued (queue, subscriber, envelope, body)
+        SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
+    END IF;
+    IF p_scheduled IS NOT NULL THEN
+        INSERT INTO scheduled (due_at, message_key, destination, subscriber, envelope, body)
+        SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
+               s.message_key, s.destination, s.subscriber, s.envelope, s.body
+        FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
+    END IF;
+    IF p_dead_letters IS NOT NULL THEN
+        INSERT INTO dead_letters (
+            digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
+            error_type, error, traceback, envelope, body
+        )
+        SELECT DISTINCT ON (d.digest)
+               d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+        FROM unnest(p_dead_letters) d WHERE d.unit <> ALL (refused)
+        -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
+        ON CONFLICT (digest) DO UPDATE
+        SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
+            error = excluded.error, traceback = excluded.traceback;
+    END IF;
+END $$;
+
+
+--
+-- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.unit_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduled[], stored.unit_dead_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.unit_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduled[], p_dead_letters stored.unit_dead_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $_$
+DECLARE
+    refused integer[] := '{}';
+    prefix text := current_schema();
+    wanted unit_lock;
+    other unit_writes;
+    tag_rows event_tags[];
+BEGIN
+    -- The guards must see what committed while the locks were being taken.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE EXCEPTION 'The bus writes only at READ COMMITTED, and this transaction is %. Begin it at READ COMMITTED.',
+            upper(current_setting('transaction_isolation')) USING ERRCODE = 'BUS01';
+    END IF;
+
+    IF p_wait_ms IS NULL THEN
+        -- A group never waits: one held stream would hold up every other unit in it.
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
+    ELSE
+        PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
+    END IF;
+
+    verdicts := verdicts || ARRAY(
+        SELECT (m.unit, 'duplicate', NULL, i.token, i.response)::verdict
+        FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
+        UNION ALL
+        SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
+        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        WHERE coalesce(s.version, 0) <> w.expected
+    );
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT $2 || %I($1)', 'check_' || other.kind) INTO verdicts USING other.rows::json, verdicts;
+    END LOOP;
+    IF cardinality(verdicts) > 0 THEN
+        refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
+    WITH marked AS (
+        INSERT INTO inbox (message_key, subscriber, token, expires_at, record, response)
+        SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
+        FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
+    ), moved AS (
+        INSERT INTO streams AS s (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive
+        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        ON CONFLICT (id) DO UPDATE
+        SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
+    ), numbered AS MATERIALIZED (
+        SELECT nextval('event_numbers') AS number, e.* FROM unnest(p_events) e WHERE e.unit <> ALL (refused)
+    ), appended AS (
+        INSERT INTO events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id)
+        SELECT stream_id, version, number, "timestamp", type, data::json, causation_id, correlation_id
+        FROM numbered
+    ), unpositioned AS (
+        INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
+    ), outdated AS (
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i
+        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+    )
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT %I($1, $2)', 'write_' || other.kind) USING other.rows::json, refused;
+    END LOOP;
+    IF p_queued IS NOT NULL THEN
+        INSERT INTO queued (queue, subscriber, envelope, body)
+        SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
+    END IF;
+    IF p_scheduled IS NOT NULL THEN
+        INSERT INTO scheduled (due_at, message_key, destination, subscriber, envelope, body)
+        SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
+               s.message_key, s.destination, s.subscriber, s.envelope, s.body
+        FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
+    END IF;
+    IF p_dead_letters IS NOT NULL THEN
+        INSERT INTO dead_letters (
+            digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
+            error_type, error, traceback, envelope, body
+        )
+        SELECT DISTINCT ON (d.digest)
+               d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+        FROM unnest(p_dead_letters) d WHERE d.unit <> ALL (refused)
+        -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
+        ON CONFLICT (digest) DO UPDATE
+        SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
+            error = excluded.error, traceback = excluded.traceback;
+    END IF;
+END $_$;
+
+
+--
+-- Name: delete_sent(uuid, text, bigint[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.delete_sent(p_node uuid, p_destination text, p_ids bigint[]) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+BEGIN
+    SET LOCAL synchronous_commit = off;
+    DELETE FROM outbox WHERE owner = p_node AND destination = p_destination AND id = ANY (p_ids);
+END $$;
+
+
+SET default_tablespace = '';
+
+SET default_table_access_method = heap;
+
+--
+-- Name: queued; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.queued (
+    id bigint NOT NULL,
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    owner uuid,
+    lost integer DEFAULT 0 NOT NULL,
+    crashes integer DEFAULT 0 NOT NULL,
+    queue text NOT NULL COLLATE pg_catalog."C",
+    subscriber text,
+    envelope text NOT NULL,
+    body bytea NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: exchange_queued(uuid, bigint[], text[], integer[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.exchange_queued(p_node uuid, p_done bigint[], p_queues text[], p_counts integer[], p_bytes bigint) RETURNS SETOF stored.queued
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+BEGIN
+    SET LOCAL synchronous_commit = off;
+    DELETE FROM queued WHERE id = ANY (p_done);
+    RETURN QUERY
+    WITH waiting AS (
+        SELECT q.id, sum(q.size) OVER (ORDER BY q.id) - q.size AS bytes_before
+        FROM unnest(p_queues, p_counts) wanted (queue, count), LATERAL (
+            SELECT id, octet_length(body) AS size FROM queued
+            WHERE queue = wanted.queue AND owner IS NULL
+            ORDER BY queue, id LIMIT wanted.count FOR UPDATE SKIP LOCKED
+        ) q
+    ), claimed AS (
+        UPDATE queued SET owner = p_node
+        WHERE id = ANY (ARRAY(SELECT id FROM waiting WHERE bytes_before < p_bytes))
+        RETURNING *
+    )
+    SELECT * FROM claimed ORDER BY id;
+END $$;
+
+
+--
+-- Name: load_group(stored.stream_request[], stored.boundary_request[], stored.inbox_request[], text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_group(p_streams stored.stream_request[], p_boundaries stored.boundary_request[], p_inbox stored.inbox_request[], p_indexes text[], p_page integer) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+BEGIN
+    IF p_streams IS NOT NULL THEN
+        RETURN QUERY
+        WITH heads AS MATERIALIZED (
+            -- `after` is the version that the caller has cached, for the stream that it expects to find.
+            SELECT r.request, s.id, s.version, s.aggregate, s.archived, snapshot.state,
+                   coalesce(snapshot.version, CASE WHEN s.id = r.stream_id THEN r.after ELSE 0 END) AS after
+            FROM unnest(p_streams) r
+            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+            ) END
+            LEFT JOIN LATERAL (
+                SELECT n.version, n.state::text FROM snapshots n
+                WHERE r.fingerprint IS NOT NULL AND n.stream_id = s.id AND n.aggregate = r.aggregate
+                  AND n.fingerprint = r.fingerprint AND (n.version > r.after OR s.id <> r.stream_id)
+                LIMIT 1
+            ) snapshot ON true
+        )
+        SELECT CASE WHEN h.archived THEN 'archived' ELSE 'stream' END, h.request, h.id, h.version,
+               h.aggregate, h.state, NULL::timestamptz, NULL, NULL, h.after
+        FROM heads h
+        UNION ALL
+        SELECT 'event', h.request, e.* FROM heads h, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id,
+                   e.correlation_id, e.number
+            FROM events e WHERE h.version > h.after AND e.stream_id = h.id AND e.version > h.after
+            ORDER BY e.version LIMIT p_page
+        ) e;
+    END IF;
+
+    IF p_boundaries IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'event', b.request, e.stream_id, e.version, e.type, e.data::text, e."timestamp",
+               e.causation_id, e.correlation_id, e.number
+        FROM unnest(p_boundaries) b, LATERAL (SELECT * FROM tagged(b.tags, b.types, 0) OFFSET 0) t
+        JOIN events e ON e.stream_id = t.stream_id AND e.version = t.version;
+    END IF;
+
+    IF p_inbox IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'handled', r.request, NULL, NULL::bigint, NULL, convert_from(i.response, 'UTF8'),
+               NULL::timestamptz, NULL, NULL, i.token
+        FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+    END IF;
+
+    IF p_indexes IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'incomplete', 0, NULL, NULL::bigint, wanted, NULL, NULL::timestamptz, NULL, NULL, NULL::bigint
+        FROM unnest(p_indexes) wanted
+        WHERE NOT EXISTS (SELECT FROM indexes i WHERE i.name = wanted AND i.complete);
+    END IF;
+END $$;
+
+
+--
+-- Name: position_events(integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.position_events(p_limit integer, OUT head bigint, OUT more boolean) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+DECLARE
+    moved integer := 0;
+BEGIN
+    IF (SELECT min(number) FROM unpositioned_events) IS NOT NULL THEN
+        -- Held for this one statement, so a frozen worker cannot keep it.
+        PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' event log', 0));
+        WITH taken AS (
+            DELETE FROM unpositioned_events
+            WHERE number = ANY (ARRAY(SELECT number FROM unpositioned_events ORDER BY number LIMIT p_limit))
+            RETURNING *
+        )
+        INSERT INTO event_log (position, stream_id, version)
+        SELECT (SELECT coalesce(max(l.position), 0) FROM event_log l) + row_number() OVER (ORDER BY number),
+               stream_id, version
+        FROM taken;
+        GET DIAGNOSTICS moved = ROW_COUNT;
+    END IF;
+    more := moved = p_limit;
+    head := (SELECT coalesce(max(l.position), 0) FROM event_log l);
+END $$;
+
+
+--
+-- Name: read_log(bigint, bigint, text[], integer, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.read_log(p_after bigint, p_until bigint, p_unwanted text[], p_rows integer, p_bytes bigint) RETURNS TABLE("position" bigint, cut boolean, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    AS $$
+BEGIN
+    FOR "position", stream_id, version, type, data, "timestamp", causation_id, correlation_id IN
+        SELECT l.position, e.* FROM event_log l, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id, e.correlation_id
+            FROM events e WHERE e.stream_id = l.stream_id AND e.version = l.version AND e.type <> ALL (p_unwanted)
+            OFFSET 0
+        ) e
+        WHERE l.position > p_after AND l.position <= p_until ORDER BY l.position
+    LOOP
+        p_rows := p_rows - 1;
+        p_bytes := p_bytes - octet_length(data);
+        cut := p_rows <= 0 OR p_bytes <= 0;
+        RETURN NEXT;
+        EXIT WHEN cut;
+    END LOOP;
+END $$;
+
+
+--
+-- Name: event_tags; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.event_tags (
+    tag text NOT NULL COLLATE pg_catalog."C",
+    number bigint NOT NULL,
+    type text NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+);
+
+
+--
+-- Name: tagged(text[], text[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.tagged(p_tags text[], p_types text[], p_after bigint) RETURNS SETOF stored.event_tags
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT t.* FROM event_tags t
+    WHERE t.tag = p_tags[1] AND t.number > p_after AND (p_types IS NULL OR t.type = ANY (p_types))
+      AND NOT EXISTS (
+          SELECT FROM unnest(p_tags[2:]) other
+          WHERE NOT EXISTS (SELECT FROM event_tags o WHERE o.tag = other AND o.number = t.number)
+      )
+$$;
+
+
+--
+-- Name: take_locks(text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.take_locks(p_names text[], p_wait_ms integer) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET lock_timeout TO '0'
+    AS $$
+DECLARE
+    name text;
+BEGIN
+    PERFORM set_config('lock_timeout', p_wait_ms::text, true);
+    FOR name IN SELECT n FROM unnest(p_names) n ORDER BY n NOT LIKE 'stream:%', n COLLATE "C" LOOP
+        PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || name, 0));
+    END LOOP;
+END $$;
+
+
+--
+-- Name: write_boundary(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_boundary(json, integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$BEGIN END$$;
+
+
+--
+-- Name: write_key(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_key(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    DELETE FROM natural_keys k USING json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (p_refused);
+    INSERT INTO natural_keys (aggregate, key, stream_id)
+    SELECT c.aggregate, c.new_key, c.stream_id FROM json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE c.new_key IS NOT NULL AND c.unit <> ALL (p_refused);
+END $$;
+
+
+--
+-- Name: write_snapshot(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_snapshot(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    INSERT INTO snapshots (stream_id, aggregate, fingerprint, version, state)
+    SELECT n.stream_id, n.aggregate, n.fingerprint, n.version, n.state::json
+    FROM json_populate_recordset(NULL::unit_snapshot, p_rows) n WHERE n.unit <> ALL (p_refused)
+    ON CONFLICT (stream_id, aggregate) DO UPDATE
+    SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+END $$;
+
+
+--
+-- Name: checkpoints; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.checkpoints (
+    name text NOT NULL,
+    "position" bigint DEFAULT 0 NOT NULL,
+    error text,
+    owner uuid,
+    rebuild_until timestamp with time zone,
+    updated_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+
+--
+-- Name: dead_letters; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.dead_letters (
+    id bigint NOT NULL,
+    failed_at timestamp with time zone DEFAULT now() NOT NULL,
+    digest bytea NOT NULL,
+    message_key bytea NOT NULL,
+    message_id text NOT NULL,
+    message_type text NOT NULL,
+    queue text,
+    replay_to text NOT NULL,
+    subscriber text,
+    attempts integer NOT NULL,
+    error_type text NOT NULL,
+    error text NOT NULL,
+    traceback text,
+    envelope text NOT NULL,
+    body bytea NOT NULL
+);
+
+
+--
+-- Name: dead_letters_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.dead_letters ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.dead_letters_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: event_log; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.event_log (
+    "position" bigint NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+);
+
+
+--
+-- Name: event_numbers; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+CREATE SEQUENCE stored.event_numbers
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: events; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.events (
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL,
+    number bigint NOT NULL,
+    "timestamp" timestamp with time zone NOT NULL,
+    type text NOT NULL,
+    data json NOT NULL,
+    causation_id text,
+    correlation_id text
+);
+
+
+--
+-- Name: inbox; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.inbox (
+    message_key bytea NOT NULL,
+    subscriber text NOT NULL COLLATE pg_catalog."C",
+    token bigint NOT NULL,
+    handled_at timestamp with time zone DEFAULT now() NOT NULL,
+    expires_at timestamp with time zone NOT NULL,
+    record text,
+    response bytea
+);
+
+
+--
+-- Name: indexes; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.indexes (
+    name text NOT NULL,
+    event_types text[] NOT NULL,
+    complete boolean NOT NULL,
+    rebuild uuid
+);
+
+
+--
+-- Name: loan_list; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.loan_list (
+    book text,
+    reader text
+);
+
+
+--
+-- Name: migrations; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.migrations (
+    version integer NOT NULL,
+    name text NOT NULL,
+    needs_code integer NOT NULL,
+    applied_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+
+--
+-- Name: natural_keys; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.natural_keys (
+    aggregate text NOT NULL COLLATE pg_catalog."C",
+    key text NOT NULL COLLATE pg_catalog."C",
+    stream_id text NOT NULL COLLATE pg_catalog."C"
+);
+
+
+--
+-- Name: nodes; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.nodes (
+    id uuid NOT NULL,
+    service text NOT NULL,
+    is_worker boolean NOT NULL,
+    host text NOT NULL,
+    backend_pid integer,
+    seen_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+
+--
+-- Name: outbox_ids; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+CREATE SEQUENCE stored.outbox_ids
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: outbox; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.outbox (
+    owner uuid NOT NULL,
+    id bigint DEFAULT nextval('stored.outbox_ids'::regclass) NOT NULL,
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    destination text NOT NULL COLLATE pg_catalog."C",
+    envelope text NOT NULL,
+    body bytea NOT NULL,
+    error text
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: queued_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.queued ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.queued_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: scheduled; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.scheduled (
+    id bigint NOT NULL,
+    due_at timestamp with time zone NOT NULL,
+    message_key bytea NOT NULL,
+    destination text NOT NULL,
+    subscriber text,
+    envelope text NOT NULL,
+    body bytea NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: scheduled_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.scheduled ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.scheduled_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: snapshots; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.snapshots (
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    aggregate text NOT NULL COLLATE pg_catalog."C",
+    fingerprint text NOT NULL,
+    version bigint NOT NULL,
+    state json NOT NULL
+)
+WITH (fillfactor='80');
+
+
+--
+-- Name: streams; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.streams (
+    id text NOT NULL COLLATE pg_catalog."C",
+    aggregate text,
+    version bigint NOT NULL,
+    archived boolean DEFAULT false NOT NULL
+)
+WITH (fillfactor='80');
+
+
+--
+-- Name: unpositioned_events; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.unpositioned_events (
+    number bigint NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, 'f57eeba3-8192-471c-a5e6-3c1f1837d568', NULL, '2026-12-20 05:48:26.159916+00');
+
+
+--
+-- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-20 05:48:26.176475+00', '\x4c7ac4eacba3d17992b004eb9c5b1d41', '\x750b5eb7690fb5b86dce7aee5325700b', 'e8b464ff-38a9-4341-a0b3-387ee6de21a9', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"e8b464ff-38a9-4341-a0b3-387ee6de21a9","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d');
+
+
+--
+-- Data for Name: event_log; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (1, 'book-1', 1);
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (2, 'book-2', 1);
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (3, 'book-1', 2);
+
+
+--
+-- Data for Name: event_tags; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('reader:ann', 3, 'Lent', 'book-1', 2);
+INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('reader:bo', 4, 'Lent', 'book-1', 3);
+
+
+--
+-- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-20 05:48:26.030038+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '84fcf3e3-053b-46de-a86d-b9e1dc3eabe4', '84fcf3e3-053b-46de-a86d-b9e1dc3eabe4');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-20 05:48:26.079354+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'c173d12b-b4b0-4172-a6a3-7f6cbaa08342', 'c173d12b-b4b0-4172-a6a3-7f6cbaa08342');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-20 05:48:26.105639+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-20 05:48:26.572655+00', 'Lent', '{"reader":"bo"}', '5a87d2ab-f95b-4fa7-a2e7-636d506d3def', '5a87d2ab-f95b-4fa7-a2e7-636d506d3def');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-20 05:48:26.626284+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+
+
+--
+-- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xdacd66807d878c1e712bff15e090a46b', 'library/library.handle_shelve', 1055532287453778328, '2026-12-20 05:48:26.049827+00', '2126-11-26 05:48:26.049827+00', '{"id":"84fcf3e3-053b-46de-a86d-b9e1dc3eabe4","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6b71db0bcb08ecaf03a0ea64e25b311d', 'library/library.handle_shelve', 1055532287453778329, '2026-12-20 05:48:26.095173+00', '2126-11-26 05:48:26.095173+00', '{"id":"c173d12b-b4b0-4172-a6a3-7f6cbaa08342","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 1055532287453778330, '2026-12-20 05:48:26.106352+00', '2126-11-26 05:48:26.106352+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["289542f4-9ece-4184-a07e-9764397a7943","Remind"]]}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4362248103532ba2b16988c6c32a69c8', '', 1055532287453778331, '2026-12-20 05:48:26.112786+00', '2026-12-20 06:48:26.112786+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xb7eb46ca354276da59a0bf8b8a565af1', '', 1055532287453778332, '2026-12-20 05:48:26.119523+00', '2026-12-20 06:48:26.119523+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x1929df2670b0c7a30ac3e21f7e6476fb', '', 1055532287453778333, '2026-12-20 05:48:26.129696+00', '2026-12-20 06:48:26.129696+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4da33df40d581cd5cebe7b604918a184', '', 1055532287453778334, '2026-12-20 05:48:26.176475+00', '2026-12-20 06:48:26.176475+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x38bc75051aa4463033db564098122db9', '', 1055532287453778335, '2026-12-20 05:48:26.184116+00', '2026-12-20 06:48:26.184116+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xeb824e249560491957e2c0533907b4bb', 'library/library.handle_lend', 344133271114789124, '2026-12-20 05:48:26.588464+00', '2126-11-26 05:48:26.588464+00', '{"id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def","type":"Lend","streams":[["book-1",3,3]],"sent":[["755be2ad-e600-4849-a449-7ae6d840680b","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6eaeb52f8fb77dd34fc619c8f960bef6', '', 344133271114789125, '2026-12-20 05:48:26.599796+00', '2026-12-20 06:48:26.599796+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xfcebaab0ca0bf854127e74b034989cf1', '', 344133271114789126, '2026-12-20 05:48:26.638834+00', '2026-12-20 06:48:26.638834+00', NULL, NULL);
+
+
+--
+-- Data for Name: indexes; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.indexes (name, event_types, complete, rebuild) VALUES ('natural key Book.isbn', '{Lent,Shelved}', true, NULL);
+INSERT INTO stored.indexes (name, event_types, complete, rebuild) VALUES ('tags of Lent (reader=reader)', '{Lent}', true, NULL);
+
+
+--
+-- Data for Name: loan_list; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
+
+
+--
+-- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-20 05:48:25.649031+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-20 05:48:25.649031+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-20 05:48:25.649031+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-20 05:48:25.649031+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_kinds_of_write', 4, '2026-12-20 05:48:25.649031+00');
+
+
+--
+-- Data for Name: natural_keys; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978-1', 'book-1');
+INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978-2', 'book-2');
+
+
+--
+-- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at) VALUES ('eb040544-25c4-45d3-8d7a-a599e4f26e02', 'library', true, 'worker-1', NULL, '2026-12-20 04:48:26.663325+00');
+
+
+--
+-- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('f57eeba3-8192-471c-a5e6-3c1f1837d568', 1, '2026-12-20 05:48:26.106352+00', 'queue:stored.reminders', '{"message_id":"289542f4-9ece-4184-a07e-9764397a7943","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('e413fa96-b4cf-49ab-99ca-0e2a327bab84', 2, '2026-12-20 05:48:26.588464+00', 'queue:stored.reminders', '{"message_id":"755be2ad-e600-4849-a449-7ae6d840680b","message_type":"Remind","correlation_id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def","causation_id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def"}', '\x7b22726561646572223a22626f227d', NULL);
+
+
+--
+-- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (3, '2026-12-20 05:48:26.599796+00', 'eb040544-25c4-45d3-8d7a-a599e4f26e02', 0, 0, 'library (local)', NULL, '{"message_id":"a58d9e03-b9a2-4b60-adbc-2ff873a2beaa","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+
+
+--
+-- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\xfdac4f9b5e9b5553616116c0a699a1cb', 'table:library (local)', NULL, '{"message_id":"7b8e0c3b-54d2-4969-a430-075e9b48f7c7","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d');
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-14 05:48:26.186669+00', '\x0abf4ef228fe1655a35d3de1388d3c65', 'table:library (local)', 'library.handle_chore', '{"message_id":"ded461fc-ccad-4e02-a0f9-07771692d29b","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d');
+
+
+--
+-- Data for Name: snapshots; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.snapshots (stream_id, aggregate, fingerprint, version, state) VALUES ('book-1', 'Book', '628a08d6062d0000e083085b', 3, '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''","loans":2}');
+INSERT INTO stored.snapshots (stream_id, aggregate, fingerprint, version, state) VALUES ('book-2', 'Book', '628a08d6062d0000e083085b', 2, '{"isbn":"978-2","title":"Withdrawn","loans":0}');
+
+
+--
+-- Data for Name: streams; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-1', 'Book', 3, false);
+INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-2', 'Book', 2, true);
+
+
+--
+-- Data for Name: unpositioned_events; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.unpositioned_events (number, stream_id, version) VALUES (4, 'book-1', 3);
+INSERT INTO stored.unpositioned_events (number, stream_id, version) VALUES (5, 'book-2', 2);
+
+
+--
+-- Name: dead_letters_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.dead_letters_id_seq', 1, true);
+
+
+--
+-- Name: event_numbers; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.event_numbers', 5, true);
+
+
+--
+-- Name: outbox_ids; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.outbox_ids', 2, true);
+
+
+--
+-- Name: queued_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.queued_id_seq', 3, true);
+
+
+--
+-- Name: scheduled_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.scheduled_id_seq', 2, true);
+
+
+--
+-- Name: checkpoints checkpoints_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.checkpoints
+    ADD CONSTRAINT checkpoints_pkey PRIMARY KEY (name);
+
+
+--
+-- Name: dead_letters dead_letters_digest_key; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.dead_letters
+    ADD CONSTRAINT dead_letters_digest_key UNIQUE (digest);
+
+
+--
+-- Name: dead_letters dead_letters_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.dead_letters
+    ADD CONSTRAINT dead_letters_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: event_log event_log_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.event_log
+    ADD CONSTRAINT event_log_pkey PRIMARY KEY ("position");
+
+
+--
+-- Name: event_tags event_tags_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.event_tags
+    ADD CONSTRAINT event_tags_pkey PRIMARY KEY (tag, number);
+
+
+--
+-- Name: events events_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.events
+    ADD CONSTRAINT events_pkey PRIMARY KEY (stream_id, version);
+
+
+--
+-- Name: inbox inbox_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.inbox
+    ADD CONSTRAINT inbox_pkey PRIMARY KEY (message_key, subscriber);
+
+
+--
+-- Name: indexes indexes_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.indexes
+    ADD CONSTRAINT indexes_pkey PRIMARY KEY (name);
+
+
+--
+-- Name: migrations migrations_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.migrations
+    ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
+
+
+--
+-- Name: natural_keys natural_keys_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.natural_keys
+    ADD CONSTRAINT natural_keys_pkey PRIMARY KEY (aggregate, key);
+
+
+--
+-- Name: nodes nodes_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.nodes
+    ADD CONSTRAINT nodes_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: outbox outbox_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.outbox
+    ADD CONSTRAINT outbox_pkey PRIMARY KEY (owner, destination, id);
+
+
+--
+-- Name: queued queued_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.queued
+    ADD CONSTRAINT queued_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: scheduled scheduled_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.scheduled
+    ADD CONSTRAINT scheduled_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: snapshots snapshots_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.snapshots
+    ADD CONSTRAINT snapshots_pkey PRIMARY KEY (stream_id, aggregate);
+
+
+--
+-- Name: streams streams_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.streams
+    ADD CONSTRAINT streams_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: unpositioned_events unpositioned_events_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.unpositioned_events
+    ADD CONSTRAINT unpositioned_events_pkey PRIMARY KEY (number);
+
+
+--
+-- Name: dead_letters_message; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX dead_letters_message ON stored.dead_letters USING btree (message_key);
+
+
+--
+-- Name: inbox_expiry; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX inbox_expiry ON stored.inbox USING btree (expires_at);
+
+
+--
+-- Name: queued_held; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX queued_held ON stored.queued USING btree (owner) WHERE (owner IS NOT NULL);
+
+
+--
+-- Name: queued_waiting; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX queued_waiting ON stored.queued USING btree (queue, id) WHERE (owner IS NULL);
+
+
+--
+-- Name: scheduled_due; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX scheduled_due ON stored.scheduled USING btree (due_at, id);
+
+
+--
+-- Name: scheduled_message; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX scheduled_message ON stored.scheduled USING btree (message_key);
+
+
+--
+-- PostgreSQL database dump complete
+--
+
+
