@@ -6,20 +6,8 @@ from typing import Annotated
 import asyncpg
 from msgspec import Struct
 
-from bus import (
-    Bus,
-    Envelope,
-    Events,
-    Options,
-    OutgoingMessages,
-    Session,
-    WriteAggregate,
-)
-from tests.support.tallies import (
-    Added,
-    Notice,
-    Tally,
-)
+from bus import Bus, Envelope, Events, Options, OutgoingMessages, Session, WriteAggregate
+from tests.support.tallies import Added, Notice, Tally
 
 rivals = []
 

@@ -2,9 +2,7 @@
 
 from tests.promises.attempts import Swallow
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import (
-    AddAndLinger,
-)
+from tests.support.tallies import AddAndLinger
 from tests.support.waiting import eventually
 
 

@@ -4,11 +4,7 @@ import pytest
 
 from tests.promises.bodies import body
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import (
-    Add,
-    AddLocked,
-    AddSlowly,
-)
+from tests.support.tallies import Add, AddLocked, AddSlowly
 from tests.support.waiting import eventually
 
 

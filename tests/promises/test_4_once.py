@@ -5,15 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from bus import (
-    OutcomeUnknownException,
-)
+from bus import OutcomeUnknownException
 from tests.promises.outages import clear_text, no_attempt_failed
-from tests.support.tallies import (
-    Add,
-    AddLocked,
-    AddSlowly,
-)
+from tests.support.tallies import Add, AddLocked, AddSlowly
 from tests.support.waiting import eventually
 
 # What goes out last in each kind of commit: the group's arguments, or the transaction's end.

@@ -5,11 +5,7 @@ import random
 import signal
 
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import (
-    COMMANDS,
-    Add,
-    AddSlowly,
-)
+from tests.support.tallies import COMMANDS, Add, AddSlowly
 from tests.support.waiting import eventually
 
 

@@ -8,13 +8,7 @@ import pytest
 
 from tests.promises.bodies import body
 from tests.support.rig import adds
-from tests.support.tallies import (
-    Add,
-    AddSlowly,
-    AddWithSql,
-    Exit,
-    Tally,
-)
+from tests.support.tallies import Add, AddSlowly, AddWithSql, Exit, Tally
 from tests.support.waiting import eventually
 
 

@@ -6,20 +6,12 @@ import signal
 
 import pytest
 
-from bus import (
-    UnavailableException,
-)
+from bus import UnavailableException
 from bus.worker.worker import Worker
 from tests.promises.outages import no_attempt_failed
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
-from tests.support.tallies import (
-    Add,
-    AddLocked,
-    AddSlowly,
-    AddWithSql,
-    Notice,
-)
+from tests.support.tallies import Add, AddLocked, AddSlowly, AddWithSql, Notice
 from tests.support.waiting import eventually
 
 

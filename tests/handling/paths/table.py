@@ -236,7 +236,7 @@ CASES = [
          answers=[None, Problem(422, "Over the limit"), None], events=moved(1, 2),
          sent=notices("handler", "middleware saw 1", "handler", "middleware saw 2")),
     Case("a context variable stays with its message", TEN, [do.Sign(A, "ada"), do.Sign(A)],
-         sent=notices("ada", "nobody"), wrong_on={BATCHED: "The commands of a batch share one context"}),
+         sent=notices("ada", "nobody")),
     Case("services", TEN, [do.Convert(A, 1), do.Convert(A, -1), do.Convert(A, 2)],
          answers=[None, FAILED, None], events=moved(3, 6), sent=notices(1, 2), calls=called("audit closed") * 3),
     Case("async", TEN, amid(do.Await(A)), events=moved(5, 15, -5), sent=notices(25)),
