@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextvars import copy_context
 from types import SimpleNamespace
 
 from opentelemetry import trace
@@ -30,26 +31,31 @@ _CASES = {
 }
 
 
-def command(envelope: Envelope) -> None:
+def handle(envelope: Envelope) -> dict[str, str]:
     metrics.consumed("rabbitmq", "in")
     attempt = tracing.ProcessSpan(envelope, "WithdrawHandler", "rabbitmq")
-    with attempt:
-        with attempt.child("load") as load:
-            if attempt.recording:
-                load.set_attribute("bus.stream.id", ["a-1"])
-                load.set_attribute("bus.stream.version", [1])
+    attempt.attach()
+    with attempt.child("load") as load:
         if attempt.recording:
-            for step in ("validate", "handle"):
-                with attempt.child(step):
-                    pass
-        headers = tracing.current_headers()
-        with attempt.child("commit"):
-            if attempt.trace_id:
-                attempt.span.set_attributes(
-                    {"bus.stream.id": ["a-1"], "bus.stream.expected_version": [1], "bus.stream.version": [2]}
-                )
-        attempt.end("handled")
-        metrics.attempted("WithdrawHandler", "in", "handled", None, 0.003)
+            load.set_attribute("bus.stream.id", ["a-1"])
+            load.set_attribute("bus.stream.version", [1])
+    if attempt.recording:
+        for step in ("validate", "handle"):
+            with attempt.child(step):
+                pass
+    headers = tracing.current_headers()
+    with attempt.child("commit"):
+        if attempt.trace_id:
+            attempt.span.set_attributes(
+                {"bus.stream.id": ["a-1"], "bus.stream.expected_version": [1], "bus.stream.version": [2]}
+            )
+    attempt.end("handled")
+    metrics.attempted("WithdrawHandler", "in", "handled", None, 0.003)
+    return headers
+
+
+def command(envelope: Envelope) -> None:
+    headers = copy_context().run(handle, envelope)
     if headers and (send := tracing.start_send(Envelope(message_id="", message_type="Sent", headers=headers), _OUT)):
         tracing.end(send[0], None)
 

@@ -34,16 +34,17 @@ class Backoff:
         self._retrying = tenacity.AsyncRetrying(
             wait=tenacity.wait_chain(tenacity.wait_none(), jittered) if at_once else jittered,
             stop=stop & tenacity.stop_after_attempt(2),
-            reraise=True,
         )
         self._state = tenacity.RetryCallState(self._retrying, None, (), {})
 
     async def retry(self, work: Callable[[], Awaitable[T]], on: type[Exception] | tuple[type[Exception], ...]) -> T:
         """Await `work()` until it raises none of these errors. When the time is up, the last one is raised."""
-        async for attempt in self._retrying.copy(retry=tenacity.retry_if_exception_type(on)):
-            with attempt:
-                result = await work()
-        return result
+        while True:
+            try:
+                return await work()
+            except on:
+                if not await self.wait():
+                    raise
 
     def next_wait(self) -> float | None:
         """Count a failed try. Returns the seconds until the next one, or None if the time is up."""

@@ -78,6 +78,6 @@ def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
         for o in found.outbox
     ]
     show_section(["Outbox to", "Messages", "Oldest", "Last refusal"], outbox)
-    readers = [(c.name, c.position, c.lag, plain(c.error, "red", limit=300)) for c in found.checkpoints]
-    show_section(["Reader", "Position", "Lag", "Error"], readers)
+    followers = [(c.name, c.position, c.lag, plain(c.error, "red", limit=300)) for c in found.checkpoints]
+    show_section(["Reader", "Position", "Lag", "Error"], followers)
     show_section(["Incomplete until `bus rebuild`"], [[plain(name, "red")] for name in found.incomplete_indexes])

@@ -44,11 +44,11 @@ def _in_postgres(stored: Status) -> Iterator[Alert]:
             yield Alert(f"A message has been in the queue {queue.name} for {duration(queue.oldest_age)}.")
     if stored.next_due is not None and -stored.next_due > STUCK_AFTER:
         yield Alert(f"A scheduled message is {duration(-stored.next_due)} overdue.")
-    for reader in stored.checkpoints:
-        behind = f"The {reader.name} is {counted(reader.lag, 'event')} behind"
-        if reader.error:
-            yield Alert(f"{behind}, and paused. {clipped(reader.error, 300)}")
-        elif reader.lag and reader.idle > STUCK_AFTER:
-            yield Alert(f"{behind}, and has not moved for {duration(reader.idle)}.")
+    for follower in stored.checkpoints:
+        behind = f"The {follower.name} is {counted(follower.lag, 'event')} behind"
+        if follower.error:
+            yield Alert(f"{behind}, and paused. {clipped(follower.error, 300)}")
+        elif follower.lag and follower.idle > STUCK_AFTER:
+            yield Alert(f"{behind}, and has not moved for {duration(follower.idle)}.")
     for index in stored.incomplete_indexes:
         yield Alert(f"The {index} is incomplete. Run “bus rebuild”.")

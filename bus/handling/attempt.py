@@ -53,14 +53,14 @@ class Attempt:
         self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
         self.context = copy_context()
-        """Its own, so that a ContextVar which a step sets reaches no other message, and not the caller."""
+        """A copy for each attempt, so that a ContextVar which a step sets reaches no other message or caller."""
         self.context.run(self._make_current)
 
     def _make_current(self) -> None:
-        """For logs, for spans and for sends through the Bus."""
+        """Let logs, spans and sends through the Bus find this attempt."""
         subject.set(self.decision)
         in_handler.set(self.decision.session)
-        self.span.__enter__()
+        self.span.attach()
 
     def run(self, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
         return drive(work, self.context.run)
@@ -145,13 +145,13 @@ class Attempt:
             self._report()
 
     def discard(self) -> None:
-        """As if it had not happened: the call will get another attempt, and this one is not counted."""
+        """Drop this attempt without counting it. The call will get another."""
         self.changes.end()
         self.span.end("discarded")
 
     async def _clean_up(self) -> None:
         self.decision.values[ERROR] = self.error
-        # Changes of its own, since the attempt's must go on refusing any task that the handler left running.
+        # New Changes, because the attempt's own must stay closed to any task that the handler left running.
         afterwards = Changes(self.changes.store)
         afterwards.cause, afterwards.settled = self.envelope, True
         in_handler.set(Session(afterwards))
@@ -204,5 +204,5 @@ class Attempt:
                 }
             )
         self.span.end(outcome, error)
-        error_type = type(error).__name__ if error else None
+        error_type = type(error).__name__ if error is not None else None
         metrics.attempted(self.call.plan.name, self.envelope.queue, outcome, error_type, perf_counter() - self._began)

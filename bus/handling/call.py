@@ -1,6 +1,7 @@
 """One message for one plan, over all its attempts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from bus.model.envelope import Envelope, log_fields
@@ -8,31 +9,24 @@ from bus.model.unit import InboxKey, message_key
 from bus.planning.plan import Plan
 
 
+@dataclass(eq=False)
 class Call:
-    def __init__(
-        self,
-        plan: Plan,
-        envelope: Envelope,
-        decode: Callable[[Plan, Envelope], Any],
-        *,
-        invoked: bool = False,
-        repeatable: bool = True,
-        response_type: Any = None,
-        arguments: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.plan = plan
-        self.envelope = envelope
-        self.decode = decode
-        self.message = decode(plan, envelope)
-        self.inbox_key = InboxKey(message_key(envelope.message_id), plan.subscriber)
-        self.invoked = invoked
-        """Whether a caller in this process waits for the result."""
-        self.awaits_response = invoked or envelope.reply_to is not None
-        self.repeatable = repeatable
-        """False when the id was made up here and now, so that the inbox cannot have it."""
-        self.response_type = response_type
-        self.arguments = arguments
-        """Values from outside the message, such as a route's, by the key that the plan gave them."""
+    plan: Plan
+    envelope: Envelope
+    decode: Callable[[Plan, Envelope], Any]
+    _: KW_ONLY
+    invoked: bool = False
+    """Whether a caller in this process waits for the result."""
+    repeatable: bool = True
+    """False when the id was made up here and now, so that the inbox cannot have it."""
+    response_type: Any = None
+    arguments: Mapping[str, Any] | None = None
+    """Values from outside the message, such as a route's, by the key that the plan gave them."""
+
+    def __post_init__(self) -> None:
+        self.message = self.decode(self.plan, self.envelope)
+        self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
+        self.awaits_response = self.invoked or self.envelope.reply_to is not None
         self.used = False
 
     def log_fields(self) -> dict[str, Any]:

@@ -1,17 +1,18 @@
-"""Calling one step: its arguments, its time limit, and a warning if it stalls the event loop."""
+"""Calling one step: its arguments, its time limit, its thread, and a warning if it stalls the event loop."""
 
 import asyncio
 import signal
+import threading
 import types
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
+from contextvars import copy_context
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
 from bus.errors import BusException
 from bus.handling.apply_results import Result
-from bus.handling.threads import Threads
 from bus.planning.application import Application
 from bus.planning.plan import Step
 from bus.planning.services import Provider, Services
@@ -20,6 +21,42 @@ from bus.telemetry.logs import log
 T = TypeVar("T")
 _STALL = 0.25
 _WARN_EVERY = 60.0
+_THREADS = 32
+
+
+class Threads:
+    """The threads of `@blocking` steps, apart from the loop's own so that they cannot hold up name lookups.
+
+    They are daemon threads rather than an executor, which at exit would wait for a step that never returns.
+    """
+
+    def __init__(self) -> None:
+        self._free = asyncio.Semaphore(_THREADS)
+
+    async def start(self, work: Callable[[], Any]) -> "asyncio.Future[Any]":
+        """Returns once the work has a thread, so that the wait for one is not counted as handler time."""
+        await self._free.acquire()
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[Any] = loop.create_future()
+
+        def finish(settle: Callable[[Any], None], value: Any) -> None:
+            self._free.release()
+            if not future.done():
+                settle(value)
+
+        def run() -> None:
+            outcome: tuple[Callable[[Any], None], Any]
+            try:
+                outcome = future.set_result, work()
+            except StopIteration as error:  # A future cannot carry it.
+                outcome = future.set_exception, RuntimeError(f"A step raised {error!r}")
+            except BaseException as error:
+                outcome = future.set_exception, error
+            with suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(finish, *outcome)
+
+        threading.Thread(target=copy_context().run, args=(run,), name="bus step", daemon=True).start()
+        return future
 
 
 class StepHost:
@@ -30,6 +67,7 @@ class StepHost:
         self.services = Services(supplied)
         self.results = results
         self.result_types = tuple(result.cls for result in results)
+        self.directives = application.context.directives
         self.time_limit = application.config.limits.handler_time
         self.threads = Threads()
         self._warned_at: dict[Step, float] = {}

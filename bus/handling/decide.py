@@ -86,7 +86,7 @@ class Decision:
         else:
             result = await self.runner.call(step)
         if step.phase in AHEAD and result is not None:
-            _refuse_unheeded(step, result, self._call.message)
+            _refuse_ineffective(step, result, self._call.message)
         if step.outputs:
             result = self._hand_on(step, result)
         is_handle = step is self.plan.handle
@@ -94,7 +94,7 @@ class Decision:
             result = self.plan.mark_response(result)
         if result is None:
             return True
-        if is_handle and type(result) is list and asks_for_list(self._call, result, self._directives):
+        if is_handle and type(result) is list and asks_for_list(self._call, result, self._host.directives):
             result = Reply(result)
         returned = Returned(result, self._host.result_types)
         if returned.stop is not None:
@@ -108,20 +108,16 @@ class Decision:
                     return False
         return True
 
-    @property
-    def _directives(self) -> tuple[type, ...]:
-        return self._host.application.context.directives
-
     def _hand_on(self, step: Step, result: Any) -> Any:
         """Keep the step's data for later steps, and give back the rest of its result."""
         is_tuple = isinstance(result, tuple) and (
-            step.outputs[0].position is not None or any(isinstance(item, self._directives) for item in result)
+            step.outputs[0].position is not None or any(isinstance(item, self._host.directives) for item in result)
         )
         items = list(result) if is_tuple else [result]
         for output in step.outputs:
             place = output.position or 0
             as_annotated = is_tuple == (output.position is not None) and place < len(items)
-            if as_annotated and not isinstance(items[place], self._directives):
+            if as_annotated and not isinstance(items[place], self._host.directives):
                 self.values[output], items[place] = items[place], None
         return items
 
@@ -169,7 +165,7 @@ class Decision:
             by_type.setdefault(Events if are_events else OutgoingMessages, []).append(plain)
 
 
-def _refuse_unheeded(step: Step, result: object, message: object) -> None:
+def _refuse_ineffective(step: Step, result: object, message: object) -> None:
     """A step that returns one of these means to stop or change the message, so it must not be ignored."""
     if result is False and step.phase == "validate" and not step.outputs:
         raise BusException(

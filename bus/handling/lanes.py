@@ -53,7 +53,7 @@ class Lanes:
             job.start(job)
 
     def leave(self, job: Job) -> None:
-        """Whether it has had its turn or not."""
+        """Take a job out of its lanes, whether or not it has started, and start those that waited only for it."""
         for key in job.reads if job.blocked else ():
             if (lane := self._lanes.get(key)) and job in lane:
                 lane.remove(job)
@@ -76,7 +76,7 @@ class Lanes:
                 del self._lanes[key]
 
     def behind(self, job: Job, limit: int) -> list[Job]:
-        """Those that follow a running job which is in one lane only."""
+        """The jobs that wait behind a running job. That job must be in one lane only."""
         [key] = job.writes
         return list(islice(self._lanes[key], 1, limit + 1))
 

@@ -27,7 +27,7 @@ from bus.store.store import Store
 
 _BATCH_BYTES = 1024 * 1024
 _LOADS_AFTER_STALE = 50
-"""Calls that load first after the cache proved stale. Where other processes write the same streams, it only costs."""
+"""Calls that load first after the cache proved stale. If other processes write the streams, it often will be."""
 
 
 class _Stale(Exception):
@@ -83,7 +83,7 @@ class Pipeline:
         except BaseException as error:
             if cached is not None and isinstance(error, _Stale | ConcurrencyException):
                 self._loads_owed[first.call.plan] = _LOADS_AFTER_STALE
-                _keep(attempts, 0)
+                _discard_from(attempts, 0)
             else:
                 _blame(attempts, error)
         for attempt in attempts:
@@ -95,7 +95,7 @@ class Pipeline:
     async def _decide(
         self, calls: Sequence[Call], attempts: list[Attempt], marks: dict[InboxKey, StoredMark], *, must_be_pure: bool
     ) -> UnitOfWork:
-        """Adds to `attempts`, which holds that of the first call. Returns what they all want committed."""
+        """Run each call's steps, adding an attempt for each call after the first. Returns their combined unit."""
         unit, decided, attempt = UnitOfWork(), set(), attempts[0]
         loaded = next(iter(attempt.decision.streams.values()), None)
         for place, call in enumerate(calls):
@@ -116,7 +116,7 @@ class Pipeline:
                 own = await attempt.run(attempt.decide())
             except NotPure:
                 self._impure.add(call.plan)
-                _keep(attempts, place)
+                _discard_from(attempts, place)
                 break
             except Exception as error:
                 attempt.error = error
@@ -125,9 +125,8 @@ class Pipeline:
                 return own
             unit.absorb(own)
             decided.add(call.inbox_key)
-            is_full = (
-                unit.size > _BATCH_BYTES or len(unit.events) + len(unit.messages) > self.store.limits.events_per_commit
-            )
+            rows = len(unit.events) + len(unit.messages)
+            is_full = unit.size > _BATCH_BYTES or rows > self.store.limits.events_per_commit
             if is_full or any(write.ends_batch for write in own.writes.values()):
                 break
         return unit
@@ -154,15 +153,15 @@ class Pipeline:
 
 
 def _blame(attempts: list[Attempt], error: BaseException) -> None:
-    """For a failure of the load or the commit. One that could be any call's leaves the first to run again alone."""
+    """Give a failed load or commit to the first attempt. If any call could be the cause, discard all instead."""
     is_conflict = isinstance(error, ConcurrencyException | StreamLockedException) and attempts[0].error is None
     if len(attempts) == 1 or is_conflict or not isinstance(error, Exception):
         attempts[0].error = error
-        _keep(attempts, 1)
+        _discard_from(attempts, 1)
     else:
-        _keep(attempts, 0)
+        _discard_from(attempts, 0)
 
 
-def _keep(attempts: list[Attempt], count: int) -> None:
-    while len(attempts) > count:
+def _discard_from(attempts: list[Attempt], place: int) -> None:
+    while len(attempts) > place:
         attempts.pop().discard()

@@ -1,10 +1,9 @@
-"""Trying a call again in place: by its error policy, or for free during an outage."""
+"""Trying a call again in place: by its error policy, or, during an outage, without counting the failure."""
 
 import random
-from typing import Any
 
 from msgspec.structs import replace
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception
+from tenacity import AsyncRetrying, RetryCallState, retry_if_result
 
 from bus.errors import BusException, OutcomeUnknownException, UnavailableException
 from bus.handling.attempt import Attempt
@@ -21,7 +20,7 @@ from bus.text.tracebacks import describe
 _BROKEN_TRANSACTIONS = 5
 
 
-def standing(application: Application, call: Call, error: BaseException) -> tuple[ErrorPolicy, int]:
+def policy_and_count(application: Application, call: Call, error: BaseException) -> tuple[ErrorPolicy, int]:
     """The policy for an error, and how many of the call's failures have counted against it."""
     policy = policy_for(error, call.plan.policies, application.policies)
     return policy, call.envelope.failures.count(policy.name)
@@ -44,23 +43,29 @@ class Retries:
         """The attempt that succeeded. Raises the last error once the policy's `retry` waits are used up."""
         if isinstance(self._attempt.error, AlreadyHandled):
             raise self._attempt.error
-        retrying = AsyncRetrying(retry=retry_if_exception(self._allows), wait=self._jittered, reraise=True)
-        await retrying(self._attempt_through_outages)
+        # Errors pass through tenacity as results: raised, a falsy one would be lost and a TryAgain repeated for ever.
+        retrying = AsyncRetrying(retry=retry_if_result(self._allows), wait=self._jittered)
+        error: BaseException | None = await retrying(self._attempt_through_outages)
+        if error is not None:
+            raise error
         return self._attempt
 
-    async def _attempt_through_outages(self) -> None:
+    async def _attempt_through_outages(self) -> BaseException | None:
         while True:
             if self._is_counted:
                 [self._attempt] = await self._pipeline.run([self._call])
             self._is_counted = True
             if (error := self._attempt.error) is None:
-                return
+                return None
             # The handler's own SQL can meet a failover before any statement of ours does.
             if self._attempt.held_transaction and is_read_only(error):
                 error = UnavailableException(f"PostgreSQL takes no writes: {describe(error)}")
             if not isinstance(error, UnavailableException):
-                raise error
-            await self._wait_out(error)
+                return error
+            try:
+                await self._wait_out(error)
+            except Exception as given_up:
+                return given_up
 
     async def _wait_out(self, outage: UnavailableException) -> None:
         store = self._pipeline.store
@@ -77,11 +82,11 @@ class Retries:
         if not await self._outage.wait():
             raise outage
 
-    def _allows(self, error: BaseException) -> bool:
+    def _allows(self, error: BaseException | None) -> bool:
         if not isinstance(error, Exception) or isinstance(error, AlreadyHandled | UnavailableException):
             return False
         call, envelope = self._call, self._call.envelope
-        policy, earlier = standing(self._pipeline.host.application, call, error)
+        policy, earlier = policy_and_count(self._pipeline.host.application, call, error)
         call.envelope = replace(
             envelope,
             attempts=envelope.attempts + 1,
@@ -95,5 +100,5 @@ class Retries:
         self._attempt.context.run(log.info, "Retrying", attempt=call.envelope.attempts, error=describe(error))
         return True
 
-    def _jittered(self, _state: RetryCallState) -> Any:
+    def _jittered(self, _state: RetryCallState) -> float:
         return self._wait * random.uniform(1, 1.5)

@@ -7,7 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import Receive, Scope, Send
 
 from bus.errors import InvalidMessageException, ProblemException
 from bus.http.browsers import is_forged
@@ -23,12 +23,8 @@ from bus.text.tracebacks import describe, traceback_text
 Authenticate = Callable[[Request], object]
 
 
-def build_app(bus: Bus, authenticate: Authenticate | None = None) -> ASGIApp:
-    return _App(bus, authenticate)
-
-
-class _App:
-    def __init__(self, bus: Bus, authenticate: Authenticate | None) -> None:
+class EndpointApp:
+    def __init__(self, bus: Bus, authenticate: Authenticate | None = None) -> None:
         self._bus = bus
         self._config = bus._application.config
         self._authenticate = authenticate

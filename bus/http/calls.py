@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from bus.codec.lenient import convert, decode_body
+from bus.codec.lenient import convert
 from bus.codec.scalars import Refusal
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
@@ -20,7 +20,7 @@ from bus.http.endpoints import Endpoint
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import HttpAnswer, answer_for
 from bus.model.declarations import names_of
-from bus.model.envelope import Envelope, new_id
+from bus.model.envelope import Envelope, decode_message, new_id
 from bus.planning.plan import Plan
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import excerpt
@@ -53,19 +53,12 @@ class HttpCall(Call):
         )
         envelope = self._with_fields(envelope, {value: text for value, text in given.items() if value.field})
         arguments: dict[Any, Any] = {Request: request}
-        super().__init__(
-            plan,
-            envelope,
-            self._decode,
-            invoked=True,
-            repeatable=key is not None,
-            response_type=HttpAnswer,
-            arguments=arguments,
-        )
+        super().__init__(plan, envelope, self._decode, invoked=True, response_type=HttpAnswer, arguments=arguments)
+        self.repeatable = key is not None
         for value in endpoint.values:
             arguments[value] = self._argument(value, given)
         self.answer: HttpAnswer | None = None
-        """That of the latest attempt."""
+        """The answer of the latest attempt."""
         self.digest = ""
         if key is not None:
             # One subscriber for all endpoints, so that a key used on another route is noticed. It has no
@@ -83,13 +76,7 @@ class HttpCall(Call):
         return self._read(plan.message_type, envelope) if plan.message_type else None
 
     def _read(self, cls: Any, envelope: Envelope) -> Any:
-        return decode_body(
-            cls,
-            envelope.body,
-            content_type=envelope.content_type,
-            content_encoding=envelope.content_encoding,
-            max_depth=self._nesting,
-        )
+        return decode_message(cls, envelope, self._nesting)
 
     def _argument(self, value: UrlValue, given: Given) -> Any:
         if value.field is not None:

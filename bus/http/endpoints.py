@@ -60,10 +60,9 @@ def plan_endpoints(application: Application) -> list[Endpoint]:
         with collecting(mistakes):
             signature = signature_in(home, name)
             route = _route_names(path, signature)
-            found.append(
-                _Found(method, path, home, signature, route, _message_type(home, signature, route, application))
-            )
-    # So that a step which names one endpoint's body does not serve its neighbours.
+            message_type = _message_type(home, signature, route, application)
+            found.append(_Found(method, path, home, signature, route, message_type))
+    # Bodies count as messages, so that a step which takes one endpoint's body is left out of the others' plans.
     bodies = {each.message_type for each in found if each.message_type}
     context = replace(application.context, messages=application.context.messages | bodies)
     endpoints = []
@@ -93,10 +92,8 @@ def _route_names(path: str, signature: Signature) -> list[str]:
         if template.count("{") != len(convertors) or template.count("}") != len(convertors):
             raise ValueError("a brace holds no name")
     except (AssertionError, KeyError, ValueError) as error:
-        raise ConfigurationException(
-            signature.mistake(
-                f'has the path {path!r}, which is not valid: {error}. Write it as "/orders/{{order_id}}".'
-            )
+        raise signature.error(
+            f'has the path {path!r}, which is not valid: {error}. Write it as "/orders/{{order_id}}".'
         ) from None
     return list(convertors)
 

@@ -16,6 +16,6 @@ def asgi_app(bus: Bus, *, authenticate: "Callable[[Request], object] | None" = N
     A mount bypasses FastAPI's dependencies, so pass the check as `authenticate`. It gets every request
     before the body is read, may be async, and refuses by raising HTTPException or returning False.
     """
-    from bus.http.app import build_app  # Here, so that a module of handlers does not load Starlette.
+    from bus.http.app import EndpointApp  # Here, so that a module of handlers does not load Starlette.
 
-    return build_app(bus, authenticate)
+    return EndpointApp(bus, authenticate)

@@ -96,10 +96,9 @@ def _operation(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
                 "schema": schemas.of(_in_url(value)),
             }
         )
+    words = re.findall(r"\w+", endpoint.template.replace("{", "by_"))
     operation: dict[str, Any] = {
-        "operationId": "_".join(
-            re.findall(r"\w+", f"{endpoint.method.lower()} {endpoint.template.replace('{', 'by_')}")
-        ),
+        "operationId": "_".join([endpoint.method.lower(), *words]),
         "parameters": parameters if is_get else [*parameters, _IDEMPOTENCY_KEY],
         "responses": _responses(endpoint, schemas),
     }
@@ -130,10 +129,8 @@ def _responses(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
         ("201", "Created", endpoint.responses.created),
     ):
         if kinds:
-            responses[status] = {
-                "description": description,
-                "content": {"application/json": {"schema": schemas.of(*kinds)}},
-            }
+            content = {"application/json": {"schema": schemas.of(*kinds)}}
+            responses[status] = {"description": description, "content": content}
     if "201" in responses:
         responses["201"]["headers"] = {"Location": {"required": True, "schema": _TEXT}}
     if endpoint.method != "GET":

@@ -123,7 +123,7 @@ class RequestSource(Source):
         if bare_id and bare_id.in_route and not bare_id.field and members and members[0] in self._fields:
             identities = {load.member for load in plan.streams}
             if len(identities) == 1 and members[0] not in self._values:
-                # Or /orders/{id} would name one order while the body's order_id changed another.
+                # Otherwise /orders/{id} could name one order while the body's order_id changed another.
                 bare_id.field = members[0]
         values = [value for value in self._values.values() if value.field or value not in unused]
         filled = {value.field for value in values}
@@ -170,6 +170,6 @@ def _is_textual(info: types.Type) -> bool:
 def _is_list(info: types.Type) -> bool:
     if isinstance(info, types.Metadata):
         return _is_list(info.type)
-    return (
-        any(map(_is_list, info.types)) if isinstance(info, types.UnionType) else isinstance(info, types.CollectionType)
-    )
+    if isinstance(info, types.UnionType):
+        return any(map(_is_list, info.types))
+    return isinstance(info, types.CollectionType)

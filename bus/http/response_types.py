@@ -6,7 +6,6 @@ from typing import Any, get_args, get_origin
 
 from bus.codec.annotations import is_subclass, name_of, split
 from bus.codec.records import encoding_problem, is_record
-from bus.errors import ConfigurationException
 from bus.handling.apply_results import RESPONSES
 from bus.model.declarations import noted
 from bus.model.events import Archived
@@ -37,16 +36,14 @@ def settle_responses(
     explicit = [kind for kind in plan.returned_types if is_subclass(kind, RESPONSES)]
     if noted(signature.function, "empty_response"):
         if explicit:
-            raise ConfigurationException(
-                signature.mistake(f"is marked @empty_response, but returns {name_of(explicit[0])}. Remove one.")
-            )
+            raise signature.error(f"is marked @empty_response, but returns {name_of(explicit[0])}. Remove one.")
         return Responses([], []), lambda result: (_listed(result), Reply(None))
 
     def is_response(kind: Any) -> bool:
         inside = list(Signature(signature.function, None, False, (), kind).returned_types())
         if any(is_subclass(each, (*directives, *RESPONSES)) for each in inside):
             return False
-        return method == "GET" or not (Any in inside or any(_has_a_home(each, plan, application) for each in inside))
+        return method == "GET" or not any(t is Any or _is_event_or_message(t, plan, application) for t in inside)
 
     chosen: list[Any] = []
     for alternative in alternatives:
@@ -55,21 +52,17 @@ def settle_responses(
             continue
         if sum(map(bool, candidates)) > 1:
             names = " and ".join(name_of(each[0]) for each in candidates if each)
-            raise ConfigurationException(
-                signature.mistake(
-                    f"returns {names}, and either could be the response. Return it as Reply(value), "
-                    "or put the rest in Events or OutgoingMessages."
-                )
+            raise signature.error(
+                f"returns {names}, and either could be the response. Return it as Reply(value), "
+                "or put the rest in Events or OutgoingMessages."
             )
         chosen += [kind for each in candidates for kind in each]
     rest = [kind for kind in kinds if kind not in chosen and (kind is Events or not is_subclass(kind, directives))]
     unknown = [kind for kind in chosen if is_record(kind) and kind not in application.catalog.aggregates]
     if unknown and not rest and plan.plain_values_are_events:
-        raise ConfigurationException(
-            signature.mistake(
-                f"writes an aggregate and returns only {name_of(unknown[0])}, which nothing applies. "
-                "If that is an event, mark the function @empty_response; if the response, return Reply(value)."
-            )
+        raise signature.error(
+            f"writes an aggregate and returns only {name_of(unknown[0])}, which nothing applies. "
+            "If that is an event, mark the function @empty_response; if the response, return Reply(value)."
         )
 
     bodies = [Any if kind is object else kind for kind in chosen]
@@ -82,7 +75,7 @@ def settle_responses(
     created = [kind for kind in explicit if is_subclass(kind, CreationResponse)]
     for kind in (*bodies, *created):
         if kind is not Any and (problem := encoding_problem(kind)):
-            raise ConfigurationException(signature.mistake(f"has a response that cannot be sent: {problem}"))
+            raise signature.error(f"has a response that cannot be sent: {problem}")
     in_tuple = any(len(alternative) > 1 for alternative in alternatives)
     mark = _picker(chosen, directives, in_tuple=in_tuple) if chosen else None
     return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else [])), mark
@@ -93,8 +86,7 @@ def _items(annotation: Any) -> list[Any]:
     return list(get_args(annotation)) if is_fixed_tuple else [annotation]
 
 
-def _has_a_home(kind: Any, plan: Plan, application: Application) -> bool:
-    """Whether a plain value of this type is an event or a message."""
+def _is_event_or_message(kind: Any, plan: Plan, application: Application) -> bool:
     if not is_record(kind):
         return False
     catalog = application.catalog

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp
 from bus.config.checks import is_loopback
 from bus.config.settings import Http
 from bus.errors import ConfigurationException
-from bus.http.app import build_app
+from bus.http.app import EndpointApp
 from bus.http.browsers import only_for_local_names
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
@@ -61,7 +61,7 @@ async def serving_endpoints(bus: Bus) -> AsyncIterator[int]:
     """Serve the endpoints of an open Bus where `[http]` says. Gives the bound port."""
     config = bus._application.config
     settings = config.http or Http()
-    app = build_app(bus)
+    app: ASGIApp = EndpointApp(bus)
     if is_loopback(settings.host):
         app = only_for_local_names(app, settings.allowed_hosts)
     else:

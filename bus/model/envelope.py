@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from bus.codec.lenient import decode_body
 from bus.text.unicode import storable
 
 _random = SystemRandom()
@@ -58,6 +59,11 @@ class Destination(Struct, frozen=True, cache_hash=True):
             return f"exchange:{self.name}|{self.routing_key}"
         return f"{self.kind}:{self.name}"
 
+    @property
+    def label(self) -> str:
+        """Its name in metrics. Each caller has a reply queue of its own, so those share one label."""
+        return "(reply)" if self.kind == "reply" else self.name
+
     @classmethod
     def parse(cls, text: str) -> "Destination":
         match text.partition(":"):
@@ -71,3 +77,8 @@ class Destination(Struct, frozen=True, cache_hash=True):
 
 def log_fields(envelope: Envelope) -> dict[str, Any]:
     return {"message_id": storable(envelope.message_id), "message_type": storable(envelope.message_type)}
+
+
+def decode_message(cls: Any, envelope: Envelope, max_depth: int) -> Any:
+    kind, encoding = envelope.content_type, envelope.content_encoding
+    return decode_body(cls, envelope.body, content_type=kind, content_encoding=encoding, max_depth=max_depth)

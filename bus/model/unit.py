@@ -127,19 +127,18 @@ class DeadLetter(NamedTuple):
     traceback: str | None = None
 
 
-class UnitOfWork:
-    def __init__(self) -> None:
-        self.marks: list[InboxMark] = []
-        self.streams: dict[str, StreamWrite] = {}
-        self.events: list[tuple[StoredEvent, list[str] | None]] = []
-        """Each with its tags."""
-        self.messages: list[Message] = []
-        self.dead_letters: list[DeadLetter] = []
-        self.writes: dict[tuple[str, Hashable], Write] = {}
-        """By kind and identity."""
-        self.states: dict[tuple[Any, str], StreamState] = {}
-        """By aggregate type and stream, the state once this has committed. Not stored."""
-        self.size = 0
+class UnitOfWork(Struct, eq=False):
+    marks: list[InboxMark] = []
+    streams: dict[str, StreamWrite] = {}
+    events: list[tuple[StoredEvent, list[str] | None]] = []
+    """Each with its tags."""
+    messages: list[Message] = []
+    dead_letters: list[DeadLetter] = []
+    writes: dict[tuple[str, Hashable], Write] = {}
+    """By kind and identity."""
+    states: dict[tuple[Any, str], StreamState] = {}
+    """By aggregate type and stream, the state once this has committed. Not stored."""
+    size: int = 0
 
     @property
     def empty(self) -> bool:

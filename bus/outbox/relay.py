@@ -44,7 +44,7 @@ class Relay:
         await self._sweeper.start()
 
     def offer(self, destination: Destination, row_id: int, envelope: Envelope) -> None:
-        """A message that has just committed. In good times it is sent from memory, with no read."""
+        """A message that has just committed. Unless its destination is behind, it is sent from memory."""
         sender = self._sender(destination)
         if sender.behind or sender.reading or len(envelope.body) + _OVERHEAD > self.free_bytes:
             sender.fall_behind()
@@ -68,7 +68,7 @@ class Relay:
         await self.publisher.close()
 
     async def _sweep(self) -> float:
-        """Finds commits that nobody saw land: the caller was cancelled, or had given up on the answer.
+        """Finds messages whose commit was never reported: the caller was cancelled, or had given up on the answer.
 
         Clients need it too, since no worker touches the rows of a process that is alive.
         """
@@ -92,7 +92,7 @@ class _Sender:
         self._destination = destination
         self._name = str(destination)
         self._rows = (relay.database, relay.node, self._name)
-        """Where its rows are."""
+        """The first arguments of every outbox query."""
         self._confirmed: list[int] = []
         self.task = spawn(self._run())
 
@@ -181,8 +181,7 @@ class _Sender:
             for place, envelope in enumerate(envelopes):
                 if started := tracing.start_send(envelope, self._destination):
                     spans[place], envelopes[place] = started[0], replace(envelope, headers=started[1])
-        name = "(reply)" if self._destination.kind == "reply" else self._destination.name
-        began = perf_counter()
+        name, began = self._destination.label, perf_counter()
         try:
             refusals = await self._relay.publisher.publish(self._destination, envelopes)
         except Exception as error:

@@ -5,13 +5,13 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from bus.codec.annotations import location
-from bus.codec.lenient import decode_body, name_candidates
+from bus.codec.lenient import name_candidates
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
 from bus.model.catalog import Catalog
 from bus.model.declarations import names_of
-from bus.model.envelope import Envelope
+from bus.model.envelope import Envelope, decode_message
 from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
 from bus.model.options import Options
@@ -93,24 +93,14 @@ class Application:
         if plan.message_type is None:
             return None
         self.router.check_size(envelope.message_type, envelope.body)
-        message: Any = decode_body(
-            plan.message_type,
-            envelope.body,
-            content_type=envelope.content_type,
-            content_encoding=envelope.content_encoding,
-            max_depth=self.config.limits.nesting,
-        )
+        message = decode_message(plan.message_type, envelope, self.config.limits.nesting)
         return _as_event(message, envelope) if plan.wraps_event else message
 
 
 def _as_event(data: object, envelope: Envelope) -> Event[Any]:
     headers = envelope.headers
     try:
-        place = (
-            headers[EVENT_STREAM],
-            int(headers[EVENT_VERSION]),
-            datetime.fromisoformat(headers[EVENT_TIME]),
-        )
+        place = headers[EVENT_STREAM], int(headers[EVENT_VERSION]), datetime.fromisoformat(headers[EVENT_TIME])
     except (KeyError, ValueError):
         raise InvalidMessageException(
             f"The handler takes Event[{type(data).__name__}], but this message is not a forwarded event: "

@@ -16,7 +16,7 @@ from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
 from bus.model.results import CreationResponse, Events, Outgoing, SideEffect, StartStream
 from bus.planning.binder import Binder, StepDraft, Supplier
-from bus.planning.conventions import AHEAD, Home, is_ours, signature_in, steps_of
+from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
 from bus.planning.loads import PlanData, marker_of
 from bus.planning.plan import ERROR, Output, Plan, Step, takes
 from bus.planning.signatures import Parameter, Signature, method_signature
@@ -37,13 +37,13 @@ def build_plan(
     # Middleware wraps the handler: first on the way in, last on the way out.
     found = [step for layer in layers for step in layer if step[0] in AHEAD]
     found += [step for layer in reversed(layers) for step in layer if step[0] not in AHEAD]
-    found = _serving(found, source, context)
+    found = _applicable(found, source, context)
 
     outputs = [_outputs(signature, context) if phase in AHEAD else [] for phase, signature in found]
     data = PlanData(source, context, [output for own in outputs for output in own])
     data.declare(handle, mistakes, _implied_aggregate(handle, home, source, mistakes))
     for _, signature in found:
-        data.declare(signature, mistakes)
+        data.declare(signature, mistakes, {})
     binder = partial(_binder, source, data, context)
     bind, loads = binder(mistakes).bind, tuple(data.loads)
     steps = [bind(signature, phase, outputs=own) for (phase, signature), own in zip(found, outputs, strict=True)]
@@ -118,7 +118,7 @@ def _signatures(home: Home, mistakes: list[str]) -> list[Found]:
     return found
 
 
-def _serving(found: list[Found], source: Source, context: PlanContext) -> list[Found]:
+def _applicable(found: list[Found], source: Source, context: PlanContext) -> list[Found]:
     """Leave out the steps that name another message, and those that need only what such steps return."""
 
     def names_another(signature: Signature) -> bool:
@@ -189,9 +189,8 @@ def _in_data_order(steps: Sequence[Step], handle: Signature, mistakes: list[str]
         ready = [step for step in waiting if not needs(step) & unmade]
         if not ready:
             names = " and ".join(step.name for step in waiting)
-            mistakes.append(
-                handle.mistake(f"has steps that each need what another returns: {names}. Break the circle.")
-            )
+            text = f"has steps that each need what another returns: {names}. Break the circle."
+            mistakes.append(handle.mistake(text))
             break
         ordered.append(next((step for step in ready if not must_give_way(step)), ready[0]))
         waiting.remove(ordered[-1])
@@ -229,10 +228,9 @@ def _check_results(plan: Plan, handle: Signature, mistakes: list[str]) -> None:
 
 def plain_records(returned_types: Iterable[Any]) -> list[type]:
     """The classes of the plain values that a step's annotation says it returns."""
-    return [
-        t
-        for t in returned_types
-        if is_record(t)
-        and not is_ours(t)
-        and not is_subclass(t, (SideEffect, Outgoing, ProblemDetails, CreationResponse))
-    ]
+    acted_on = (SideEffect, Outgoing, ProblemDetails, CreationResponse)
+    return [t for t in returned_types if is_record(t) and not is_ours(t) and not is_subclass(t, acted_on)]
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == "bus"

@@ -100,7 +100,7 @@ def check_inheritance(handled: list[tuple[Home, type | None]], application: Appl
 
 
 def check_verdicts(plan: Plan, warnings: list[str]) -> None:
-    """False, or a list of complaints, looks like a refusal and is none."""
+    """Warn of a step that returns False or a list of complaints: that looks like a refusal, but stops nothing."""
     taken = [key for step in plan.steps for key in step.keys]
     for step in plan.ahead:
         verdicts = (bool, str, list[str]) if step.phase == "validate" else (bool,)

@@ -56,7 +56,3 @@ def steps_of(home: Home) -> list[tuple[str, str]]:
     """Each step's phase and name. An endpoint is no step, even if it is called load_truck."""
     found = [(phase_of(n, home), n) for n, f in functions_of(home) if not is_marked(f) and not noted(f, "endpoints")]
     return sorted(((phase, name) for phase, name in found if phase), key=lambda step: PHASES.index(step[0]))
-
-
-def is_ours(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] == "bus"

@@ -20,17 +20,9 @@ from bus.model.options import Options
 from bus.model.results import Events
 from bus.model.tags import tagged_fields
 from bus.planning.application import Application
-from bus.planning.builder import build_plan, plain_records, with_guessed_lanes
+from bus.planning.builder import build_plan, is_ours, plain_records, with_guessed_lanes
 from bus.planning.checks import check_inheritance, check_names, check_plans
-from bus.planning.conventions import (
-    Home,
-    functions_of,
-    is_handle_name,
-    is_handler_home,
-    is_marked,
-    is_ours,
-    signature_in,
-)
+from bus.planning.conventions import Home, functions_of, is_handle_name, is_handler_home, is_marked, signature_in
 from bus.planning.loads import marker_of
 from bus.planning.plan import Plan
 from bus.planning.scan import scan
@@ -143,20 +135,16 @@ def _entry_points(home: Home, mistakes: list[str]) -> Iterator[Candidate | Decla
 
 def _message_types(signature: Signature) -> list[tuple[type, bool]]:
     if not signature.parameters or signature.parameters[0].annotation is None:
-        raise ConfigurationException(
-            signature.mistake(
-                "does not say which message it handles. Annotate its first parameter with the message's "
-                "class, or mark it @ignore if it is no handler."
-            )
+        raise signature.error(
+            "does not say which message it handles. Annotate its first parameter with the message's "
+            "class, or mark it @ignore if it is no handler."
         )
     accepted = event_types(signature.parameters[0].annotation)
     for message, _ in accepted:
         if not is_record(message):
-            raise ConfigurationException(
-                signature.mistake(
-                    f"takes a {name_of(message)} first. Make the message a msgspec.Struct or a dataclass, "
-                    "or mark the function @ignore if it is no handler."
-                )
+            raise signature.error(
+                f"takes a {name_of(message)} first. Make the message a msgspec.Struct or a dataclass, "
+                "or mark the function @ignore if it is no handler."
             )
         if problem := encoding_problem(message):
             raise ConfigurationException(f"{location(message)} cannot be a message: {problem}")
@@ -216,12 +204,7 @@ def _learn_events(context: PlanContext, members: list[Any], plans: Iterable[Plan
 
 def _members(modules: list[ModuleType]) -> list[Any]:
     """The classes and functions that the modules define or import, also by way of `import events`."""
-    imported = [
-        member
-        for module in modules
-        for member in vars(module).values()
-        if isinstance(member, ModuleType) and _is_users(member)
-    ]
+    imported = [m for module in modules for m in vars(module).values() if isinstance(m, ModuleType) and _is_users(m)]
     members = [m for module in (*modules, *imported) for m in vars(module).values()]
     return list(dict.fromkeys(m for m in members if inspect.isclass(m) or inspect.isfunction(m)))
 

@@ -55,12 +55,10 @@ class PlanData:
         self._broken: set[Any] = set()
         """Parameters and aggregates whose mistake is already reported."""
 
-    def declare(
-        self, signature: Signature, mistakes: list[str], implied: Mapping[str, LoadMarker] | None = None
-    ) -> None:
-        """Note what a function's parameters ask to have loaded."""
+    def declare(self, signature: Signature, mistakes: list[str], implied: Mapping[str, LoadMarker]) -> None:
+        """Note what a function's parameters ask to have loaded. `implied` has markers for those without one."""
         for parameter in signature.parameters:
-            if (marker := marker_of(parameter) or (implied or {}).get(parameter.name)) is None:
+            if (marker := marker_of(parameter) or implied.get(parameter.name)) is None:
                 continue
             try:
                 self._declared[signature.function, parameter.name] = self._load(parameter, marker)

@@ -1,15 +1,9 @@
 """Making the services that `options.provide` declared, and closing them again."""
 
 import asyncio
+import contextlib
 import inspect
 from collections.abc import Mapping
-from contextlib import (
-    AbstractAsyncContextManager,
-    AbstractContextManager,
-    AsyncExitStack,
-    asynccontextmanager,
-    contextmanager,
-)
 from contextvars import Context
 from typing import Any
 
@@ -26,20 +20,20 @@ class Provider:
         """By parameter name: another Provider, or the type of something that the bus supplies."""
         self._factory: Any = provided.factory
         if inspect.isasyncgenfunction(self._factory):
-            self._factory = asynccontextmanager(self._factory)
+            self._factory = contextlib.asynccontextmanager(self._factory)
         elif inspect.isgeneratorfunction(self._factory):
-            self._factory = contextmanager(self._factory)
+            self._factory = contextlib.contextmanager(self._factory)
 
     def needs(self, kind: Any) -> bool:
         return any(a is kind or (isinstance(a, Provider) and a.needs(kind)) for a in self.arguments.values())
 
-    async def make(self, arguments: dict[str, Any], exits: AsyncExitStack) -> Any:
+    async def make(self, arguments: dict[str, Any], exits: contextlib.AsyncExitStack) -> Any:
         made = self._factory(**arguments)
         if inspect.iscoroutine(made):
             made = await made
-        if isinstance(made, AbstractAsyncContextManager):
+        if isinstance(made, contextlib.AbstractAsyncContextManager):
             entered = await exits.enter_async_context(made)
-        elif isinstance(made, AbstractContextManager):
+        elif isinstance(made, contextlib.AbstractContextManager):
             entered = exits.enter_context(made)
         else:
             return made
@@ -52,7 +46,7 @@ class Services:
     def __init__(self, supplied: Mapping[Any, Any]) -> None:
         self.supplied = dict(supplied)
         self._making: dict[Provider, asyncio.Task[Any]] = {}
-        self._exits = AsyncExitStack()
+        self._exits = contextlib.AsyncExitStack()
 
     async def get(self, provider: Provider) -> Any:
         making = self._making.get(provider)

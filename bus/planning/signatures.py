@@ -47,6 +47,9 @@ class Signature:
     def mistake(self, text: str) -> str:
         return f"{location(self.function)} {text}"
 
+    def error(self, text: str) -> ConfigurationException:
+        return ConfigurationException(self.mistake(text))
+
     def returned_types(self) -> Iterator[Any]:
         """Every type in the result's annotation, inside tuples, lists and generators too."""
         return _flatten(self.returns)
@@ -111,9 +114,8 @@ def _type_arguments(cls: type) -> dict[Any, Any]:
     chosen: dict[Any, Any] = {}
     for child in cls.__mro__:
         for base in vars(child).get("__orig_bases__", ()):
-            for variable, argument in zip(
-                getattr(get_origin(base), "__parameters__", ()), get_args(base), strict=False
-            ):
+            variables = getattr(get_origin(base), "__parameters__", ())
+            for variable, argument in zip(variables, get_args(base), strict=False):
                 chosen[variable] = _substitute(argument, chosen)
     return chosen
 

@@ -39,7 +39,7 @@ class PlanContext:
 
     @cached_property
     def directives(self) -> tuple[type, ...]:
-        """Whatever else an earlier step returns is data for later ones."""
+        """The returned types that the bus acts on. Anything else from an earlier step is data for later ones."""
         return (HandlerContinuation, ProblemDetails, Outgoing, *self.result_types)
 
 
@@ -78,9 +78,7 @@ def services(providers: Mapping[Any, Provider]) -> Supplier:
     return Supplier(key_for, pure=False)
 
 
-def link_providers(
-    provided: Mapping[Any, Provided], per_process: set[type], mistakes: list[str]
-) -> dict[Any, Provider]:
+def link_providers(provided: dict[Any, Provided], per_process: set[type], mistakes: list[str]) -> dict[Any, Provider]:
     """Bind each factory's parameters."""
     providers: dict[Any, Provider] = {}
     for kind, declared in provided.items():
@@ -95,11 +93,8 @@ def link_providers(
             raise BadParameter("which in turn needs this service. Break the circle.")
 
     advice = "provides. Annotate it with a provided type, or give it a default."
+    own = own_objects(per_process | PER_MESSAGE)
     for provider in providers.values():
-        suppliers = [
-            Supplier(partial(refuse_unfit, provider)),
-            services(providers),
-            own_objects(per_process | PER_MESSAGE),
-        ]
+        suppliers = [Supplier(partial(refuse_unfit, provider)), services(providers), own]
         provider.arguments = Binder(suppliers, advice, mistakes).bind(provider.signature, "factory").keywords
     return providers

@@ -81,7 +81,7 @@ class Database(Statements):
             )
         self.reachable = True
         self._pool = await asyncpg.create_pool(
-            self._url, min_size=0, max_size=self.settings.pool_size, **self._options({})
+            self._url, min_size=0, max_size=self.settings.pool_size, **self._options()
         )
 
     async def close(self) -> None:
@@ -94,7 +94,7 @@ class Database(Statements):
         if self._embedded is not None:
             await asyncio.to_thread(self._embedded.release)
 
-    def _options(self, session: dict[str, str]) -> dict[str, Any]:
+    def _options(self, **session: str) -> dict[str, Any]:
         # A pooler refuses settings that it does not track.
         settings = {} if self.pooled else {"default_transaction_isolation": "read committed", **session}
         return {
@@ -109,7 +109,7 @@ class Database(Statements):
         if self._closed:
             raise BusException("This Bus is closed. Use it inside its `async with` block.")
         try:
-            connection: Connection = await asyncpg.connect(self._url, **self._options(session))
+            connection: Connection = await asyncpg.connect(self._url, **self._options(**session))
         except Exception as error:
             raise self.lost(error, sent=False) from None
         return connection

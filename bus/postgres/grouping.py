@@ -56,7 +56,7 @@ class Grouper(Generic[Asked, Answered]):
         finally:
             self._task = None
 
-    def _next_group(self, size: int) -> list[tuple[Asked, "asyncio.Future[Answered]"]]:
+    def _next_group(self, size: int) -> list[tuple[Asked, asyncio.Future[Answered]]]:
         admits = self._admission() if self._admission else None
         group, passed_over = [], []
         for _ in range(min(size, len(self._waiting))):
@@ -71,7 +71,7 @@ class Grouper(Generic[Asked, Answered]):
         self._waiting.extend(passed_over)
         return group
 
-    async def _settle(self, group: list[tuple[Asked, "asyncio.Future[Answered]"]]) -> None:
+    async def _settle(self, group: list[tuple[Asked, asyncio.Future[Answered]]]) -> None:
         try:
             results = await self._run([request for request, _ in group])
         except Outage as outage:
@@ -91,7 +91,7 @@ class Grouper(Generic[Asked, Answered]):
                 if not future.done():
                     future.set_result(result)
 
-    def _fail(self, group: list[tuple[Asked, "asyncio.Future[Answered]"]], error: Exception) -> None:
+    def _fail(self, group: list[tuple[Asked, asyncio.Future[Answered]]], error: Exception) -> None:
         for _, future in group:
             if not future.done():
                 own = Outage(str(error), sent=error.sent) if isinstance(error, Outage) else error

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey
@@ -27,18 +29,16 @@ class StreamRequest(NamedTuple):
     fingerprint: str | None = None
 
 
-class StreamRows:
+class StreamRows(Struct, eq=False):
     """`events` follow version `after`, which is that of `snapshot` if there is one."""
 
-    __slots__ = ("after", "aggregate", "archived", "events", "snapshot", "stream_id", "version")
-
-    def __init__(self) -> None:
-        self.stream_id: str | None = None
-        self.version = self.after = 0
-        self.aggregate: str | None = None
-        self.archived = False
-        self.snapshot: str | None = None
-        self.events: list[StoredEvent] = []
+    stream_id: str | None = None
+    version: int = 0
+    after: int = 0
+    aggregate: str | None = None
+    archived: bool = False
+    snapshot: str | None = None
+    events: list[StoredEvent] = []
 
 
 class TagRequest(NamedTuple):
@@ -51,23 +51,17 @@ class StoredMark(NamedTuple):
     response: bytes | None
 
 
-class LoadRequest:
+class LoadRequest(Struct, eq=False):
     """One caller's requests, and after the load their answers, in the same order."""
 
-    __slots__ = ("boundaries", "inbox", "indexes", "marks", "matches", "rows", "streams")
-
-    def __init__(
-        self,
-        streams: Sequence[StreamRequest] = (),
-        inbox: Sequence[InboxKey] = (),
-        boundaries: Sequence[TagRequest] = (),
-        indexes: Sequence[str] = (),
-    ) -> None:
-        self.streams, self.inbox, self.boundaries, self.indexes = streams, inbox, boundaries, indexes
-        self.rows: list[StreamRows] = []
-        self.matches: list[dict[int, StoredEvent]] = []
-        """For each boundary request, its events by number."""
-        self.marks: dict[InboxKey, StoredMark] = {}
+    streams: Sequence[StreamRequest] = ()
+    inbox: Sequence[InboxKey] = ()
+    boundaries: Sequence[TagRequest] = ()
+    indexes: Sequence[str] = ()
+    rows: list[StreamRows] = []
+    matches: list[dict[int, StoredEvent]] = []
+    """For each boundary request, its events by number."""
+    marks: dict[InboxKey, StoredMark] = {}
 
 
 class Loader:

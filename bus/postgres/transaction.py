@@ -73,7 +73,7 @@ class Transaction(Statements):
         return self
 
     async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
-        database = self._database
+        database, lock_wait = self._database, self._database.settings.lock_timeout
         try:
             async with self._turn:
                 if self._still_open is not None and not self._still_open():
@@ -83,9 +83,7 @@ class Transaction(Statements):
                     )
                 if self.callers:
                     return await self.connection.fetch(qualified(sql, self.schema), *arguments)
-                return await database.fetch_on(
-                    self.connection, sql, arguments, extra_time=database.settings.lock_timeout
-                )
+                return await database.fetch_on(self.connection, sql, arguments, extra_time=lock_wait)
         except asyncpg.InFailedSQLTransactionError:
             raise swallowed_error() from None
         except (asyncpg.LockNotAvailableError, asyncpg.DeadlockDetectedError) as error:

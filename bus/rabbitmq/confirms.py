@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from bus.errors import BusException, InvalidMessageException, NoRouteException, UnavailableException
 from bus.model.envelope import Destination, Envelope
-from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, Connection
+from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, BrokerConnection
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.encoding import add_publish, encode_header, encode_route
 from bus.rabbitmq.frames.tap import TappedChannel
@@ -52,7 +52,7 @@ class _ConfirmChannel(TappedChannel):
 class BatchSender:
     """Lends each batch a channel of its own, so a refusal that closes it touches no other destination."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: BrokerConnection) -> None:
         self.connection = connection
         self._idle: list[_ConfirmChannel] = []
         self._channel_slots = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))

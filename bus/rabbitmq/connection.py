@@ -29,7 +29,7 @@ for _name in ("aio_pika.connection", "aio_pika.channel", "aio_pika.queue", "aior
     logging.getLogger(_name).addFilter(lambda record: not _silenced.get())
 
 
-class Connection:
+class BrokerConnection:
     def __init__(self, settings: RabbitMQ, purpose: str) -> None:
         url = _parse_url(settings.url or "")
         url = url.update_query(heartbeat=settings.heartbeat, name=url.query.get("name", f"bus {purpose}"))
@@ -41,7 +41,7 @@ class Connection:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @classmethod
-    async def open(cls, settings: RabbitMQ, purpose: str) -> "Connection":
+    async def open(cls, settings: RabbitMQ, purpose: str) -> "BrokerConnection":
         self = cls(settings, purpose)
         try:
             await self.call(self._client.connect())

@@ -9,7 +9,7 @@ from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException
 from bus.loops import Backoff, cancel, spawn
 from bus.model.envelope import Envelope
-from bus.rabbitmq.connection import Connection
+from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.encoding import encode_ack
 from bus.rabbitmq.frames.tap import Tap, TappedChannel
@@ -114,17 +114,12 @@ class _Subscription(TappedChannel):
 
 class Consumer:
     def __init__(
-        self,
-        settings: RabbitMQ,
-        queues: Sequence[Listen],
-        receive: Callable[[Delivery], None],
-        *,
-        max_bytes: int,
+        self, settings: RabbitMQ, queues: Sequence[Listen], receive: Callable[[Delivery], None], *, max_bytes: int
     ) -> None:
         self._settings = settings
         self._queues = queues
         self._receive = receive
-        self._connection: Connection | None = None
+        self._connection: BrokerConnection | None = None
         self._subscriptions: dict[int, _Subscription] = {}  # By position in `queues`.
         self._task: asyncio.Task[None] | None = None
         self._first_attempt_over = asyncio.Event()
@@ -171,7 +166,7 @@ class Consumer:
         """Consumes until the connection fails. Another attempt always follows."""
         await self._budget.room.wait()
         try:
-            connection = self._connection = await Connection.open(self._settings, "consumer")
+            connection = self._connection = await BrokerConnection.open(self._settings, "consumer")
         except BusException as error:
             self._report(None, error)
             return True
@@ -189,7 +184,7 @@ class Consumer:
         self._report(None, BusException(connection.describe_outage()))
         return True
 
-    async def _consume_queue(self, connection: Connection, position: int) -> bool:
+    async def _consume_queue(self, connection: BrokerConnection, position: int) -> bool:
         """Consumes until the channel ends. Returns whether the connection is still there for another attempt."""
         listen = self._queues[position]
         subscription = _Subscription(connection.tap, listen.queue, self._receive, self._budget)

@@ -8,7 +8,7 @@ from bus.errors import ConfigurationException, UnavailableException
 from bus.loops import cancel, spawn
 from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.confirms import BatchSender
-from bus.rabbitmq.connection import Connection
+from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.queues import ensure_queue
 
 
@@ -63,7 +63,7 @@ class Publisher:
             await sender.connection.close()
 
     async def _open(self) -> BatchSender:
-        self._sender = BatchSender(await Connection.open(self._settings, "publisher"))
+        self._sender = BatchSender(await BrokerConnection.open(self._settings, "publisher"))
         return self._sender
 
     async def _declare(self, sender: BatchSender, name: str) -> None:

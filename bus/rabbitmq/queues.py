@@ -8,7 +8,7 @@ from aio_pika.abc import AbstractQueue
 
 from bus.config.settings import RabbitMQ
 from bus.errors import BusException, ConfigurationException
-from bus.rabbitmq.connection import NOT_FOUND, PRECONDITION_FAILED, Connection
+from bus.rabbitmq.connection import NOT_FOUND, PRECONDITION_FAILED, BrokerConnection
 from bus.rabbitmq.frames.tap import TappedChannel
 
 # From 4.0 the broker discards a message after 20 deliveries, and every restart of a worker uses one up.
@@ -18,14 +18,14 @@ DELIVERY_LIMIT = 2**31 - 1
 
 async def queue_depths(settings: RabbitMQ, names: Iterable[str]) -> dict[str, tuple[int, int] | None]:
     """Each queue's ready messages and consumers, or None if it is missing."""
-    connection = await Connection.open(settings, "status")
+    connection = await BrokerConnection.open(settings, "status")
     try:
         return {name: await _depth(connection, name) for name in names}
     finally:
         await connection.close()
 
 
-async def ensure_queue(connection: Connection, name: str, *, single_active_consumer: bool = False) -> None:
+async def ensure_queue(connection: BrokerConnection, name: str, *, single_active_consumer: bool = False) -> None:
     """Declares a missing queue. One that exists is left as it is, whatever its type and arguments."""
     if await _depth(connection, name) is not None:
         return
@@ -43,14 +43,14 @@ async def ensure_queue(connection: Connection, name: str, *, single_active_consu
     connection.discard(channel)
 
 
-async def start_consuming(connection: Connection, queue: AbstractQueue, *, no_ack: bool = False) -> None:
+async def start_consuming(connection: BrokerConnection, queue: AbstractQueue, *, no_ack: bool = False) -> None:
     async def unused(message: object) -> None:
         """aio-pika requires a callback, but the tap hands each delivery to its TappedChannel instead."""
 
     await connection.call(queue.consume(unused, no_ack=no_ack, consumer_tag="bus"))
 
 
-async def _depth(connection: Connection, name: str) -> tuple[int, int] | None:
+async def _depth(connection: BrokerConnection, name: str) -> tuple[int, int] | None:
     if not re.fullmatch(r"[-\w .:@#,/+]{1,255}", name, re.ASCII):
         raise ConfigurationException(
             f"{name!r} cannot name a queue. Use 1 to 255 ASCII letters, digits, spaces and -_.:@#,/+"

@@ -8,7 +8,7 @@ from bus.config.settings import RabbitMQ
 from bus.errors import UnavailableException
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.rabbitmq.confirms import BatchSender, Unconfirmed
-from bus.rabbitmq.connection import Connection
+from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.frames.decoding import decode_envelope
 from bus.rabbitmq.frames.tap import TappedChannel
 from bus.rabbitmq.publisher import Publisher
@@ -21,7 +21,7 @@ class _ReplyQueue(TappedChannel):
     Direct reply-to would tie every request to one channel, and one missing exchange would fail them all.
     """
 
-    def __init__(self, connection: Connection, waiting: dict[str | None, asyncio.Future[Envelope]]) -> None:
+    def __init__(self, connection: BrokerConnection, waiting: dict[str | None, asyncio.Future[Envelope]]) -> None:
         super().__init__()
         self.connection = connection
         self.queue = f"bus.reply.{new_id()}"

@@ -167,8 +167,7 @@ class Bus:
         changes = Changes(store)
         if current is not None and current._changes.store is store:
             if not current._changes.settled:
-                return (
-                    current  # If the attempt has failed, this refuses: a task that it left running must send nothing.
-                )
+                # If the attempt has failed, its session refuses: a task that it left running must send nothing.
+                return current
             changes.cause = current._changes.cause  # From `after_commit`, or from a task left running.
         return Session(changes)

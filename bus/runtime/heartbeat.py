@@ -32,7 +32,7 @@ class Heartbeat:
         return self._connection is not None and monotonic() - self._beat_at < 5 * BEAT
 
     @property
-    def may_judge(self) -> bool:
+    def may_declare_dead(self) -> bool:
         """After an outage every lease has run out, and the others need a moment to renew theirs."""
         return self.alive and monotonic() - self._steady_since > 3 * BEAT
 

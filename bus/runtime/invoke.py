@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from bus.codec.annotations import is_subclass
@@ -95,8 +96,6 @@ async def _wait_for_turn(job: Job, lanes: Lanes, patience: float) -> None:
     job.start = lambda _: turn.set()
     ahead: list[Job] = []
     while job.blocked and ahead != (ahead := lanes.heads(job)):
-        try:
+        with suppress(TimeoutError):
             async with asyncio.timeout(patience):
                 await turn.wait()
-        except TimeoutError:
-            continue

@@ -28,12 +28,8 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
     headers = current_headers() | envelope.headers
     if isinstance(asked := get_origin(response_type) or response_type, type):
         headers[RESPONSE_TYPE_HEADER] = names_of(asked)[0]
-    request = replace(
-        envelope,
-        body=router.body_of(message, camel_case=camel_case),
-        correlation_id=new_id(),
-        headers=headers,
-    )
+    body = router.body_of(message, camel_case=camel_case)
+    request = replace(envelope, body=body, correlation_id=new_id(), headers=headers)
     seconds = node.config.rabbitmq.timeout if timeout is None else timeout
     try:
         reply = await node.requester.request(destination, request, seconds)

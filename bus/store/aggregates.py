@@ -141,9 +141,8 @@ class Aggregates:
         try:
             text = encode(latest.state).decode()
             if is_faithful(latest.state, decode(aggregate.cls, text)):
-                return Snapshot(
-                    latest.stream_id, aggregate.name, self._catalog.fingerprint(aggregate), latest.version, text
-                )
+                fingerprint = self._catalog.fingerprint(aggregate)
+                return Snapshot(latest.stream_id, aggregate.name, fingerprint, latest.version, text)
         except InvalidMessageException:
             pass
         if aggregate not in self._unfit:

@@ -66,7 +66,7 @@ class Changes:
         self.cause: Envelope | None = None
         self.closed = False
         self.settled = False
-        """Whether a send from its handler can now stand alone: after the commit, or in `finally_`."""
+        """Whether a send from its handler now gets a commit of its own: after the commit, or in `finally_`."""
         self.streams: dict[str, OpenStream] = {}
         self.appends: list[Append] = []
         self.writes: list[Write] = []

@@ -40,7 +40,7 @@ async def commit(
     except ConcurrencyException as error:
         if not _only_appends_to(changes, error):
             raise
-        # A plain append rests on no version, so it moves to the new end, where the lock keeps it.
+        # A plain append depends on no version. Lock the streams, and stage it again after their newest events.
         await changes.lock([StreamRef(None, stream_id) for stream_id in unit.streams])
         for stream in changes.streams.values():
             if not stream.decided_on and not stream.started_as:
@@ -69,11 +69,9 @@ async def stage(changes: Changes) -> UnitOfWork:
         touched.setdefault(append.stream, type(append.event))
     await _load_what_is_lacking(changes, touched)
 
-    unit = UnitOfWork()
+    unit = UnitOfWork(messages=changes.messages.copy(), dead_letters=changes.dead_letters.copy())
     for write in changes.writes:
         unit.add(write)
-    unit.messages += changes.messages
-    unit.dead_letters += changes.dead_letters
     for stream, events in _number_events(changes, unit).items():
         _stage_stream(changes, unit, stream, events, touched[stream])
     for stream in changes.streams.values():
@@ -166,9 +164,8 @@ def _stage_stream(
         if aggregate.lifecycle is Lifecycle.INLINE and (snapshot := store.aggregates.snapshot(aggregate, latest)):
             unit.add(snapshot)
         if aggregate is owner and (old := aggregate.key_of(before)) != (new := aggregate.key_of(after)):
-            change = KeyChange(
-                aggregate.name, stream.id, old, new and checked(new, "natural key", store.limits.id_length)
-            )
+            new = new and checked(new, "natural key", store.limits.id_length)
+            change = KeyChange(aggregate.name, stream.id, old, new)
             if new and (change.kind, change.identity()) in unit.writes:
                 raise DuplicateNaturalKeyException(
                     f"The natural key {aggregate.name} {new!r} is given to two streams in one commit"

@@ -66,12 +66,7 @@ class EventStore:
         return handle
 
     async def fetch_for_exclusive_writing(
-        self,
-        aggregate: type[T],
-        id: object,
-        expected_version: int | None = None,
-        *,
-        natural_key: bool = False,
+        self, aggregate: type[T], id: object, expected_version: int | None = None, *, natural_key: bool = False
     ) -> EventStream[T | None]:
         """Lock the stream, whether it exists or not, until the unit of work ends; then fetch it."""
         self._changes.require_open()
@@ -130,10 +125,8 @@ class EventStore:
             raise ConfigurationException(
                 f"{aggregate.__name__} has no natural key. Mark a field Annotated[..., NaturalKey()]."
             )
-        by_key = natural_key or (
-            type(id) is kind.key_type and is_strong(kind.key_type) and type(id) is not kind.id_type
-        )
-        return kind, self._changes.store.ref(kind, id, by_key=by_key)
+        has_key_type = type(id) is kind.key_type and is_strong(kind.key_type) and type(id) is not kind.id_type
+        return kind, self._changes.store.ref(kind, id, by_key=natural_key or has_key_type)
 
     async def _open(self, kind: AggregateType, ref: StreamRef) -> OpenStream | None:
         """A stream that is already open for writing is shared, so that one unit sees one version of it."""

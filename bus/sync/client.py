@@ -5,10 +5,11 @@ import ctypes
 import os
 import threading
 from collections.abc import Awaitable, Callable, Mapping
-from datetime import datetime, timedelta
+from datetime import timedelta
+from functools import wraps
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
 from weakref import WeakSet
 
 from bus.config.loading import load_config
@@ -19,8 +20,17 @@ from bus.store.session import ScheduledMessage
 from bus.sync.thread import BackgroundBus
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 _instances: "WeakSet[SyncBus]" = WeakSet()
+
+
+def _blocking(method: Callable[Concatenate[Bus, P], Awaitable[T]]) -> Callable[Concatenate["SyncBus", P], T]:
+    @wraps(method, assigned=("__name__", "__doc__"))
+    def call(self: "SyncBus", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return self._call(lambda bus: method(bus, *arguments, **keywords))
+
+    return call
 
 
 class SyncBus:
@@ -43,47 +53,12 @@ class SyncBus:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def send(
-        self,
-        message: object,
-        *,
-        message_id: str | None = None,
-        headers: Mapping[str, str] | None = None,
-        expires_in: timedelta | None = None,
-    ) -> None:
-        """Store a message for delivery. Raises NoRouteException if it has nowhere to go."""
-        self._call(lambda bus: bus.send(message, message_id=message_id, headers=headers, expires_in=expires_in))
-
-    def publish(
-        self,
-        message: object,
-        *,
-        message_id: str | None = None,
-        headers: Mapping[str, str] | None = None,
-        expires_in: timedelta | None = None,
-    ) -> None:
-        """Like `send`, but with nowhere to go it is kept as a dead letter until a route exists."""
-        self._call(lambda bus: bus.publish(message, message_id=message_id, headers=headers, expires_in=expires_in))
-
-    def schedule(
-        self,
-        message: object,
-        *,
-        delay: timedelta | None = None,
-        at: datetime | None = None,
-        message_id: str | None = None,
-        headers: Mapping[str, str] | None = None,
-        expires_in: timedelta | None = None,
-    ) -> ScheduledMessage:
-        """Like `send`, but not before `delay` from now, or `at`. Give the result to `cancel` to take it back."""
-        return self._call(
-            lambda bus: bus.schedule(
-                message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in
-            )
-        )
+    send = _blocking(Bus.send)
+    publish = _blocking(Bus.publish)
+    schedule = _blocking(Bus.schedule)
 
     def cancel(self, scheduled: ScheduledMessage) -> bool:
-        """False if the message has already come due, or was cancelled before."""
+        """Take back what `schedule` returned. False if it has already come due, or was cancelled before."""
         # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
         return self._call(lambda bus: bus._store.storage.cancel_scheduled(scheduled.message_id))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import Token
 from typing import Any
 
 from opentelemetry import context, propagate, trace
@@ -61,14 +62,13 @@ def _new_trace(envelope: Envelope) -> dict[str, str] | None:
 
 
 class ProcessSpan:
-    """One attempt at a message. It is current only inside `with`, since attempts can share a task."""
+    """One attempt at a message."""
 
-    __slots__ = ("_context", "_tokens", "recording", "span")
+    __slots__ = ("_context", "recording", "span")
 
     def __init__(self, envelope: Envelope, subscriber: str, system: str) -> None:
         self.span: Span = trace.INVALID_SPAN
         self.recording = False
-        self._tokens: list[Any] = []
         self._context: Context | None = None
         headers, on = envelope.headers, is_on()
         if "traceparent" in headers:
@@ -104,13 +104,9 @@ class ProcessSpan:
                 | {"bus.handler": subscriber, "bus.attempt": envelope.attempts}
             )
 
-    def __enter__(self) -> None:
-        if self._context is not None:
-            self._tokens.append(context.attach(self._context))
-
-    def __exit__(self, *_: object) -> None:
-        if self._context is not None:
-            context.detach(self._tokens.pop())
+    def attach(self) -> Token[Context] | None:
+        """Make it the current span, until the token is detached or the `contextvars` context ends."""
+        return None if self._context is None else context.attach(self._context)
 
     @property
     def trace_id(self) -> str | None:
@@ -124,12 +120,11 @@ class ProcessSpan:
         return _headers(self._context)
 
     def child(self, name: str) -> AbstractContextManager[Span]:
-        return _Child(self.start_child(name)) if self.recording else _NOTHING
-
-    def start_child(self, name: str) -> Span:
+        if not self.recording:
+            return _NOTHING
         if type(self.span) is Recorded:
-            return Recorded(name, SpanKind.INTERNAL, self.span.headers, remote=False)
-        return _tracer.start_span(name, self._context)
+            return _Child(Recorded(name, SpanKind.INTERNAL, self.span.headers, remote=False))
+        return _Child(_tracer.start_span(name, self._context))
 
     def end(self, outcome: str, error: BaseException | None = None) -> None:
         if self.recording:
@@ -156,10 +151,12 @@ class _Child:
 def refusing(envelope: Envelope, subscriber: str | None, system: str, error: BaseException) -> Iterator[None]:
     """A failed span for a message that is dead-lettered without an attempt, so that its trace shows why."""
     span = ProcessSpan(envelope, subscriber or "", system)
+    token = span.attach()
     try:
-        with span:
-            yield
+        yield
     finally:
+        if token is not None:
+            context.detach(token)
         span.end("failed", error)
 
 

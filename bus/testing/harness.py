@@ -170,7 +170,7 @@ class Harness:
         worker, self._stuck = self._worker, True
         try:
             async with asyncio.timeout(self.timeout) as limit:
-                # A handler feeds the readers and a subscription feeds the queues, so both must be still at once.
+                # A handler feeds the followers and a subscription feeds the queues, so both must be idle at once.
                 previous = None
                 while (state := await self._state()) is None or state != previous:
                     previous = state

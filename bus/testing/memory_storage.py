@@ -17,7 +17,7 @@ class MemoryStorage:
 
     def __init__(self) -> None:
         self.units: list[UnitOfWork] = []
-        """All that have committed. All but the natural keys is read from here."""
+        """The committed units. Loads read everything from them except the natural keys."""
         self._keys: dict[tuple[str | None, str | None], str] = {}
 
     async def load(self, request: LoadRequest, within: Transaction | None = None) -> LoadRequest:

@@ -1,4 +1,4 @@
-"""What a message came to, and the `then` of given/when/then."""
+"""The outcome of a message, and the `then` of given/when/then."""
 
 from dataclasses import dataclass, field
 from typing import Any, Self

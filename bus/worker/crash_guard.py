@@ -18,7 +18,10 @@ class WorkerCrashed(BusException):
 
 
 class CrashGuard:
-    """Suspects run one at a time, each counted first. If one crashes the worker again, its next attempt runs alone."""
+    """Suspects run one at a time. A crash is recorded before each runs, and taken back if the worker survives.
+
+    If one crashes the worker again, its next attempt runs alone.
+    """
 
     def __init__(self, database: Database, limit: int) -> None:
         self._database = database

@@ -84,15 +84,11 @@ class Dispatcher:
         targets = (router.targets(cls) if cls else None) or router.routes(envelope.message_type)
         if not targets:
             raise NoRouteException(router.unrouted(envelope).error)
-        return [
-            Message(
-                destination,
-                replace(envelope, body=encode(decode(cls, envelope.body), camel_case=True))
-                if camel_case and cls
-                else envelope,
-            )
-            for destination, camel_case in targets
-        ]
+        messages = []
+        for destination, camel_case in targets:
+            body = encode(decode(cls, envelope.body), camel_case=True) if camel_case and cls else envelope.body
+            messages.append(Message(destination, replace(envelope, body=body)))
+        return messages
 
     def _finish_with(self, held: InFlight, work: Coroutine[Any, Any, None]) -> None:
         """Finish a message by some other means than a handler."""
@@ -115,7 +111,7 @@ class Dispatcher:
 
     async def _run(self, job: QueuedJob) -> None:
         if job.held.parking is not None:
-            await job.held.parking.wait()  # Or a crash now would go uncounted.
+            await job.held.parking.wait()  # A crash is counted only once the message is in the table.
         done, entered = [job], []
         error: BaseException | None = None
         try:
@@ -129,7 +125,7 @@ class Dispatcher:
                 batch = [job, *self._followers(job)]
                 attempts = await self._pipeline.run([each.call for each in batch])
                 done = batch[: len(attempts)]
-                errors = [attempt.error and await self._recover(attempt) for attempt in attempts]
+                errors = [None if each.error is None else await self._recover(each) for each in attempts]
                 error = errors[0]
         finally:
             for gate in reversed(entered):

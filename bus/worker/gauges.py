@@ -7,7 +7,7 @@ from typing import Self
 from bus.errors import ConfigurationException, UnavailableException
 from bus.loops import Loop
 from bus.model.envelope import Destination
-from bus.postgres.tables.status import OutboxStatus, status
+from bus.postgres.tables.status import status
 from bus.rabbitmq.queues import queue_depths
 from bus.runtime.wiring import Node
 from bus.telemetry import metrics
@@ -68,7 +68,7 @@ class Gauges:
         waiting: Counter[str] = Counter()
         ages: dict[str, float] = {}
         for outbox in now.outbox:
-            name = _label(outbox)
+            name = Destination.parse(outbox.destination).label
             waiting[name] += outbox.depth
             ages[name] = max(ages.get(name, 0.0), outbox.oldest_age)
         self._queues |= queued.keys()
@@ -96,12 +96,6 @@ class Gauges:
             "bus.queue.consumers": [(counts[1], labels) for counts, labels in found],
         }
         return _INTERVAL
-
-
-def _label(outbox: OutboxStatus) -> str:
-    """Each caller has a reply queue of its own, so those share one label."""
-    destination = Destination.parse(outbox.destination)
-    return "(reply)" if destination.kind == "reply" else destination.name
 
 
 def _destination(name: str) -> Labels:

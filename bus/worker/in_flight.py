@@ -14,14 +14,14 @@ class InFlight:
     def __init__(self, envelope: Envelope, delivery: Delivery | None = None) -> None:
         self.envelope = envelope
         self.delivery = delivery
-        """Until it is acked."""
+        """None once it is acked, or if it came from a table."""
         self.row: int | None = None
         """Its id in the `queued` table, if it is there."""
         self.window: str | None = None
         """The table queue whose prefetch it counts against."""
         self.subscriber: str | None = None
         self.lost = self.crashes = 0
-        """How many workers died holding it, and how many of those while it was watched."""
+        """How many workers died holding it, and how many of those died while it ran as a suspect."""
         self.parking: asyncio.Event | None = None
         """Made when it is to move from the broker to the table, and set once it has."""
         self.unfinished = 0

@@ -41,7 +41,7 @@ class Intake:
         self.local = node.application.router.local.name
         self._database, self._owner = node.database, node.id
         self._config = config
-        # With RabbitMQ too, so that what was queued before it was configured is not stranded.
+        # The tables are read even with RabbitMQ, or messages from before it was configured would stay there.
         self.windows = {listen.queue: listen.prefetch for listen in (*config.listen, Listen(queue=self.local))}
         self._taken: Counter[str] = Counter()
         self._rows: dict[int, int] = {}
@@ -89,7 +89,7 @@ class Intake:
         return bool(rows or done)
 
     async def release(self) -> None:
-        """On the way out: give back what was not finished, with no mark against it."""
+        """When stopping: give back the unfinished rows, without counting them as lost."""
         await self.claim()
         await queued.release(self._database, self._owner, [])
 

@@ -1,4 +1,4 @@
-"""A worker's maintenance: scheduled messages, taking over from the dead, and keeping the inbox small."""
+"""A worker's maintenance: scheduled messages, taking over from dead workers, and keeping the inbox small."""
 
 from collections.abc import Callable
 
@@ -43,7 +43,7 @@ class Maintenance:
 
     async def _take_over(self) -> float:
         node, database = self._node, self._database
-        if not node.heartbeat.may_judge:
+        if not node.heartbeat.may_declare_dead:
             return BEAT
         for dead, host in await nodes.remove_dead(database, node.id, LEASE, 2 * BEAT):
             log.warning("A worker stopped answering; taking over its work", worker=str(dead), host=host)

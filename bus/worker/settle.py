@@ -1,10 +1,10 @@
-"""Storing what a queued message comes to when it is not handled: a later retry, a dead letter, a reply."""
+"""Storing the outcome of a queued message that was not handled: a later retry, a dead letter, a reply."""
 
 from bus.codec.strict import decode
 from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
 from bus.handling.respond import reply_to
-from bus.handling.retries import standing
+from bus.handling.retries import policy_and_count
 from bus.loops import Backoff
 from bus.model.envelope import Envelope, log_fields
 from bus.model.reply import Answer, Failure
@@ -24,7 +24,7 @@ async def settle_failure(pipeline: Pipeline, call: Call, error: Exception) -> No
             await store_messages(store, [reply_to(call.envelope, decode(Answer, error.response))])
         return
     envelope, fields = call.envelope, call.log_fields()
-    policy, failures = standing(pipeline.host.application, call, error)
+    policy, failures = policy_and_count(pipeline.host.application, call, error)
     unit = unless_handled(call)
     place = failures - 1 - len(policy.retry)
     if 0 <= place < len(policy.schedule):
@@ -42,9 +42,7 @@ async def settle_failure(pipeline: Pipeline, call: Call, error: Exception) -> No
 
 def unless_handled(call: Call) -> UnitOfWork:
     """A unit that is refused if another delivery of the message has succeeded, which makes this failure moot."""
-    unit = UnitOfWork()
-    unit.marks.append(InboxMark(*call.inbox_key, keep=0))
-    return unit
+    return UnitOfWork(marks=[InboxMark(*call.inbox_key, keep=0)])
 
 
 async def dead_letter(
@@ -64,9 +62,7 @@ async def dead_letter(
 
 
 async def store_messages(store: Store, messages: list[Message]) -> None:
-    unit = UnitOfWork()
-    unit.messages += messages
-    await _commit(store, unit)
+    await _commit(store, UnitOfWork(messages=messages))
 
 
 def _add_failure_reply(unit: UnitOfWork, envelope: Envelope, error: Exception) -> None:
@@ -75,7 +71,7 @@ def _add_failure_reply(unit: UnitOfWork, envelope: Envelope, error: Exception) -
 
 
 async def _commit(store: Store, unit: UnitOfWork) -> bool:
-    """Until it succeeds: the delivery may not be acked before. False if the message has been handled."""
+    """Retries until it succeeds, since only then may the delivery be acked. False if the message has been handled."""
     backoff = Backoff(first=0.2, longest=30, at_once=False)
     while True:
         try:

@@ -31,9 +31,8 @@ class Worker:
         self.loops = [*self.maintenance.loops, *(make(node) for feature in FEATURES for make in feature.loops)]
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
-            self.consumer = Consumer(
-                config.rabbitmq, config.listen, self.intake.receive, max_bytes=config.limits.memory
-            )
+            memory = config.limits.memory
+            self.consumer = Consumer(config.rabbitmq, config.listen, self.intake.receive, max_bytes=memory)
         node.heartbeat.on_wake = self._wake
         node.after_commit.own_queues = set(self.intake.windows)
         node.after_commit.observers.append(self._committed)

@@ -4,6 +4,7 @@ import re
 
 import pytest
 from msgspec import Struct
+from tenacity import TryAgain
 
 from bus import ConcurrencyException, Envelope, OutgoingMessages, ProblemDetails, Session, on_error
 from bus.model.policies import ErrorPolicy
@@ -17,7 +18,15 @@ class Flaky(ValueError):
     pass
 
 
+class Falsy(ValueError):
+    """Like a list of validation errors that happens to be empty."""
+
+    def __len__(self):
+        return 0
+
+
 ERRORS = {"value": ValueError, "flaky": Flaky, "key": KeyError, "conflict": ConcurrencyException}
+ERRORS |= {"falsy": Falsy, "again": TryAgain}
 
 
 class Try(Struct):
@@ -69,6 +78,9 @@ VALUE = {"exception": "ValueError", "retry": ["1ms"], "schedule": ["10ms", "10ms
         (Try(["conflict"] * 5 + ["value"]), [VALUE], 7, ["attempt 7"], []),
         (Try(["value", "key"]), [VALUE], 2, [], [("KeyError", 2)]),
         (Own(["value"] * 9), [VALUE], 2, [], []),
+        (Try(["falsy"]), [], 1, [], [("Falsy", 1)]),
+        (Try(["falsy"] * 9), [VALUE], 4, [], [("Falsy", 4)]),
+        (Try(["again"]), [], 1, [], [("TryAgain", 1)]),
     ],
 )
 async def test_a_policy_decides_and_only_the_winning_attempt_sends(service, db, command, rules, attempts, sent, dead):
@@ -105,6 +117,14 @@ async def test_invoke_retries_in_place_and_then_raises_the_original(service, db)
         with pytest.raises(Flaky):
             await bus.invoke(Try(["flaky"] * 9))
     assert (calls, await count(db, "scheduled"), await count(db, "dead_letters")) == ([1, 2], 0, 0)
+
+
+@pytest.mark.parametrize("name", ["falsy", "again"])
+async def test_invoke_raises_an_error_of_any_class(service, name):
+    async with service(route=ROUTE).client() as bus:
+        with pytest.raises(ERRORS[name]):
+            await bus.invoke(Try([name]))
+    assert calls == [1]
 
 
 class Shared(Struct):

@@ -38,16 +38,15 @@ class BoundaryGuard(Write, frozen=True):
 async def load_boundary(
     model: AggregateType, changes: Changes, query: EventTagQuery, *, blank_if_empty: bool
 ) -> EventBoundary[Any]:
-    store = changes.store
-    catalog = store.catalog
-    for item in query._items:
+    store, catalog, items = changes.store, changes.store.catalog, query._items
+    for item in items:
         for cls in item.types:
             catalog.add_event(cls)
     if not store.indexes_are_declared:
         await store.declare_indexes()
     by_tag = _indexes_by_tag(catalog, len(catalog.events))
     indexes: set[str] = set()
-    for tag in {tag for item in query._items for tag in item.tags}:
+    for tag in {tag for item in items for tag in item.tags}:
         name = checked(tag, "tag", store.limits.id_length).partition(":")[0]
         if name not in by_tag:
             # It would match nothing, and every rule that rests on the boundary would pass.
@@ -56,9 +55,7 @@ async def load_boundary(
                 + (did_you_mean(name, by_tag) or f' Mark a field Annotated[str, Tag("{name}")].')
             )
         indexes.update(by_tag[name])
-    requests = [
-        TagRequest(list(item.tags), catalog.stored_names(item.types) if item.types else None) for item in query._items
-    ]
+    requests = [TagRequest(list(item.tags), catalog.stored_names(item.types) if item.types else None) for item in items]
     load = await store.storage.load(LoadRequest(boundaries=requests, indexes=list(indexes)), changes.transaction)
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.

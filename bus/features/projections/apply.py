@@ -1,6 +1,7 @@
 """Calling a projection's or a subscription's methods."""
 
 import re
+from contextlib import closing
 from typing import Any
 
 from bus.codec.records import is_record
@@ -38,11 +39,8 @@ async def apply(host: StepHost, projection: Projection, event: Event[Any], conne
     if result is None:
         return []
     returned = Returned(result, host.result_types)
-    if (
-        any(any(values) for kind, values in returned.by_type.items() if kind is not OutgoingMessages)
-        or returned.stop
-        or returned.response
-    ):
+    has_effects = any(any(values) for kind, values in returned.by_type.items() if kind is not OutgoingMessages)
+    if has_effects or returned.stop or returned.response:
         raise BusException(f"{applier.step.name} returned what only a handler may. Send a command to one instead.")
     if projection.kind == "subscription":
         return [*returned.outgoing, *returned.plain]
@@ -66,8 +64,7 @@ async def _call(host: StepHost, step: Step, connection: Connection, event: objec
 
 async def set_up(process: Process) -> None:
     """Run every `setup`, one process at a time: CREATE TABLE IF NOT EXISTS fails when two run it at once."""
-    side = side_connection(process)
-    try:
+    with closing(side_connection(process)) as side:
         for projection in process.application.each(Projection):
             if projection.setup is None:
                 continue
@@ -75,7 +72,7 @@ async def set_up(process: Process) -> None:
                 async with side.transaction():
                     await lock_migrations(side.untimed)
                     await queries.create_schema(side, projection.schema)
-                    await _call_sparing_the_store(process.host, side, projection, projection.setup)
+                    await _call_guarding_our_tables(process.host, side, projection, projection.setup)
             except (UnavailableException, ConfigurationException):
                 raise
             except Exception as error:
@@ -83,17 +80,15 @@ async def set_up(process: Process) -> None:
                     f"{projection.setup.name} failed: {describe(error)}. It runs at every start, so write it with "
                     "IF NOT EXISTS; for a role that may not create tables, turn postgres.migrate off."
                 ) from error
-    finally:
-        side.close()
 
 
 async def reset(host: StepHost, side: SideConnection, projection: Projection) -> None:
     """Must be the first write of its transaction."""
     if projection.reset is not None:
-        await _call_sparing_the_store(host, side, projection, projection.reset)
+        await _call_guarding_our_tables(host, side, projection, projection.reset)
 
 
-async def _call_sparing_the_store(host: StepHost, side: SideConnection, projection: Projection, step: Step) -> None:
+async def _call_guarding_our_tables(host: StepHost, side: SideConnection, projection: Projection, step: Step) -> None:
     """In the bus's schema, `DELETE FROM events` would empty the store, whatever table its author had in mind."""
     names = re.findall(r"^CREATE TABLE (\w+)", migration_script(side.schema), re.MULTILINE)
     own = await queries.table_ids(side, [*names, "migrations"])

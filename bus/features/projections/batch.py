@@ -83,7 +83,7 @@ class LogBatch:
 
     @property
     def place(self) -> str:
-        """The event in hand, to begin an error with."""
+        """Names the current event, as the start of an error message."""
         if self.current is None:
             return ""
         position, event = self.current

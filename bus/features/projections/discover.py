@@ -5,7 +5,7 @@ from typing import Any
 
 from bus.codec.annotations import location, name_of
 from bus.codec.records import is_record
-from bus.errors import ConfigurationException, collecting
+from bus.errors import collecting
 from bus.features.projections.declare import Applier, Declared, Projection
 from bus.model.aggregates import may_be_event
 from bus.model.declarations import Lifecycle, names_of, noted
@@ -93,11 +93,9 @@ class _Planner:
         first = signature.parameters[0] if signature.parameters else None
         accepted = event_types(first.annotation) if first and first.annotation and not first.keyword_only else []
         if not accepted or not all(may_be_event(cls) for cls, _ in accepted):
-            raise ConfigurationException(
-                signature.mistake(
-                    "does not say which events it takes. Annotate its first parameter with an event class "
-                    "(a Struct or dataclass), a union of them, or Event[T]."
-                )
+            raise signature.error(
+                "does not say which events it takes. Annotate its first parameter with an event class "
+                "(a Struct or dataclass), a union of them, or Event[T]."
             )
         step = self._bind(replace(signature, parameters=signature.parameters[1:]), "apply", first=MESSAGE)
         if planned.kind == "projection" and any(is_record(cls) for cls in signature.returned_types()):
@@ -128,6 +126,5 @@ def _meant(method: str) -> str | None:
         return "apply"
     if method.startswith("_"):
         return None
-    return nearest(method.lower(), ("setup", "reset"), 0.85) or nearest(
-        method.lower().partition("_")[0], ["apply"], 0.8
-    )
+    name = method.lower()
+    return nearest(name, ("setup", "reset"), 0.85) or nearest(name.partition("_")[0], ["apply"], 0.8)

@@ -29,9 +29,8 @@ class InlineProjections:
         return bool(self._inline and self._projections_of(unit))
 
     def _projections_of(self, unit: UnitOfWork) -> list[Projection]:
-        return list(
-            dict.fromkeys(each for event, _ in unit.events for each in self._inline if self._takes(each, event))
-        )
+        taking = (each for event, _ in unit.events for each in self._inline if self._takes(each, event))
+        return list(dict.fromkeys(taking))
 
     async def before(self, transaction: Transaction, unit: UnitOfWork) -> None:
         projections = self._projections_of(unit)

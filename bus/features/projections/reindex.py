@@ -49,9 +49,7 @@ async def rebuild_tags(process: Process, side: SideConnection, event: type, prog
         done, total = 0, await stream_queries.clear_tags(side.untimed, index.event_types)
         progress(0, total)
         async for events in stream_queries.events_of_types(side, index.event_types):
-            tagged = [
-                (tag, n, each) for n, each in events.items() for tag in tags_of(store, store.catalog.read(each).data)
-            ]
+            tagged = [(tag, n, e) for n, e in events.items() for tag in tags_of(store, store.catalog.read(e).data)]
             await stream_queries.store_tags(side.untimed, tagged)
             done += len(events)
             progress(done, max(done, total))
@@ -101,10 +99,7 @@ async def _find_keys(store: Store, side: SideConnection, aggregate: AggregateTyp
         ]
         async for latest in store.aggregates.replay(aggregate, ids):
             id, key = latest.stream_id, aggregate.key_of(latest.state)
-            found[id] = (
-                id,
-                latest.version,
-                key and checked(key, f"natural key of stream {id!r}", store.limits.id_length),
-            )
+            key = key and checked(key, f"natural key of stream {id!r}", store.limits.id_length)
+            found[id] = id, latest.version, key
         await stream_queries.store_found_keys(side, found.values())
         yield len(rows)

@@ -28,10 +28,8 @@ def owns(catalog: Catalog, aggregate: AggregateType, recorded: str | None, first
 async def update_snapshots(store: Store, db: Statements, aggregate: AggregateType, after: int, until: int) -> None:
     """For the streams that have events in a stretch of the log."""
     for found in await stream_queries.streams_in_log(db, names_of_others(store.catalog, aggregate), after, until):
-        refs = [
-            StreamRef(aggregate, id) for id, owner, first, _ in found if owns(store.catalog, aggregate, owner, first)
-        ]
-        states, _ = await store.aggregates.read(refs)
+        ids = [id for id, owner, first, _ in found if owns(store.catalog, aggregate, owner, first)]
+        states, _ = await store.aggregates.read([StreamRef(aggregate, id) for id in ids])
         snapshots = [snapshot for each in states if (snapshot := store.aggregates.snapshot(aggregate, each))]
         await stream_queries.store_snapshots(db, snapshots, inline=False)
 

@@ -18,7 +18,7 @@ async def leave(db: Statements, node: UUID) -> None:
     await db.fetch("DELETE FROM {schema}.nodes WHERE id = $1", node)
 
 
-async def remove_dead(db: Statements, judge: UUID, lease: float, grace: float) -> list[tuple[UUID, str]]:
+async def remove_dead(db: Statements, own_id: UUID, lease: float, grace: float) -> list[tuple[UUID, str]]:
     """Returns the id and host of each dead worker.
 
     A killed process is known by its missing connection, after `grace`. A frozen or cut-off one takes the whole
@@ -34,4 +34,4 @@ async def remove_dead(db: Statements, judge: UUID, lease: float, grace: float) -
         SELECT count(pg_terminate_backend(a.pid)) FROM pg_stat_activity a
         WHERE a.application_name = 'bus ' || dead.id AND a.usename = current_user
     ) FROM dead WHERE is_worker"""
-    return [(id, host) for id, host, _ in await db.fetch(sql, judge, lease, grace)]
+    return [(id, host) for id, host, _ in await db.fetch(sql, own_id, lease, grace)]

@@ -20,9 +20,8 @@ class QueuedRow(NamedTuple):
 
 async def exchange(db: Statements, owner: UUID, done: list[int], room: dict[str, int], size: int) -> list[QueuedRow]:
     """Delete the rows that are done, and claim as many from each queue as it has room for, up to `size` bytes."""
-    sql = (
-        "SELECT id, queue, subscriber, lost, crashes, envelope, body FROM {schema}.exchange_queued($1, $2, $3, $4, $5)"
-    )
+    sql = """SELECT id, queue, subscriber, lost, crashes, envelope, body
+        FROM {schema}.exchange_queued($1, $2, $3, $4, $5)"""
     return [QueuedRow(*row) for row in await db.fetch(sql, owner, done, list(room), list(room.values()), size)]
 
 
