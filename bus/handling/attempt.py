@@ -1,7 +1,7 @@
 """One attempt at one message: its part in each stage of the pipeline."""
 
 from collections.abc import Awaitable, Coroutine, Sequence
-from contextvars import copy_context
+from contextvars import Context
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -33,7 +33,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Attempt:
-    def __init__(self, host: StepHost, store: Store, call: Call) -> None:
+    def __init__(self, host: StepHost, store: Store, call: Call, outside: Context) -> None:
         self.call = call
         self.response: Any = None
         self.problem: ProblemDetails | None = None
@@ -52,7 +52,7 @@ class Attempt:
         self.envelope = self.changes.cause = replace(call.envelope, attempts=call.envelope.attempts + 1)
         self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
-        self.context = copy_context()
+        self.outside, self.context = outside, outside.copy()
         """A copy for each attempt, so that a ContextVar which a step sets reaches no other message or caller."""
         self.context.run(self._make_current)
 

@@ -88,7 +88,8 @@ class StepRunner:
     __slots__ = ("_exits", "_host", "time_left", "values")
 
     def __init__(self, host: StepHost, values: dict[Any, Any]) -> None:
-        self.values = values | host.services.supplied
+        self.values = values
+        values.update(host.services.supplied)
         self.time_left = host.time_limit
         self._host = host
         self._exits: AsyncExitStack | None = None

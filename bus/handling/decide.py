@@ -100,8 +100,11 @@ class Decision:
         if returned.stop is not None:
             return await self._stop(returned.stop, returned.outgoing)
         self._place_plain_values(returned, step)
+        by_type = returned.by_type
         for kind in self._host.results:
-            for value in returned.by_type.get(kind.cls, ()):
+            if kind.cls not in by_type:
+                continue
+            for value in by_type[kind.cls]:
                 if self.must_be_pure and not kind.pure:
                     raise NotPure
                 if (waiting := kind.apply(self, value, step)) is not None and not await waiting:

@@ -7,9 +7,9 @@ on state that only the commit will confirm, and be run again if that fails:
 - A call with no message id, which the inbox cannot have, decides on the cached state and skips the load.
 """
 
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Awaitable, Sequence
+from contextlib import ExitStack
+from contextvars import copy_context
 
 from bus.errors import ConcurrencyException, StreamLockedException
 from bus.handling.attempt import Attempt
@@ -24,6 +24,7 @@ from bus.postgres.loader import StoredMark
 from bus.store.cache import StreamRef
 from bus.store.commit import commit
 from bus.store.store import Store
+from bus.telemetry.tracing import ProcessSpan
 
 _BATCH_BYTES = 1024 * 1024
 _LOADS_AFTER_STALE = 50
@@ -41,7 +42,7 @@ class Pipeline:
         self.lanes = Lanes()
         self._impure: set[Plan] = set()
         """Plans whose annotations look pure, but which have returned something that is not."""
-        self._loads_owed: Counter[Plan] = Counter()
+        self._loads_owed: dict[Plan, int] = {}
 
     def is_pure(self, plan: Plan) -> bool:
         return plan.pure and plan not in self._impure
@@ -53,33 +54,40 @@ class Pipeline:
         failed, since the calls behind it must wait for its retries.
         """
         cached = self._cached_state(calls[0])
-        return await self._run(calls, cached) or await self._run(calls[:1], None)
+        return await self._start(calls, cached) or await self._start(calls[:1], None)
+
+    def _start(self, calls: Sequence[Call], cached: StreamState | None) -> Awaitable[list[Attempt]]:
+        """The stages run in the context of the first attempt. Each later attempt enters its own for its steps."""
+        first = Attempt(self.host, self.store, calls[0], copy_context())
+        return first.run(self._run(first, calls, cached))
 
     def _cached_state(self, call: Call) -> StreamState | None:
         plan = call.plan
         if call.repeatable or not self.is_pure(plan) or (load := plan.streams[0]).aggregate.key_field:
             return None
-        if self._loads_owed[plan]:
+        if self._loads_owed.get(plan):
             self._loads_owed[plan] -= 1
             return None
-        with suppress(Exception):  # A bad id, which the load will report.
+        try:
             latest = self.store.aggregates.cached(self.store.ref(load.aggregate, load.read_id and load.read_id(call)))
-            return latest if latest.version else None
-        return None
+        except Exception:
+            return None  # A bad id, which the load will report.
+        return latest if latest.version else None
 
-    async def _run(self, calls: Sequence[Call], cached: StreamState | None) -> list[Attempt]:
+    async def _run(self, first: Attempt, calls: Sequence[Call], cached: StreamState | None) -> list[Attempt]:
         """Returns no attempt if a shortcut did not work out. One call with no cached state always gets one."""
-        attempts = [first := Attempt(self.host, self.store, calls[0])]
+        attempts = [first]
         try:
             marks: dict[InboxKey, StoredMark] = {}
             if cached is not None:
                 first.start_from(cached)
             elif first.error is None:
-                marks = await first.run(first.load(list({call.inbox_key: 0 for call in calls if call.repeatable})))
+                marks = await first.load(list({call.inbox_key: 0 for call in calls if call.repeatable}))
             unit = await self._decide(calls, attempts, marks, must_be_pure=len(calls) > 1 or cached is not None)
             if cached is not None and attempts and cached.stream_id not in unit.streams:
                 await self._require_current(cached)  # The commit checks only the streams that it writes.
-            await self._commit([attempt for attempt in attempts if attempt.error is None], unit)
+            if decided := [attempt for attempt in attempts if attempt.error is None]:
+                await self._commit(decided, unit)
         except BaseException as error:
             if cached is not None and isinstance(error, _Stale | ConcurrencyException):
                 self._loads_owed[first.call.plan] = _LOADS_AFTER_STALE
@@ -87,7 +95,7 @@ class Pipeline:
             else:
                 _blame(attempts, error)
         for attempt in attempts:
-            await attempt.run(attempt.finish())
+            await (attempt.finish() if attempt is first else attempt.run(attempt.finish()))
         if attempts and first.error is not None and not isinstance(first.error, Exception):
             raise first.error
         return attempts
@@ -97,23 +105,23 @@ class Pipeline:
     ) -> UnitOfWork:
         """Run each call's steps, adding an attempt for each call after the first. Returns their combined unit."""
         unit, decided, attempt = UnitOfWork(), set(), attempts[0]
-        loaded = next(iter(attempt.decision.streams.values()), None)
+        streams = attempt.decision.streams
         for place, call in enumerate(calls):
             if call.inbox_key in decided and call.envelope.reply_to is not None:
                 break  # It repeats a message of this batch, whose response is not stored yet.
             if place:
-                attempts.append(attempt := Attempt(self.host, self.store, call))
+                attempts.append(attempt := Attempt(self.host, self.store, call, attempt.outside))
             if (mark := marks.get(call.inbox_key)) or call.inbox_key in decided:
                 attempt.error, attempt.began_steps = AlreadyHandled(mark.response if mark else None), False
                 continue
             if attempt.error is not None:
                 break
-            if place and loaded is not None:
+            if place and (loaded := next(iter(streams.values()), None)):
                 aggregate = call.plan.streams[0].aggregate
                 attempt.start_from(unit.states.get((aggregate, loaded.id)) or loaded.state_as(aggregate))
             attempt.decision.must_be_pure = must_be_pure
             try:
-                own = await attempt.run(attempt.decide())
+                own = await (attempt.run(attempt.decide()) if place else attempt.decide())
             except NotPure:
                 self._impure.add(call.plan)
                 _discard_from(attempts, place)
@@ -136,20 +144,19 @@ class Pipeline:
         if latest.version != cached.version:
             raise _Stale
 
-    async def _commit(self, attempts: list[Attempt], unit: UnitOfWork) -> None:
-        if not attempts:
-            return
+    def _commit(self, attempts: list[Attempt], unit: UnitOfWork) -> Awaitable[None]:
         first = attempts[0]
         patience = self.store.config.postgres.timeout if first.call.invoked else None
+        work = commit(first.changes, unit, patience, first.stage)
+        spans = [attempt.span for attempt in reversed(attempts) if attempt.span.recording]
+        return _traced(work, spans) if spans else work
 
-        async def commit_in_spans() -> None:
-            with ExitStack() as spans:
-                for attempt in reversed(attempts):
-                    if attempt.span.recording:
-                        spans.enter_context(attempt.span.child("commit"))
-                await commit(first.changes, unit, patience, first.stage)
 
-        await first.run(commit_in_spans())
+async def _traced(committing: Awaitable[None], spans: list[ProcessSpan]) -> None:
+    with ExitStack() as exits:
+        for span in spans:
+            exits.enter_context(span.child("commit"))
+        await committing
 
 
 def _blame(attempts: list[Attempt], error: BaseException) -> None:

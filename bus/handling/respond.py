@@ -18,6 +18,8 @@ from bus.store.router import lineage, short
 from bus.store.store import Store
 from bus.telemetry.tracing import current_headers
 
+_NO_RESPONSE = encode(Answer.of(None))
+
 
 def asks_for_list(call: Call, values: list[Any], directives: tuple[type, ...]) -> bool:
     """Whether the caller wants a returned list itself. Taken apart, it would answer with its first item."""
@@ -74,6 +76,8 @@ def store_response(call: Call, response: object, unit: UnitOfWork) -> bytes | No
     response = call.presented(response)
     if not call.repeatable:
         return None
+    if response is None and call.envelope.reply_to is None:
+        return _NO_RESPONSE
     try:
         answer = Answer.of(response)
     except InvalidMessageException:

@@ -124,9 +124,7 @@ CASES = [
     Case("a natural key is taken", {A: [Numbered("~1")], B: [Numbered("~9")]},
          [do.Renumber(A, "~2"), do.Renumber(A, "~9"), do.Renumber(A, "~3")],
          answers=[None, Raises(DuplicateNaturalKeyException, 409), None],
-         events={A: [Numbered("~2"), Numbered("~3")]}, keys=[("~3", A), ("~9", B)],
-         # A scenario does not check that a key is free.
-         by_design={SCENARIO: {"answers": [None] * 3, "events": {A: list(map(Numbered, ["~2", "~9", "~3"]))}}}),
+         events={A: [Numbered("~2"), Numbered("~3")]}, keys=[("~3", A), ("~9", B)]),
     Case("boundary", {A: [Booked(A, "~g")]}, [do.Book(B, "~g"), do.Book(A, "~g")],
          answers=[None, Problem(409, "Two stays at most")], events={B: [Booked(B, "~g")]},
          tags=[("guest:~g", A, 1), ("room:~a", A, 1), ("guest:~g", B, 1), ("room:~b", B, 1)]),
