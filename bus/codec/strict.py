@@ -121,7 +121,7 @@ def _find_nan(value: Any) -> str | None:
     elif isinstance(value, Enum):
         return _find_nan(value.value)
     else:
-        members = [(name, getattr(value, name, None)) for name in _attributes(value.__class__).values()]
+        members = [(name, getattr(value, name, None)) for name in attributes_by_key(value.__class__).values()]
     for name, member in members:
         if type(member) not in _NEVER_NAN and (path := _find_nan(member)) is not None:
             return f"[{name}]{path}" if isinstance(name, int) else f".{name}{path}"
@@ -129,7 +129,7 @@ def _find_nan(value: Any) -> str | None:
 
 
 @cache
-def _attributes(cls: Any) -> dict[str, str]:
+def attributes_by_key(cls: Any) -> dict[str, str]:
     """A record's attribute for each of its JSON keys. Empty for other classes."""
     if issubclass(cls, Struct):
         return dict(zip(cls.__struct_encode_fields__, cls.__struct_fields__, strict=True))
@@ -146,7 +146,7 @@ def camel_name(name: str) -> str:
 
 @cache
 def _camel_keys(cls: Any) -> dict[str, str]:
-    keys = {key: camel_name(key) for key in _attributes(cls)}
+    keys = {key: camel_name(key) for key in attributes_by_key(cls)}
     if len(set(keys.values())) < len(keys):
         raise ValueError(f"two fields of {cls.__name__} have the same name in camelCase. Rename one")
     return keys
@@ -166,7 +166,7 @@ def _camel_cased(value: Any, tree: Any) -> Any:
         return [_camel_cased(member, branch) for member, branch in zip(value, tree, strict=False)]
     if isinstance(value, dict):
         return {key: _camel_cased(member, tree[key]) for member, key in zip(value.values(), tree, strict=True)}
-    names, keys = _attributes(value.__class__), _camel_keys(value.__class__)
+    names, keys = attributes_by_key(value.__class__), _camel_keys(value.__class__)
     return {
         keys.get(key, key): _camel_cased(getattr(value, names[key]), branch) if key in names else branch
         for key, branch in tree.items()
