@@ -2,39 +2,19 @@
 
 import inspect
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import force_setattr
 
-from bus.codec.annotations import hints_of, location, name_of, split
+from bus.codec.annotations import location, name_of, split
 from bus.codec.records import encoding_problem, fields_of, is_record
 from bus.errors import BusException, ConfigurationException, InvalidMessageException
 from bus.model.declarations import Lifecycle, names_of, noted
-from bus.model.events import Event, event_types
+from bus.model.events import Archived, Event
 from bus.model.identity import id_parser, id_text
 from bus.model.markers import NaturalKey
-
-
-class Method(NamedTuple):
-    call: Callable[..., Any]
-    wants_envelope: bool
-
-    def argument(self, event: Event[Any]) -> Any:
-        return event if self.wants_envelope else event.data
-
-
-class Methods(dict[type, Method]):
-    """Methods by event class. One for a parent class serves its subclasses."""
-
-    def find(self, cls: type) -> Method | None:
-        return self.get(cls) or next((self[parent] for parent in cls.__mro__ if parent in self), None)
-
-
-def methods_named(cls: type, prefix: str) -> list[str]:
-    found = {n: getattr(cls, n, None) for n in dir(cls) if n == prefix or n.startswith(prefix + "_")}
-    return [name for name, method in found.items() if callable(method) and not noted(method, "ignore")]
+from bus.model.methods import Method, applies_records, can_start, read_constructor, read_methods
 
 
 class AggregateType:
@@ -46,42 +26,18 @@ class AggregateType:
         self.lifecycle: Lifecycle
         self.lifecycle, self.revision = noted(cls, "snapshot", (Lifecycle.LIVE, 0))
         self._mistakes: list[str] = []
-        self.creators = self._read_methods("create")
-        self.appliers = self._read_methods("apply")
+        self.creators = read_methods(cls, "create", self._mistakes)
+        self.appliers = read_methods(cls, "apply", self._mistakes)
         self._is_plain = not is_record(cls)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
         self._read_fields()
         required = [n for n, p in _constructor(cls).items() if p.default is p.empty]
         self._blank_arguments = required if set(required) <= {"id", "version"} else None
+        starts_otherwise = bool(self.creators) or self._blank_arguments is not None
+        for event, method in read_constructor(cls, self._mistakes, starts_otherwise=starts_otherwise).items():
+            if not (starts_otherwise and self.takes(event)):
+                self.creators[event] = method
         self._check()
-
-    def _read_methods(self, prefix: str) -> Methods:
-        methods = Methods()
-        for name in methods_named(self.cls, prefix):
-            call = getattr(self.cls, name)
-            on_instance = inspect.isfunction(inspect.getattr_static(self.cls, name))
-            try:
-                hints = hints_of(call, self.cls)
-            except NameError as error:
-                self._mistakes.append(f"{location(call)}: {error}. Import it at run time, at module level.")
-                continue
-            parameters = list(inspect.signature(call).parameters)[on_instance:]
-            accepted = event_types(hints[parameters[0]]) if parameters and parameters[0] in hints else []
-            if on_instance == (prefix == "create"):
-                fix = "Make it a @classmethod." if on_instance else "Make it an instance method."
-            elif inspect.iscoroutinefunction(call):
-                fix = "Make it a plain def: state is built from the events alone."
-            elif len(parameters) != 1 or not accepted or not all(_may_be_event(t) for t, _ in accepted):
-                fix = (
-                    "Give it one parameter, annotated with an event class (a Struct or dataclass), or mark it @ignore."
-                )
-            elif repeated := [t for t, _ in accepted if t in methods]:
-                fix = f"Another {prefix} method takes {name_of(repeated[0])} too. Keep one."
-            else:
-                methods.update({t: Method(call, wrapped) for t, wrapped in accepted})
-                continue
-            self._mistakes.append(f"{location(call)} cannot {prefix} events. {fix}")
-        return methods
 
     def _read_fields(self) -> None:
         try:
@@ -114,7 +70,8 @@ class AggregateType:
             elif self._blank_arguments is None:
                 self._mistakes.append(
                     f"{location(self.cls)} cannot be started. "
-                    "Add a `create` classmethod that takes its first event, or give every field a default."
+                    "Add a `create` classmethod or an `__init__` that takes its first event, "
+                    "or give every field a default."
                 )
         if self.lifecycle is not Lifecycle.LIVE and (problem := encoding_problem(self.cls)):
             self._mistakes.append(f"{location(self.cls)} cannot have snapshots: {problem}")
@@ -142,14 +99,28 @@ class AggregateType:
             if state is None and (state := self.blank(stream_id, event.version - 1)) is None:
                 raise BusException(
                     f"{self.cls.__name__} cannot start from {kind.__name__} (stream {event.stream_id!r}). "
-                    "Append an event that its `create` takes first, or add a `create` for this one."
+                    "Append an event that its `create` or constructor takes first, or add a `create` for this one."
                 )
             if (returned := method.call(state, method.argument(event))) is not None:
                 state = self._own(returned, method)
             elif self._has_version and stream_id is not None:
                 self._set(state, "version", event.version)
                 return state
+        elif kind is not Archived and (self.appliers.fallback or self.creators.fallback):
+            state = self._fall_back(state, event, stream_id)
         return self._identified(state, stream_id, event.version)
+
+    def _fall_back(self, state: Any, event: Event[Any], stream_id: str | None) -> Any:
+        """Give an event that no method takes to the base function of a singledispatchmethod, as Python would."""
+        if state is None and (method := self.creators.fallback):
+            returned = method.call(event.data)
+            return None if returned is None else self._own(returned, method)
+        if state is None and not self.creators:
+            state = self.blank(stream_id, event.version - 1)
+        if state is None or (method := self.appliers.fallback) is None:
+            return state
+        returned = method.call(state, event.data)
+        return state if returned is None or returned is NotImplemented else self._own(returned, method)
 
     def blank(self, stream_id: str | None, version: int) -> Any:
         """The state before any event, or None if the class cannot be built without one."""
@@ -204,10 +175,6 @@ def _key_fields(fields: dict[str, Any]) -> list[str]:
     return [n for n, t in fields.items() if any(isinstance(m, NaturalKey) for m in split(t).markers)]
 
 
-def _may_be_event(cls: Any) -> bool:
-    return is_record(cls) or (isinstance(cls, type) and (cls is object or cls.__module__ != "builtins"))
-
-
 def _constructor(cls: type) -> dict[str, inspect.Parameter]:
     try:
         parameters = inspect.signature(cls).parameters
@@ -220,14 +187,6 @@ def looks_like_aggregate(cls: type) -> bool:
     """Whether a class that no handler names was still written as an aggregate."""
     if noted(cls, "snapshot"):
         return True
-    if is_record(cls) and methods_named(cls, "create") and _key_fields(fields_of(cls)):
+    if is_record(cls) and can_start(cls) and _key_fields(fields_of(cls)):
         return True
-    for name in methods_named(cls, "apply"):
-        try:
-            hints = hints_of(getattr(cls, name), cls)
-        except (NameError, TypeError):
-            continue
-        hints.pop("return", None)
-        if len(hints) == 1 and any(is_record(t) for t, _ in event_types(*hints.values())):
-            return True
-    return False
+    return applies_records(cls)

@@ -2,14 +2,21 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 from bus.codec.annotations import hints_of, location
+from bus.codec.comparing import Field
+from bus.codec.lenient import decode_body
 from bus.codec.records import encoding_problem, is_record
-from bus.codec.strict import decode
+from bus.codec.round_trip import round_trip
+from bus.codec.strict import decode, explain
 from bus.errors import ConfigurationException, InvalidMessageException, UnknownEventException
 from bus.model.aggregates import AggregateType
 from bus.model.declarations import names_of, noted
+from bus.model.drift import Findings, Watch, find_drift
 from bus.model.events import Archived, Event, StoredEvent
 from bus.model.fingerprint import fingerprint
 from bus.model.tags import TaggedField, tagged_fields
@@ -31,6 +38,10 @@ class Catalog:
         self._by_name: dict[str, AggregateType] = {}
         self._fingerprints: dict[AggregateType, str] = {}
         self._stored_names: dict[tuple[type, ...], list[str]] = {}
+        self.warn: Callable[[str], object] | None = None
+        """Told, once each, of a field that `read` misreads and of an aggregate whose code has no digest."""
+        self._watches: dict[str, Watch | None] = {}
+        self._drifted: set[Field] = set()
         self.add_event(Archived)
 
     def aggregate(self, cls: type) -> AggregateType:
@@ -57,16 +68,17 @@ class Catalog:
             return
         if problem := encoding_problem(cls):
             raise ConfigurationException(f"{location(cls)} cannot be stored: {problem}")
-        for name in names_of(cls):
-            if (other := self._declared.setdefault(name, cls)) is not cls:
-                raise _same_name("events", name, other, cls)
-        self._stored_names.clear()
-        self.events[cls] = list(tagged_fields(cls))
-        for field in self.events[cls]:
+        fields = list(tagged_fields(cls))
+        for field in fields:
             if not field.tag.name or ":" in field.tag.name:
                 raise ConfigurationException(
                     f"{location(cls)} has the tag {field.tag.name!r}. Give it a name without a colon."
                 )
+        for name in names_of(cls):
+            if (other := self._declared.setdefault(name, cls)) is not cls:
+                raise _same_name("events", name, other, cls)
+        self._stored_names.clear()
+        self.events[cls] = fields
 
     def add_nearby(self, cls: type) -> None:
         """Learn a class from a scanned module, which may be an event that nothing applies."""
@@ -147,6 +159,14 @@ class Catalog:
                 self._stored_names[wanted] = found
         return found
 
+    def write(self, event: object, warn: Callable[[str], object]) -> tuple[str, bytes, Any]:
+        """An event's stored name, its JSON, and a copy of its own class as read from that. See `round_trip`."""
+        name, read = self.stored_name(type(event)), None
+        if name in self._upcasters and self.class_for(name) is type(event):
+            read = partial(self._decode, name)  # An upcaster that keeps the name gets today's events too.
+        data, copy = round_trip(event, warn, read)
+        return name, data, copy
+
     def read(self, row: StoredEvent) -> Event[Any]:
         stream_id, version, name, text, timestamp, causation_id, correlation_id = row
         upcaster = self._upcasters.get(name)
@@ -164,10 +184,62 @@ class Catalog:
                 f"The event {name} at version {version} of stream {stream_id!r} does not fit its class: "
                 f"{error}. Correct the value if it is new; if the class has changed, add an upcaster."
             ) from None
+        if upcaster is not None:
+            data = self._upcast(name, data)
+        if self.warn is not None:
+            watch = self._watches.get(name, True)
+            if watch is True or (watch and watch.picks(text)):
+                self._report_drift(name, text, cls, self.warn)
+        return Event(data, stream_id, version, timestamp, causation_id, correlation_id)
+
+    def _upcast(self, name: str, data: Any) -> Any:
+        upcaster = self._upcasters.get(name)
         while upcaster is not None:
             data = upcaster.function(data)
             name, upcaster = names_of(upcaster.gives)[0], self._next_upcaster(name, upcaster.gives)
-        return Event(data, stream_id, version, timestamp, causation_id, correlation_id)
+        return data
+
+    def _decode(self, name: str, text: str | bytes) -> Any:
+        cls: Any = self._upcasters[name].takes if name in self._upcasters else self.class_for(name)
+        return self._upcast(name, decode(cls, text))
+
+    def upcast_message(self, name: str, body: bytes, **reading: Any) -> Any:
+        """A message that was stored under an old name, as today's class. None if no upcaster takes that name.
+
+        The body is read as leniently as any message's; `reading` are the options of `decode_body`.
+        """
+        if (upcaster := self._upcasters.get(name)) is None:
+            return None
+        return self._upcast(name, decode_body(upcaster.takes, body, **reading))
+
+    def drift(self, name: str, text: str) -> list[str]:
+        """Warnings about the fields of a stored event that today's class misreads. Each names the fix.
+
+        Like `read`, it raises for an event that cannot be read at all.
+        """
+        if self.class_for(name) is None:
+            raise UnknownEventException(
+                f"No one class here has the name of the stored event {name!r}. Import its class in a module under "
+                f"service.handlers, or, if it was renamed, add @named(..., aliases=[{name!r}]) or an upcaster."
+            )
+        return list(self._find_drift(name, text).values())
+
+    def _find_drift(self, name: str, text: str) -> Findings:
+        return find_drift(name, text, partial(self._decode, name, text), is_upcast=name in self._upcasters)
+
+    def _report_drift(self, name: str, text: str, cls: Any, warn: Callable[[str], object]) -> None:
+        found: Findings = {}
+        # This runs the user's default factories and hooks again, and advice must not fail a read that succeeded.
+        with suppress(Exception):
+            if name not in self._watches:
+                self._watches[name] = None
+                if name not in self._upcasters and (watch := Watch(cls)).is_needed:
+                    self._watches[name] = watch
+            found = self._find_drift(name, text)
+        for field, warning in found.items():
+            if field not in self._drifted:
+                self._drifted.add(field)
+                warn(warning)
 
     def aggregate_named(self, name: str | None) -> AggregateType | None:
         return self._by_name.get(name) if name else None
@@ -188,10 +260,21 @@ class Catalog:
     def fingerprint(self, aggregate: AggregateType) -> str:
         if (known := self._fingerprints.get(aggregate)) is None:
             # By name, so that it has the subclasses too, and the events of an `apply` that takes any object.
-            names = self.stored_names({**aggregate.creators, **aggregate.appliers})
+            takes_all = aggregate.creators.fallback or aggregate.appliers.fallback
+            names = self.stored_names([object] if takes_all else {**aggregate.creators, **aggregate.appliers})
             readers = [(name, self.class_for(name), self._upcasters.get(name)) for name in names]
             roots = [aggregate.cls, aggregate.revision, *aggregate.event_classes, readers]
-            known = self._fingerprints[aggregate] = fingerprint(roots)
+            try:
+                known = fingerprint(roots)
+            except Exception as error:
+                # The walk imports the user's modules and reads their objects. Without it, trust no other's snapshot.
+                known = uuid4().hex
+                if self.warn is not None:
+                    self.warn(
+                        f"{aggregate.name}'s snapshots serve only this process, since its code could not be read "
+                        f"({explain(error)}). Mend that, or move the code that it does not need out of the class."
+                    )
+            self._fingerprints[aggregate] = known
         return known
 
 

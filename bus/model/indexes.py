@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import names_of
+from bus.model.tag_names import tag_listing
 
 
 class Index(NamedTuple):
@@ -21,8 +22,7 @@ def key_index_name(aggregate: AggregateType) -> str:
 
 
 def tag_index_name(catalog: Catalog, event: type) -> str:
-    fields = sorted(f"{field.tag.name}={'.'.join(field.path)}" for field in catalog.events[event])
-    return f"tags of {names_of(event)[0]} ({', '.join(fields)})"
+    return f"tags of {names_of(event)[0]} ({tag_listing(event)})"
 
 
 def indexes_of(catalog: Catalog) -> list[Index]:

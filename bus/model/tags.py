@@ -2,12 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, get_args
+from types import UnionType
+from typing import Any, NamedTuple, get_origin
 
-from bus.codec.annotations import split
-from bus.codec.records import fields_of, is_record
+from msgspec import UNSET
+
+from bus.codec.annotations import name_of, split
+from bus.codec.generics import has_fields
+from bus.errors import ConfigurationException
 from bus.model.identity import id_text
 from bus.model.markers import Tag
+from bus.model.tag_places import Place, Step, places_of
 
 
 def tag_text(name: str, value: object) -> str:
@@ -39,42 +44,60 @@ class EventTagQuery:
         *earlier, last = self._items
         return EventTagQuery((*earlier, replace(last, tags=(*last.tags, tag_text(name, value)))))
 
-    def of_types(self, *types: type) -> "EventTagQuery":
-        """Narrow the last item to events of these classes."""
+    def of_types(self, *types: type | UnionType) -> "EventTagQuery":
+        """Narrow the last item to events of these classes, or of unions of them."""
         *earlier, last = self._items
-        return EventTagQuery((*earlier, replace(last, types=(*last.types, *types))))
+        classes = (cls for each in types for cls in _event_classes(each))
+        return EventTagQuery((*earlier, replace(last, types=(*last.types, *classes))))
+
+
+def _event_classes(annotation: Any) -> tuple[type, ...]:
+    parts = split(annotation)
+    if parts.optional or not all(isinstance(cls, type) and has_fields(cls) for cls in parts.types):
+        given = name_of(annotation) if isinstance(annotation, type) or get_origin(annotation) else None
+        raise ConfigurationException(
+            f"of_types got {given or f'a {type(annotation).__name__} value'}, which is no event class. "
+            "Give it the classes themselves, as in of_types(A, B) or of_types(A | B)."
+        )
+    return parts.types
 
 
 class TaggedField(NamedTuple):
-    path: tuple[str, ...]
+    """One tag at one place in an event's type."""
+
     tag: Tag
+    root: Place
+    place: Place
+    leading: dict[Place, list[tuple[Step, Place]]]
+    """From each place, the steps that can lead to this one."""
 
     def values(self, record: object) -> list[object]:
-        found = [record]
-        for name in self.path:
-            found = [value for holder in found for value in _each(getattr(holder, name, None))]
+        """The outermost first."""
+        found: list[object] = []
+        reached = [(self.root, record)]
+        for place, value in reached:
+            if value is None or value is UNSET:
+                continue
+            if place is self.place:
+                found += _each(value)
+            for step, inner in self.leading[place]:
+                for each in place.follow(step, inner, value):
+                    reached.append((inner, each))
         return found
 
 
-def _each(value: object) -> Iterator[object]:
+def _each(value: object) -> list[object]:
+    """A place whose type is Any, or a bare list, may hold several values."""
     if isinstance(value, list | tuple | set | frozenset):
-        for item in value:
-            yield from _each(item)
-    elif value is not None:
-        yield value
+        return [found for item in value for found in _each(item)]
+    return [] if value is None else [value]
 
 
-def tagged_fields(annotation: Any, within: tuple[type, ...] = ()) -> Iterator[TaggedField]:
-    """The tagged fields of a class: direct, optional, in a collection or in a nested record."""
-    parts = split(annotation)
-    yield from (TaggedField((), marker) for marker in parts.markers if isinstance(marker, Tag))
-    for member in parts.types:
-        if hasattr(member, "__supertype__"):
-            yield from tagged_fields(member.__supertype__, within)
-        elif not is_record(member):
-            for argument in get_args(member):
-                yield from tagged_fields(argument, within)
-        elif member not in within:
-            for name, field in fields_of(member).items():
-                for path, tag in tagged_fields(field, (*within, member)):
-                    yield TaggedField((name, *path), tag)
+def tagged_fields(cls: type) -> Iterator[TaggedField]:
+    """The tags of a class, wherever its type holds them, in the order of its fields."""
+    root = places_of(cls)
+    places = [place for _, place, circles in root.routes() if not circles]
+    for target in (place for place in places if place.tags):
+        leads = {place for place in places if any(end is target for _, end, _ in place.routes())}
+        leading = {place: [(step, inner) for step, inner in place.inside if inner in leads] for place in leads}
+        yield from (TaggedField(tag, root, target, leading) for tag in target.tags)
