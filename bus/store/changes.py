@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bus.codec.clone import clone
-from bus.codec.strict import encode
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
@@ -17,6 +16,7 @@ from bus.postgres.loader import Mark
 from bus.postgres.transaction import Transaction
 from bus.store.aggregates import Want
 from bus.store.store import Store
+from bus.telemetry.logs import log
 
 
 class OpenStream:
@@ -191,7 +191,7 @@ class Workspace:
         store = self.store
         if len(self.appends) >= store.limits.events_per_commit:
             raise _too_many("events", store.limits.events_per_commit)
-        name, data = store.catalog.stored_name(type(event)), encode(event)
+        name, data, _ = store.catalog.write(event, lambda text: log.warning(text))
         store.application.router.check_size(name, data)
         self.appends.append(Append(stream, event, name, data))
 

@@ -5,14 +5,16 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from bus.codec.records import is_record
+from bus.codec.round_trip import round_trip
 from bus.codec.shapes import fold_name
-from bus.codec.strict import decode, encode
+from bus.codec.strict import encode
 from bus.config.settings import Config, Route
 from bus.errors import InvalidMessageException, NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.results import Outgoing
 from bus.model.unit import REROUTE, DeadLetter, Message
+from bus.telemetry.logs import log
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import storable
 
@@ -62,9 +64,8 @@ class Router:
                 f"A {type(message).__name__} cannot be a message. Use an instance of a Struct or a dataclass; "
                 "to answer the caller, return Reply(value)."
             )
-        body = encode(message)
+        body, _ = round_trip(message, lambda text: log.warning(text))
         self.check_size(type(message).__name__, body)
-        decode(type(message), body)  # Constructors do not check types; better the sender hears of it.
         return encode(message, camel_case=True) if camel_case else body
 
     def check_size(self, name: str, body: bytes) -> None:
