@@ -168,8 +168,8 @@ def test_a_problem_names_its_field(annotation, problem):
 
 def test_pydantic_is_not_imported_for_those_who_do_not_use_it():
     script = (
-        "import sys; from bus.model import codec, wire;"
-        "assert not codec.is_record(int) and wire.convert(int, '3', name='n') == 3;"
+        "import sys; from bus.codec import lenient, records, round_trip;"
+        "assert not records.is_record(int) and lenient.convert(int, '3', name='n') == 3;"
         "assert 'pydantic' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
