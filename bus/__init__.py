@@ -18,6 +18,7 @@ from bus.errors import (
     UnknownEventException,
 )
 from bus.features.boundaries.marker import BoundaryModel
+from bus.features.boundaries.query import EventTagQuery
 from bus.features.projections.declare import projection, subscription
 from bus.model.declarations import Lifecycle, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
@@ -36,7 +37,6 @@ from bus.model.results import (
     UpdatedAggregate,
 )
 from bus.model.streams import EventBoundary, EventStream
-from bus.model.tags import EventTagQuery
 from bus.runtime.client import Bus
 from bus.store.session import EventStore, ScheduledMessage, Session
 

@@ -1,80 +1,55 @@
-"""Tags on events, and the queries over them that make a dynamic consistency boundary."""
+"""Tags on events."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple
 
-from bus.codec.annotations import split
-from bus.codec.records import fields_of, is_record
+from msgspec import UNSET
+
 from bus.model.identity import id_text
 from bus.model.markers import Tag
+from bus.model.tag_places import Place, Step, places_of
 
 
 def tag_text(name: str, value: object) -> str:
     return f"{name}:{id_text(value)}"
 
 
-@dataclass(frozen=True)
-class QueryItem:
-    tags: tuple[str, ...]
-    types: tuple[type, ...] = ()
-
-
-@dataclass(frozen=True)
-class EventTagQuery:
-    """Matches an event if any item does. An item needs all its tags and, if it has types, one of them."""
-
-    _items: tuple[QueryItem, ...]
-
-    @classmethod
-    def for_tag(cls, name: str, value: object) -> "EventTagQuery":
-        return cls(()).or_tag(name, value)
-
-    def or_tag(self, name: str, value: object) -> "EventTagQuery":
-        """Start another item."""
-        return EventTagQuery((*self._items, QueryItem((tag_text(name, value),))))
-
-    def and_tag(self, name: str, value: object) -> "EventTagQuery":
-        """Narrow the last item to events that have this tag too."""
-        *earlier, last = self._items
-        return EventTagQuery((*earlier, replace(last, tags=(*last.tags, tag_text(name, value)))))
-
-    def of_types(self, *types: type) -> "EventTagQuery":
-        """Narrow the last item to events of these classes."""
-        *earlier, last = self._items
-        return EventTagQuery((*earlier, replace(last, types=(*last.types, *types))))
-
-
 class TaggedField(NamedTuple):
-    path: tuple[str, ...]
+    """One tag at one place in an event's type."""
+
     tag: Tag
+    root: Place
+    place: Place
+    leading: dict[Place, list[tuple[Step, Place]]]
+    """From each place, the steps that can lead to this one."""
 
     def values(self, record: object) -> list[object]:
-        found = [record]
-        for name in self.path:
-            found = [value for holder in found for value in _each(getattr(holder, name, None))]
+        """The outermost first."""
+        found: list[object] = []
+        reached = [(self.root, record)]
+        for place, value in reached:
+            if value is None or value is UNSET:
+                continue
+            if place is self.place:
+                found += _each(value)
+            for step, inner in self.leading[place]:
+                for each in place.follow(step, inner, value):
+                    reached.append((inner, each))
         return found
 
 
-def _each(value: object) -> Iterator[object]:
+def _each(value: object) -> list[object]:
+    """A place whose type is Any, or a bare list, may hold several values."""
     if isinstance(value, list | tuple | set | frozenset):
-        for item in value:
-            yield from _each(item)
-    elif value is not None:
-        yield value
+        return [found for item in value for found in _each(item)]
+    return [] if value is None else [value]
 
 
-def tagged_fields(annotation: Any, within: tuple[type, ...] = ()) -> Iterator[TaggedField]:
-    """The tagged fields of a class: direct, optional, in a collection or in a nested record."""
-    parts = split(annotation)
-    yield from (TaggedField((), marker) for marker in parts.markers if isinstance(marker, Tag))
-    for member in parts.types:
-        if hasattr(member, "__supertype__"):
-            yield from tagged_fields(member.__supertype__, within)
-        elif not is_record(member):
-            for argument in get_args(member):
-                yield from tagged_fields(argument, within)
-        elif member not in within:
-            for name, field in fields_of(member).items():
-                for path, tag in tagged_fields(field, (*within, member)):
-                    yield TaggedField((name, *path), tag)
+def tagged_fields(cls: type) -> Iterator[TaggedField]:
+    """The tags of a class, wherever its type holds them, in the order of its fields."""
+    root = places_of(cls)
+    places = [place for _, place, circles in root.routes() if not circles]
+    for target in (place for place in places if place.tags):
+        leads = {place for place in places if any(end is target for _, end, _ in place.routes())}
+        leading = {place: [(step, inner) for step, inner in place.inside if inner in leads] for place in leads}
+        yield from (TaggedField(tag, root, target, leading) for tag in target.tags)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bus.codec.clone import clone
-from bus.codec.strict import encode
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
@@ -16,6 +15,7 @@ from bus.postgres.loader import StoredMark
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.store import Store
+from bus.telemetry.logs import log
 
 
 class OpenStream:
@@ -174,7 +174,7 @@ class Changes:
         store = self.store
         if len(self.appends) >= store.limits.events_per_commit:
             raise _too_many("events", store.limits.events_per_commit)
-        name, data = store.catalog.stored_name(type(event)), encode(event)
+        name, data, _ = store.catalog.write(event, lambda text: log.warning(text))
         store.router.check_size(name, data)
         self.appends.append(Append(stream, event, name, data))
 

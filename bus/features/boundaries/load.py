@@ -4,6 +4,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from bus.errors import ConcurrencyException, ConfigurationException
+from bus.features.boundaries.query import EventTagQuery
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.envelope import new_id
@@ -11,7 +12,6 @@ from bus.model.identity import checked
 from bus.model.indexes import tag_index_name
 from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
-from bus.model.tags import EventTagQuery
 from bus.model.unit import Write, tag_lock
 from bus.postgres.loader import LoadRequest, TagRequest
 from bus.store.changes import Changes

@@ -7,9 +7,10 @@ from typing import Any
 
 from bus.codec.annotations import location, split
 from bus.features.boundaries.load import aggregate_of, load_boundary
+from bus.features.boundaries.query import EventTagQuery
 from bus.model.identity import id_text
 from bus.model.markers import LoadMarker, OnMissing, Tag
-from bus.model.tags import EventTagQuery, tag_text
+from bus.model.tags import tag_text
 from bus.planning.application import Application
 from bus.planning.plan import Incoming, Load, Output, Reader
 from bus.planning.signatures import BadParameter

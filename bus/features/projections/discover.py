@@ -7,10 +7,10 @@ from bus.codec.annotations import location, name_of
 from bus.codec.records import is_record
 from bus.errors import collecting
 from bus.features.projections.declare import Applier, Declared, Projection
-from bus.model.aggregates import may_be_event
 from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.envelope import Envelope
 from bus.model.events import event_types
+from bus.model.methods import may_be_event
 from bus.planning.application import Application
 from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.conventions import functions_of, is_handle_name
