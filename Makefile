@@ -5,7 +5,7 @@ JOBS ?= 3
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test lint demo chaos bench rehearse-image .venv
+.PHONY: test lint demo chaos model bench rehearse-image .venv
 
 test: lint
 	$(BIN)/python -m pytest -n $(JOBS)
@@ -24,6 +24,9 @@ rehearse-image: .venv
 
 chaos: .venv
 	$(BIN)/python -m tests.chaos
+
+model: .venv
+	$(BIN)/python -m tests.promises.model
 
 bench: $(VENV)/.bench-installed
 	$(BIN)/python -m benchmarks

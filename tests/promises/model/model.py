@@ -1,0 +1,228 @@
+"""What must be stored, and when a unit of work must fail. It knows nothing of caches, snapshots or SQL."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
+
+from bus import Archived
+from tests.promises.model.domain import Amended, Claimed, Issued, Noted, Opened, Painted
+
+
+class Fault(Enum):
+    """A reason for a unit to fail."""
+
+    STALE = "what it read has changed"
+    KEY_RACE = "a key that it found free has been taken"
+    VERSION = "the version is not the expected one"
+    EXISTS = "the stream to start exists"
+    KEY_TAKEN = "the key belongs to another stream"
+    ARCHIVED = "the stream is archived"
+    CANNOT_START = "the first event cannot start the aggregate"
+    LOCKED = "another transaction holds the stream"
+
+
+class State(NamedTuple):
+    id: str
+    version: int
+    marks: list[int]
+    key: str | None
+
+
+def state_of(stream, events):
+    if not events:
+        return None
+    numbers = [event.number for event in events if isinstance(event, Issued)]
+    marks = [event.n for event in events if not isinstance(event, Archived)]
+    return State(stream, len(events), marks, numbers[-1].value if numbers and numbers[-1] else None)
+
+
+@dataclass(eq=False)
+class Transaction:
+    locked: set = field(default_factory=set)
+    """Streams that nobody else may write."""
+    touched: set = field(default_factory=set)
+    """Whatever it may hold a lock on."""
+
+
+@dataclass(eq=False)
+class Fact:
+    """Something stored. Facts are compared by identity: an equal event at the same version is another event."""
+
+    table: str
+    key: object
+    value: object
+    uncommitted_in: Transaction | None = None
+
+
+class Store:
+    def __init__(self):
+        self.facts = []
+        """In the order written."""
+
+    def rows(self, table, transaction=None):
+        return [f for f in self.facts if f.table == table and f.uncommitted_in in (None, transaction)]
+
+    def stream(self, stream, transaction=None):
+        return [fact for fact in self.rows("events", transaction) if fact.key == stream]
+
+    def streams(self, transaction=None):
+        streams = {}
+        for fact in self.rows("events", transaction):
+            streams.setdefault(fact.key, []).append(fact.value)
+        return streams
+
+    def keys(self, transaction=None):
+        states = [state_of(*each) for each in self.streams(transaction).items()]
+        return {state.key: state.id for state in states if state.key}
+
+    def matching(self, query, transaction=None):
+        types, has = Claimed if query.claims_only else Opened | Claimed, all if query.every else any
+        facts = [fact for fact in self.rows("events", transaction) if isinstance(fact.value, types)]
+        return [fact for fact in facts if has(seat in fact.value.seats for seat in query.seats)]
+
+    def commit(self, transaction):
+        for fact in self.rows_of(transaction):
+            fact.uncommitted_in = None
+
+    def roll_back(self, transaction, keep=()):
+        self.facts = [fact for fact in self.facts if fact.uncommitted_in is not transaction or fact in keep]
+
+    def rows_of(self, transaction):
+        return [fact for fact in self.facts if fact.uncommitted_in is transaction]
+
+
+class Unit:
+    """One attempt of a handler, or a session up to a save. `beside` is a transaction that is open meanwhile."""
+
+    def __init__(self, store, transaction=None, beside=None):
+        self.store = store
+        self.transaction = transaction or Transaction()
+        self.unsaved = []
+        self._beside = beside or Transaction()
+        self._first_read = {}
+        self._keys_read = {}
+        self._boundaries = []
+        self._started = set()
+        self._enforced = set()
+        self._touched = set()
+        self._found = set()
+        self._excused = set()
+
+    def find(self, key):
+        stream = self.store.keys(self.transaction).get(key)
+        if self._keys_read.setdefault(key, stream) != stream:
+            self._excused.add(Fault.STALE)
+        return stream
+
+    def first_found(self, key):
+        return self._keys_read[key]
+
+    def read(self, stream):
+        """The stored events that this unit takes the stream to have."""
+        if stream not in self._started or stream in self._first_read:
+            self._first_read.setdefault(stream, self._stored(stream))
+            if self._has_changed(stream):
+                self._found.add(Fault.STALE)
+        return self._base(stream)
+
+    def read_boundary(self, query):
+        facts = self.store.matching(query, self.transaction)
+        self._boundaries.append((query, facts))
+        return [fact.value.n for fact in facts]
+
+    def latest(self, stream):
+        return state_of(stream, self._base(stream) + self._appended(stream))
+
+    def expect(self, version, actual):
+        if version not in (None, actual):
+            self._found.add(Fault.VERSION)
+
+    def enforce(self, stream):
+        self._enforced.add(stream)
+        self._touch(stream)
+
+    def lock(self, stream):
+        if stream in self._beside.locked:
+            self._found.add(Fault.LOCKED)
+        self.transaction.locked.add(stream)
+        self._touch(stream)
+
+    def start(self, stream, events):
+        if self._appended(stream) or self._first_read.get(stream):
+            self._found.add(Fault.EXISTS)
+        self._started.add(stream)
+        self.append(stream, events)
+
+    def append(self, stream, events):
+        for event in events:
+            self.add("events", stream, event)
+            self._touch(stream, *getattr(event, "seats", ()), *["keys"] * isinstance(event, Issued))
+            if isinstance(event, Painted):
+                self.add("sent", None, event.n)
+
+    def add(self, table, key, value):
+        self.unsaved.append(Fact(table, key, value, self.transaction))
+
+    def stop(self):
+        """What was to be written is dropped, so nothing need be checked for its sake."""
+        self._excused |= self.faults()
+        self._found &= {Fault.STALE}
+        self.unsaved, self._boundaries, self._started, self._enforced = [], [], set(), set()
+        self.store.roll_back(self.transaction)
+
+    def save(self):
+        self.store.facts += self.unsaved
+        self.transaction.locked |= self._written()
+
+    def faults(self):
+        """Why it must fail, at the latest when it is saved."""
+        faults, written = set(self._found), self._written()
+        if any(self._has_changed(stream) for stream in written | self._enforced):
+            faults.add(Fault.STALE)
+        if any(self.store.matching(query, self.transaction) != facts for query, facts in self._boundaries):
+            faults.add(Fault.STALE)
+        if any(self._stored(stream) for stream in self._started - self._first_read.keys()):
+            faults.add(Fault.EXISTS)
+        if written & self._beside.locked:
+            faults.add(Fault.LOCKED)
+        owners = {key: stream for key, stream in self.store.keys(self.transaction).items() if stream not in written}
+        for stream in sorted(written):
+            events = self._base(stream) + self._appended(stream)
+            if isinstance(events[0], Noted | Amended | Painted):
+                faults.add(Fault.CANNOT_START)
+            if any(isinstance(event, Archived) for event in events[:-1]):
+                faults.add(Fault.ARCHIVED)
+            if (key := state_of(stream, events).key) and owners.setdefault(key, stream) != stream:
+                raced = self._keys_read.get(key, "unread") is None and owners[key] not in written
+                faults.add(Fault.KEY_RACE if raced else Fault.KEY_TAKEN)
+        return faults
+
+    def excuses(self):
+        """Why it may fail: the faults, and the cases that the manual leaves open."""
+        excuses = self.faults() | self._excused
+        if self._touched & self._beside.touched:
+            excuses.add(Fault.LOCKED)
+        return excuses
+
+    def overtaken(self):
+        return any(self._has_changed(stream) for stream in self._first_read)
+
+    def _touch(self, *names):
+        self._touched.update(names)
+        self.transaction.touched.update(names)
+
+    def _stored(self, stream):
+        return self.store.stream(stream, self.transaction)
+
+    def _has_changed(self, stream):
+        return stream in self._first_read and self._first_read[stream] != self._stored(stream)
+
+    def _base(self, stream):
+        facts = self._first_read.get(stream, [] if stream in self._started else self._stored(stream))
+        return [fact.value for fact in facts]
+
+    def _appended(self, stream):
+        return [fact.value for fact in self.unsaved if fact.table == "events" and fact.key == stream]
+
+    def _written(self):
+        return {fact.key for fact in self.unsaved if fact.table == "events"}
