@@ -12,7 +12,7 @@ from pathlib import Path
 
 import structlog
 
-from tests.promises.model.machine import explore
+from tests.promises.model.explore import explore
 from tests.promises.model.strategies import GROUPS
 from tests.promises.model.world import World
 from tests.support.servers_postgres import PostgresServer
@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1, help="of the first round; the next has one more (default: 1)")
     parser.add_argument("--only", default=GROUPS, help="these groups, beside plain reads and writes", **groups)
     parser.add_argument("--without", default=(), help="leave these groups out", **groups)
-    parser.add_argument("--no-shrink", action="store_true", help="report a failure at once, with all its steps")
+    parser.add_argument("--shrink", type=float, default=60, help="seconds to spend shortening a failure (default: 60)")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the server is ended.
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())  # Failures and retries are expected.
@@ -45,7 +45,7 @@ def main():
         end = time.monotonic() + options.minutes * 60
         for seed in itertools.count(options.seed):
             print(f"Seed {seed}", flush=True)
-            explore(world, seed, counts, chosen, shrink=not options.no_shrink)
+            explore(world, seed, counts, chosen, shrink_seconds=options.shrink)
             if time.monotonic() >= end:
                 break
     print("\nThe service and the model agree.")

@@ -4,9 +4,8 @@ import asyncio
 import dataclasses
 import functools
 
-import hypothesis
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from msgspec.structs import replace
 
 from tests.promises.model import strategies as some
@@ -19,9 +18,6 @@ from tests.promises.model.scripts import Append, Change, Id, InSession, Key, Pur
 from tests.promises.model.sequence import Sequence, queued_outcome
 from tests.support.waiting import eventually
 
-SEQUENCES = 50
-RULES_PER_SEQUENCE = 25
-
 
 def rule_of(*groups, **strategies):
     """An async rule that is on while all of these groups are."""
@@ -30,7 +26,8 @@ def rule_of(*groups, **strategies):
         @functools.wraps(method)
         def run(self, **arguments):
             self.sequence.count(f"rule: {method.__name__}")
-            self.world.run(method(self, **arguments))
+            self.rules_run.append((method.__name__, arguments))
+            self.run(method(self, **arguments))
 
         return precondition(lambda self: self.groups.issuperset(groups))(rule(**strategies)(run))
 
@@ -38,17 +35,26 @@ def rule_of(*groups, **strategies):
 
 
 class Machine(RuleBasedStateMachine):
-    def __init__(self, world, groups, counts):
+    def __init__(self, world, groups, counts, on_failure):
         super().__init__()
         self.world, self.groups = world, groups
+        self.rules_run = []
+        self._on_failure = on_failure
         self.sequence = Sequence(world, counts)
         world.run(self.sequence.begin())
 
+    def run(self, coroutine):
+        try:
+            self.world.run(coroutine)
+        except Exception as error:
+            self._on_failure(error, self.rules_run)
+            raise
+
     @invariant()
     def tables_agree(self):
-        self.world.run(self.sequence.check())
+        self.run(self.sequence.check())
         if "restores" in self.groups:
-            self.world.run(self.sequence.back_up())
+            self.run(self.sequence.back_up())
 
     @rule_of(bus=some.buses, stream=some.ids())
     async def read(self, bus, stream):
@@ -198,18 +204,3 @@ class Machine(RuleBasedStateMachine):
         """A commit that was sent may still be on its way. A read through the same bus gives it time to arrive."""
         await self.sequence.play(bus, InSession((Read(Id("room", 9)),)))
         await eventually(self.world.is_quiet)
-
-
-def explore(world, seed, counts, groups=frozenset(some.GROUPS), *, sequences=SEQUENCES, shrink=True):
-    """Raises at the first sequence in which the service and the model disagree."""
-    settings = hypothesis.settings(
-        max_examples=sequences,
-        stateful_step_count=RULES_PER_SEQUENCE,
-        database=None,
-        deadline=None,
-        derandomize=False,
-        report_multiple_bugs=False,
-        suppress_health_check=list(hypothesis.HealthCheck),
-        phases=[hypothesis.Phase.generate, *[hypothesis.Phase.shrink] * shrink],
-    )
-    run_state_machine_as_test(hypothesis.seed(seed)(lambda: Machine(world, groups, counts)), settings=settings)

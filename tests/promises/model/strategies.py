@@ -31,7 +31,7 @@ _OBJECTS = ["own type", "plain", "wrapper"]
 
 buses = st.sampled_from(BUSES)
 _seats = st.lists(st.sampled_from("abc"), min_size=1, max_size=2, unique=True).map(tuple)
-_aheads = st.sampled_from([None] * 9 + [0, 0, -1, 1])
+_aheads = st.sampled_from([None] * 24 + [0, 0, 0, 0, -1, 1])
 
 
 def _has(draw, group):
@@ -50,7 +50,7 @@ def _some(draw, strategy, most, least=0):
 def _mostly_one(draw, choices, name):
     """Faults need steps that meet, so each sequence has a favourite."""
     strategy = st.sampled_from(choices)
-    return draw(_one(draw, *[st.shared(strategy, key=name)] * 3, strategy))
+    return draw(_one(draw, *[st.shared(strategy, key=name)] * 5, strategy))
 
 
 @st.composite
@@ -76,7 +76,7 @@ def _target(draw, keys):
 
 @st.composite
 def _change(draw, kind, follow):
-    what = _one(draw, *["start"] * 24, *["follow"] * 10 * follow, "archive")
+    what = _one(draw, *["start"] * 60, *["follow"] * 15 * follow, "archive")
     if what == "follow" or kind not in ("invoice", "account") or not draw(st.booleans()):
         return Change(what)
     return Change(what, key=_key_number(draw)) if kind == "invoice" else Change(what, seats=draw(_seats))
@@ -122,7 +122,8 @@ _STEPS = ("read", *_WRITES, "read", "write", "history", "send", "save")
 @st.composite
 def _rival(draw):
     restore = _one(draw, 0, 0, 0, 1, 2) if _has(draw, "restores") else 0
-    return scripts.Rival(draw(buses), (*_some(draw, _step(_WRITES), 2, 1), scripts.Save()), restore)
+    steps = [draw(_step(_WRITES)) for _ in range(_one(draw, 1, 1, 1, 2))]
+    return scripts.Rival(draw(buses), (*steps, scripts.Save()), restore)
 
 
 def _wants_rivals(draw):
@@ -137,9 +138,10 @@ def _steps(draw, rivals, kinds=_STEPS, **options):
     if not _has(draw, "rereads"):
         before = [kind for kind in kinds if kind != "history"]
         after = [kind for kind in before if kind not in ("read", "write")]
-    steps = _some(draw, _step(before, **options), 3)
+    reads = [kind for kind in before if kind in ("read", "write", "history")]
+    steps = (*_some(draw, _step(before, **options), 1), draw(_step(_one(draw, reads, reads, before), **options)))
     for _ in range(_one(draw, 1, 1, 2)):
-        steps += (draw(_rival()), *_some(draw, _step(after, **options), 2))
+        steps += (draw(_rival()), *(draw(_step(after, **options)) for _ in range(_one(draw, 1, 1, 2, 0))))
     return steps
 
 
@@ -192,7 +194,7 @@ def scripted(draw, rivals=True, forms=("connection", "connection", *FORMS)):
     if name == "connection":
         # First, since a stream that the handler had read and then changed itself would conflict on every attempt.
         joined = [scripts.InSession((draw(_step(_WRITES)), scripts.Save()))] * _has(draw, "joined-sessions")
-        steps = (_one(draw, *joined * 2, scripts.Sql()), *steps)
+        steps = (_one(draw, *joined * 3, scripts.Sql()), *_some(draw, _step(["read"]), 1), *steps)
     ending = _one(
         draw,
         *["nothing", "reply"] * 2,
