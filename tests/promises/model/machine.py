@@ -64,6 +64,15 @@ class Machine(RuleBasedStateMachine):
     async def write(self, bus, stream, events):
         await self.sequence.play(bus, InSession((Write(stream, (Change(),) * events), Save())))
 
+    @rule_of(bus=some.buses, stream=some.marked_ids, events=st.integers(1, 2))
+    async def write_and_read_everywhere(self, bus, stream, events):
+        """It warms every cache, and shows up one that holds other events at the same versions."""
+        await self.sequence.play(
+            bus, InSession((Append(replace(stream, spelling="text"), (Change(),) * events), Save()))
+        )
+        for reader in self.world.buses:
+            await self.sequence.play(reader, InSession((Read(stream),)))
+
     @rule_of("sessions", bus=some.buses, script=some.sessions())
     async def session(self, bus, script):
         await self.sequence.play(bus, script)
@@ -79,6 +88,10 @@ class Machine(RuleBasedStateMachine):
     @rule_of("handlers", bus=some.buses, script=some.scripted())
     async def send(self, bus, script):
         await self.sequence.deliver(bus, self.sequence.delivery(script, queued=True))
+
+    @rule_of("handlers", bus=some.buses, script=some.scripted(forms=["connection"]))
+    async def invoke_with_connection(self, bus, script):
+        await self.sequence.deliver(bus, self.sequence.delivery(script))
 
     @rule_of("pure", bus=some.buses, script=some.pure(), way=st.sampled_from(["no id", "no id", "id", "queue"]))
     async def pure_command(self, bus, script, way):

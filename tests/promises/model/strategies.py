@@ -186,7 +186,7 @@ def _marked(draw, form, keys):
 
 
 @st.composite
-def scripted(draw, rivals=True, forms=("connection", "connection", *FORMS)):
+def scripted(draw, rivals=True, forms=tuple(FORMS)):
     name, rivals = _one(draw, *forms), rivals and _wants_rivals(draw)
     form, is_boundary = FORMS[name], name.startswith("boundary")
     targets = _marked(draw, form, keys=not rivals or _has(draw, "key-races"))
@@ -194,7 +194,7 @@ def scripted(draw, rivals=True, forms=("connection", "connection", *FORMS)):
     if name == "connection":
         # First, since a stream that the handler had read and then changed itself would conflict on every attempt.
         joined = [scripts.InSession((draw(_step(_WRITES)), scripts.Save()))] * _has(draw, "joined-sessions")
-        steps = (_one(draw, *joined * 3, scripts.Sql()), *_some(draw, _step(["read"]), 1), *steps)
+        steps = (_one(draw, *joined * 3, scripts.Sql()), draw(_step(["read", "read", "send"])), *steps)
     ending = _one(
         draw,
         *["nothing", "reply"] * 2,
