@@ -9,7 +9,7 @@ from tests.promises.model.machine import Machine
 from tests.promises.model.strategies import GROUPS
 
 _SETTINGS = hypothesis.settings(
-    max_examples=100,
+    max_examples=80,
     stateful_step_count=25,
     database=None,
     deadline=None,

@@ -92,8 +92,8 @@ class Judge:
         else:
             self._unit.append(stream, self._events(step, note))
         assert note.error or Fault.VERSION not in self._unit.faults(), f"{step} ignored its expected version"
-        if step.how == "callback" and note.inner and not self._in_handler:
-            assert note.inner == loaded, f"{step} saw {note.inner}, not {loaded}"
+        if step.how == "callback" and note.saw and not self._in_handler:
+            assert note.saw == loaded, f"{step} saw {note.saw}, not {loaded}"
             self._save(note)
             if note.error:
                 raise Ended

@@ -118,7 +118,7 @@ class Player:
                 stream.append(*self._events(step, note))
 
         if step.how == "callback":
-            note.inner = saw  # The save that follows may fail, and `decide` has seen this all the same.
+            note.saw = saw  # The save that follows may fail, and `decide` has seen this all the same.
             await events.write_to_aggregate(*named, decide, **options)
         elif step.how == "exclusive":
             self._holds_locks = True

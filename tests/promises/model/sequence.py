@@ -34,6 +34,7 @@ class Sequence:
         self._counts = counts
         self._serials = itertools.count(10, 10)
         self._backups = []
+        self._last_error = None
 
     def serial(self):
         return next(self._serials)
@@ -100,13 +101,13 @@ class Sequence:
         except ProblemException as refusal:
             return Outcome(problem=(refusal.problem.status, refusal.problem.detail))
         except Exception as error:
-            self.last_error = error
+            self._last_error = error
             return Outcome(error_name(error))
         return Outcome(response=seen(response))
 
     async def deliver(self, bus, delivery):
         command, attempts = self.prepare(bus, delivery)
-        self.last_error = None
+        self._last_error = None
         if delivery.queued:
             await self.world.buses[bus].send(command, message_id=delivery.message_id)
             outcome = queued_outcome(delivery, await self.world.queue_emptied())
@@ -115,7 +116,7 @@ class Sequence:
         try:
             CommandJudge(self, delivery).judge(outcome, attempts)
         except AssertionError as failure:
-            raise failure from failure.__cause__ or self.last_error
+            raise failure from failure.__cause__ or self._last_error
         if delivery.message_id and not delivery.is_repeat:
             self.repeatable.append(delivery)
 
