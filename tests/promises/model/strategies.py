@@ -86,11 +86,16 @@ def _changes(draw, target, least=1, follow=True):
     return tuple(draw(_change(target.kind, follow)) for _ in range(_one(draw, 1, 1, 2, least)))
 
 
+def _seldom_used(draw, target):
+    """For a step that needs a missing stream, since the favourite soon exists."""
+    return Id(target.kind, draw(st.integers(2, 5)), target.spelling)
+
+
 @st.composite
 def _start(draw):
     target = draw(ids())
-    if draw(st.booleans()):  # The favourite soon exists.
-        target = Id(target.kind, draw(st.integers(2, 5)), target.spelling)
+    if draw(st.booleans()):
+        target = _seldom_used(draw, target)
     return scripts.Start(target, _changes(draw, target))
 
 
@@ -107,6 +112,8 @@ def _step(draw, kinds, keys=True, hows=("plain", "plain", "enforced", "exclusive
         case "append":
             target = _untyped_id(draw)
             follow = _has(draw, "bad-starts")
+            if follow and _one(draw, False, False, False, False, True):
+                return scripts.Append(_seldom_used(draw, target), (Change("follow"),))
             return scripts.Append(target, _changes(draw, target, follow=follow))
         case "start":
             return draw(_start())
