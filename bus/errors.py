@@ -77,6 +77,10 @@ class ConcurrencyException(BusException):
             expected_version=expected,
             actual_version=actual,
         )
+        if expected == actual:
+            error.args = (
+                f"The events of stream {stream_id!r} that were read have been rolled back, and others stored",
+            )
         error._hopeless = fixed and actual > expected
         return error
 
@@ -91,6 +95,10 @@ class StreamArchivedException(BusException):
 
 class DuplicateNaturalKeyException(BusException):
     """Another stream has this natural key."""
+
+
+class KeyTakenMeanwhile(ConcurrencyException, DuplicateNaturalKeyException):
+    """The key was free when it was looked up, so another attempt will find the stream that has taken it."""
 
 
 class UnknownEventException(BusException):

@@ -103,7 +103,7 @@ class Loop:
 
     async def _run(self) -> None:
         last_failure, backoff = "", None
-        while True:
+        while self._task is not None:  # Even if the user's code swallowed the cancellation.
             self._woken.clear()
             try:
                 pause, backoff = await self._turn(), None
@@ -115,7 +115,7 @@ class Loop:
                 backoff = backoff or Backoff(first=0.25, longest=0.5, at_once=False)
                 await backoff.wait()
                 continue
-            if pause <= 0 or self._woken.is_set():
+            if pause <= 0 or self._woken.is_set() or self._task is None:
                 await asyncio.sleep(0)
                 continue
             with suppress(TimeoutError):

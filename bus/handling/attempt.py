@@ -14,13 +14,13 @@ from bus.handling.call import Call
 from bus.handling.call_step import StepHost, drive
 from bus.handling.decide import Decision
 from bus.handling.respond import response_of, store_response
-from bus.model.unit import Handled, InboxKey, InboxMark, StreamState, UnitOfWork
+from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork
 from bus.planning.plan import ERROR, Step
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import StoredMark
 from bus.store.changes import Changes
-from bus.store.commit import save, stage
+from bus.store.commit import save
 from bus.store.session import Session, in_handler
+from bus.store.stage import stage
 from bus.store.store import Store
 from bus.telemetry import metrics
 from bus.telemetry.logs import log, subject
@@ -49,9 +49,11 @@ class Attempt:
         except Exception as error:
             self.error = error
         self.changes = Changes(store)
+        self.changes.rereads_conflict = True
         self.envelope = self.changes.cause = replace(call.envelope, attempts=call.envelope.attempts + 1)
         self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
+        self.decision.runner.call_in_hand = call
         self.outside, self.context = outside, outside.copy()
         """A copy for each attempt, so that a ContextVar which a step sets reaches no other message or caller."""
         self.context.run(self._make_current)
@@ -81,9 +83,12 @@ class Attempt:
                 return {}
             streams, marks = await changes.load(list(refs.values()), inbox)
             self.decision.streams = dict(zip(refs, streams, strict=False))
+            for load, stream in self.decision.streams.items():
+                if stream is None and load.write and load.write.always_enforce_consistency:
+                    changes.check_at_commit(refs[load], None)
             if self.span.recording and changes.streams:
                 span.set_attribute("bus.stream.id", list(changes.streams))
-                span.set_attribute("bus.stream.version", [s.version or 0 for s in changes.streams.values()])
+                span.set_attribute("bus.stream.version", [s.version for s in changes.streams.values()])
         return marks
 
     def start_from(self, latest: StreamState) -> None:
@@ -117,9 +122,12 @@ class Attempt:
             self.span.trace_id,
             [(w.stream_id, w.expected + 1, w.version) for w in unit.streams.values() if w.version > w.expected],
             [(sent.message_id, sent.message_type) for sent in unit.envelopes],
+            call.checksum,
         )
-        window = changes.store.config.service.deduplication_window
-        unit.marks.append(InboxMark(*call.inbox_key, window, _encode(record).decode(), answer))
+        # Whoever is turned away for who they are may sign in and ask again, and must not use up another's id.
+        is_turned_away = problem and problem.status in (401, 403) and call.awaits_response and call.repeatable
+        keep = 0 if is_turned_away else changes.store.config.service.deduplication_window
+        unit.marks += call.marks(keep, _encode(record).decode(), answer)
         return unit
 
     def _verdict(self) -> Any:
@@ -132,17 +140,19 @@ class Attempt:
         if changes.transaction is not None:
             self.held_transaction = True
             try:
-                await changes.rollback()
+                await changes.rollback(self.error)
             except BaseException as error:
                 self.error = error
         changes.settled = self.error is None
         try:
             if plan.after_commit and self.error is None and self.decision.stop is None:
                 await self._run_late(plan.after_commit)
-            if self.began_steps and (plan.finally_ or self.decision.runner.has_services):
-                await self._clean_up()
         finally:
-            self._report()
+            try:
+                if self.began_steps and (plan.finally_ or self.decision.runner.has_services):
+                    await self._clean_up()
+            finally:
+                self._report()
 
     def discard(self) -> None:
         """Drop this attempt without counting it. The call will get another."""
@@ -188,8 +198,12 @@ class Attempt:
                 reason = {"status": problem.status, "detail": storable(problem.detail or "", 500)} if problem else {}
                 log.info("A step stopped the message", **reason)
         elif isinstance(error, AlreadyHandled):
+            if (first := error.mark.handled) and first.body not in (None, self.call.checksum):
+                log.warning("Ignored a message whose id was used for another. Give each message an id of its own")
+                metrics.id_reused(self.call.plan.name)
+            else:
+                log.info("Ignored a duplicate")
             outcome, error = "duplicate", None
-            log.info("Ignored a duplicate")
         elif isinstance(error, ConcurrencyException):
             outcome = "conflict"
         else:

@@ -1,11 +1,15 @@
 """One message for one plan, over all its attempts."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from bus.codec.lenient import name_candidates
+from bus.codec.shapes import fold_name
+from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields
-from bus.model.unit import InboxKey, message_key
+from bus.model.unit import InboxKey, InboxMark, StoredMark, message_key
 from bus.planning.plan import Plan
 
 
@@ -28,6 +32,41 @@ class Call:
         self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
         self.awaits_response = self.invoked or self.envelope.reply_to is not None
         self.used = False
+        self.cancelled = False
+        """Set by whoever cancels its task, since a step may swallow the CancelledError."""
+        self._own_key: InboxKey | None = None
+        # Handlers of one name share a key, as workers of storage format 4 expect. The first message with an id gets
+        # that key, and one for another of those handlers gets a key of its own.
+        if self.plan.namesakes and self.plan.message_type:
+            own = f"{self.plan.subscriber} of {names_of(self.plan.message_type)[0]}"
+            self._own_key = self.inbox_key._replace(subscriber=own)
+
+    @property
+    def inbox_keys(self) -> tuple[InboxKey, ...]:
+        """Where the inbox may have it."""
+        return (
+            (self.inbox_key, self._own_key) if self._own_key and self._own_key != self.inbox_key else (self.inbox_key,)
+        )
+
+    def marks(self, keep: float, record: str | None = None, response: bytes | None = None) -> list[InboxMark]:
+        """What a unit needs to be refused if the message has been handled, and to say for `keep` seconds that it is."""
+        marks = [InboxMark(*self.inbox_key, keep, record, response)]
+        return marks + [InboxMark(*key, 0) for key in self.inbox_keys[1:]] if self._own_key else marks
+
+    def repeats(self, mark: StoredMark) -> bool:
+        """Whether an entry of the inbox is this message's. If it is a namesake's, the call moves to its own key."""
+        if self._own_key is None or self._own_key == self.inbox_key or (handled := mark.handled) is None:
+            return True
+        names = {fold_name(name) for name in names_of(self.plan.message_type or object)}
+        meant = next((n for n in name_candidates(handled.type) if n in names or n in self.plan.namesakes), None)
+        if meant in self.plan.namesakes:
+            self.inbox_key = self._own_key
+        return meant not in self.plan.namesakes
+
+    @property
+    def checksum(self) -> int:
+        name = names_of(self.plan.message_type)[0] if self.plan.message_type else ""
+        return zlib.crc32(self.envelope.body, zlib.crc32(name.encode()))
 
     def log_fields(self) -> dict[str, Any]:
         return log_fields(self.envelope) | {"handler": self.plan.name}

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import sys
 import threading
 import types
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 
 from bus.errors import BusException
 from bus.handling.apply_results import Result
+from bus.handling.call import Call
 from bus.planning.application import Application
 from bus.planning.plan import Step
 from bus.planning.services import Provider, Services
@@ -85,12 +87,13 @@ class StepHost:
 class StepRunner:
     """Runs the steps of one attempt. `values` holds everything that can be injected, by its key in the plan."""
 
-    __slots__ = ("_exits", "_host", "time_left", "values")
+    __slots__ = ("_exits", "_host", "call_in_hand", "time_left", "values")
 
     def __init__(self, host: StepHost, values: dict[Any, Any]) -> None:
         self.values = values
         values.update(host.services.supplied)
         self.time_left = host.time_limit
+        self.call_in_hand: Call | None = None
         self._host = host
         self._exits: AsyncExitStack | None = None
 
@@ -116,7 +119,11 @@ class StepRunner:
                 return await self._limited(step, drive(_settle(result), partial(self._timed, step)))
             return result
         except BaseException as error:
-            if isinstance(error, Exception) or _comes_from_outside(error):
+            if (
+                isinstance(error, Exception)
+                or _comes_from_outside(error)
+                or (self.call_in_hand and self.call_in_hand.cancelled)
+            ):
                 raise
             # It would end the task or the loop, and with it messages that did nothing wrong.
             raise BusException(f"{step.name} raised {error!r}") from error
@@ -130,19 +137,23 @@ class StepRunner:
                 self._host.note_stall(step, took)
 
     async def _limited(self, step: Step, work: Any) -> Any:
-        began = perf_counter()
+        """A cancellation or the time limit ends the step as itself, even if the step catches or replaces it."""
+        began, call = perf_counter(), self.call_in_hand
+        was_cancelled = call is None or call.cancelled  # `finally_` still runs to its end.
+        limit = asyncio.timeout(self.time_left)
         try:
-            async with asyncio.timeout(self.time_left) as limit:
+            async with limit:
                 return await work
-        except TimeoutError as error:
-            if not limit.expired():
-                raise
-            raise TimeoutError(
-                f"{step.name} was still running after {self._host.time_limit:g} s. "
-                "Shorten the work, or raise limits.handler_time."
-            ) from error
         finally:
             self.time_left -= perf_counter() - began
+            if isinstance(error := sys.exception(), Exception | None):
+                if call is not None and call.cancelled and not was_cancelled:
+                    raise asyncio.CancelledError from error
+                if limit.expired():
+                    raise TimeoutError(
+                        f"{step.name} was still running after {self._host.time_limit:g} s. "
+                        "Shorten the work, or raise limits.handler_time."
+                    ) from error
 
     async def _provide(self, provider: Provider) -> Any:
         if provider not in self.values:

@@ -15,7 +15,8 @@ from bus.model.results import Events, HandlerContinuation, OutgoingMessages, Rep
 from bus.planning.conventions import AHEAD
 from bus.planning.plan import MESSAGE, Load, Output, Step
 from bus.postgres.statements import Connection
-from bus.store.changes import Changes, OpenStream
+from bus.store.changes import Changes
+from bus.store.open_stream import OpenStream
 from bus.store.session import Session
 from bus.telemetry.tracing import ProcessSpan
 from bus.text.unicode import storable

@@ -2,83 +2,110 @@
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
+from enum import Enum, auto
 from itertools import islice
 
 from bus.handling.call import Call
 from bus.planning.plan import Reader
 
 
-class Job:
-    """A call's place in its lanes. `start` is called when it is first in all of them."""
+class _Use(Enum):
+    ALONE = auto()
+    SHARED = auto()
+    """Beside other sharers, and in order with everybody else."""
+    BEHIND = auto()
+    """It waits for the writers ahead of it, but holds up nobody."""
 
-    __slots__ = ("blocked", "call", "reads", "start", "writes")
+
+class Job:
+    """A call's place in its lanes. `start` is called when it has its turn in all of them."""
+
+    __slots__ = ("blocked", "call", "start", "stream", "uses")
 
     def __init__(self, call: Call, start: Callable[["Job"], None]) -> None:
         self.call = call
         self.start = start
-        self.writes = _keys(call.plan.write_lanes, call)
-        self.reads = _keys(call.plan.read_lanes, call) - self.writes if call.plan.read_lanes else ()
         self.blocked = 0
+        """In how many lanes it waits."""
+        self.uses: dict[Hashable, _Use] = {}
+        plan = call.plan
+        if plan.read_lanes:
+            # A queued command that only reads is still one of its stream's commands. Many that write elsewhere may
+            # all read one stream, and must not take turns for that. A caller's query has no place in a queue.
+            self._add(plan.read_lanes, _Use.BEHIND if call.invoked else _Use.SHARED if plan.write_lanes else _Use.ALONE)
+        self.stream = self._add(plan.write_lanes, _Use.ALONE)
+        """The lane of the stream that it writes, if there is just one."""
+        if call.repeatable:
+            self.uses[call.inbox_key] = _Use.ALONE  # A repeat waits, and then finds the first in the inbox.
+
+    def _add(self, lanes: Iterable[Reader], use: _Use) -> Hashable:
+        key = None
+        for lane in lanes:
+            try:
+                self.uses[key := lane(self.call)] = use
+            except Exception:
+                continue  # No id, or a bad one. The attempt reads it again, and reports it properly.
+        return key
 
 
-def _keys(lanes: Iterable[Reader], call: Call) -> set[Hashable]:
-    keys = set()
-    for lane in lanes:
-        try:
-            keys.add(lane(call))
-        except Exception:
-            continue  # No id, or a bad one. The attempt reads it again, and reports it properly.
-    return keys
+class _Lane:
+    __slots__ = ("holders", "use", "waiting")
+
+    def __init__(self, job: Job, use: _Use) -> None:
+        self.holders = {job}
+        self.use = use
+        self.waiting: deque[Job] = deque()
+
+    def admits(self, use: _Use) -> bool:
+        return not self.holders or (self.use is _Use.SHARED and use is not _Use.ALONE)
+
+    def admit(self, job: Job, use: _Use) -> None:
+        if use is not _Use.BEHIND:
+            self.holders.add(job)
+            self.use = use
 
 
 class Lanes:
     """A job joins all its lanes at once, so jobs stand in the same order in each and cannot deadlock."""
 
     def __init__(self) -> None:
-        self._lanes: dict[Hashable, deque[Job]] = {}
+        self._lanes: dict[Hashable, _Lane] = {}
 
     def enter(self, job: Job) -> None:
-        for key in job.reads:
-            # A reader waits for the writers ahead of it, but holds up nobody.
-            if lane := self._lanes.get(key):
-                lane.append(job)
-                job.blocked += 1
-        for key in job.writes:
-            if lane := self._lanes.get(key):
-                lane.append(job)
-                job.blocked += 1
+        for key, use in job.uses.items():
+            if (lane := self._lanes.get(key)) is None:
+                if use is not _Use.BEHIND:
+                    self._lanes[key] = _Lane(job, use)
+            elif not lane.waiting and lane.admits(use):
+                lane.admit(job, use)
             else:
-                self._lanes[key] = deque([job])
+                lane.waiting.append(job)
+                job.blocked += 1
         if not job.blocked:
             job.start(job)
 
     def leave(self, job: Job) -> None:
-        """Take a job out of its lanes, whether or not it has started, and start those that waited only for it."""
-        for key in job.reads if job.blocked else ():
-            if (lane := self._lanes.get(key)) and job in lane:
-                lane.remove(job)
-        for key in job.writes:
-            lane = self._lanes[key]
-            if lane[0] is not job:
-                lane.remove(job)
+        """Whether it has had its turn or not."""
+        for key in job.uses:
+            if (lane := self._lanes.get(key)) is None:
                 continue
-            lane.popleft()
-            while lane:
-                following = lane[0]
-                if is_reader := key not in following.writes:
-                    lane.popleft()
+            if job in lane.holders:
+                lane.holders.remove(job)
+            elif job.blocked and job in lane.waiting:
+                lane.waiting.remove(job)
+            while lane.waiting and lane.admits(use := lane.waiting[0].uses[key]):
+                lane.admit(following := lane.waiting.popleft(), use)
                 following.blocked -= 1
                 if not following.blocked:
                     following.start(following)
-                if not is_reader:
-                    break
-            if not lane:
+            if not lane.holders:
                 del self._lanes[key]
 
     def behind(self, job: Job, limit: int) -> list[Job]:
-        """The jobs that wait behind a running job. That job must be in one lane only."""
-        [key] = job.writes
-        return list(islice(self._lanes[key], 1, limit + 1))
+        """Those that wait for the stream which a running job writes."""
+        lane = self._lanes.get(job.stream)
+        return list(islice(lane.waiting, limit)) if lane and lane.waiting else []
 
-    def heads(self, job: Job) -> list[Job]:
-        return [lane[0] for key in (*job.writes, *job.reads) if (lane := self._lanes.get(key))]
+    def ahead_of(self, job: Job) -> set[Job]:
+        """Those that now have their turn in its lanes."""
+        return {other for key in job.uses if key in self._lanes for other in self._lanes[key].holders} - {job}

@@ -7,6 +7,7 @@ on state that only the commit will confirm, and be run again if that fails:
 - A call with no message id, which the inbox cannot have, decides on the cached state and skips the load.
 """
 
+import asyncio
 from collections.abc import Awaitable, Sequence
 from contextlib import ExitStack
 from contextvars import copy_context
@@ -17,10 +18,9 @@ from bus.handling.call import Call
 from bus.handling.call_step import StepHost
 from bus.handling.decide import NotPure
 from bus.handling.lanes import Lanes
-from bus.model.unit import InboxKey, StreamState, UnitOfWork
+from bus.model.unit import InboxKey, StoredMark, StreamState, UnitOfWork
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import StoredMark
 from bus.store.cache import StreamRef
 from bus.store.commit import commit
 from bus.store.store import Store
@@ -50,14 +50,16 @@ class Pipeline:
     async def run(self, calls: Sequence[Call]) -> list[Attempt]:
         """Returns an attempt for the first call, and for as many of the following as could share its commit.
 
-        Several calls must all be pure and for one stream. Apart from duplicates, only the last attempt can have
-        failed, since the calls behind it must wait for its retries.
+        Several calls must be pure, for one stream, and of different ids. Apart from duplicates, only the last
+        attempt can have failed, since the calls behind it must wait for its retries.
         """
         cached = self._cached_state(calls[0])
         return await self._start(calls, cached) or await self._start(calls[:1], None)
 
     def _start(self, calls: Sequence[Call], cached: StreamState | None) -> Awaitable[list[Attempt]]:
         """The stages run in the context of the first attempt. Each later attempt enters its own for its steps."""
+        if calls[0].cancelled:
+            raise asyncio.CancelledError
         first = Attempt(self.host, self.store, calls[0], copy_context())
         return first.run(self._run(first, calls, cached))
 
@@ -69,7 +71,9 @@ class Pipeline:
             self._loads_owed[plan] -= 1
             return None
         try:
-            latest = self.store.aggregates.cached(self.store.ref(load.aggregate, load.read_id and load.read_id(call)))
+            latest = self.store.aggregates.cache.get(
+                self.store.ref(load.aggregate, load.read_id and load.read_id(call))
+            )
         except Exception:
             return None  # A bad id, which the load will report.
         return latest if latest.version else None
@@ -82,7 +86,7 @@ class Pipeline:
             if cached is not None:
                 first.start_from(cached)
             elif first.error is None:
-                marks = await first.load(list({call.inbox_key: 0 for call in calls if call.repeatable}))
+                marks = await first.load([key for call in calls if call.repeatable for key in call.inbox_keys])
             unit = await self._decide(calls, attempts, marks, must_be_pure=len(calls) > 1 or cached is not None)
             if cached is not None and attempts and cached.stream_id not in unit.streams:
                 await self._require_current(cached)  # The commit checks only the streams that it writes.
@@ -104,15 +108,13 @@ class Pipeline:
         self, calls: Sequence[Call], attempts: list[Attempt], marks: dict[InboxKey, StoredMark], *, must_be_pure: bool
     ) -> UnitOfWork:
         """Run each call's steps, adding an attempt for each call after the first. Returns their combined unit."""
-        unit, decided, attempt = UnitOfWork(), set(), attempts[0]
+        unit, attempt = UnitOfWork(), attempts[0]
         streams = attempt.decision.streams
         for place, call in enumerate(calls):
-            if call.inbox_key in decided and call.envelope.reply_to is not None:
-                break  # It repeats a message of this batch, whose response is not stored yet.
             if place:
                 attempts.append(attempt := Attempt(self.host, self.store, call, attempt.outside))
-            if (mark := marks.get(call.inbox_key)) or call.inbox_key in decided:
-                attempt.error, attempt.began_steps = AlreadyHandled(mark.response if mark else None), False
+            if marks and (mark := _first_delivery(call, marks)):
+                attempt.error, attempt.began_steps = AlreadyHandled(mark), False
                 continue
             if attempt.error is not None:
                 break
@@ -132,7 +134,6 @@ class Pipeline:
             if len(calls) == 1:
                 return own
             unit.absorb(own)
-            decided.add(call.inbox_key)
             rows = len(unit.events) + len(unit.messages)
             is_full = unit.size > _BATCH_BYTES or rows > self.store.limits.events_per_commit
             if is_full or any(write.ends_batch for write in own.writes.values()):
@@ -141,7 +142,7 @@ class Pipeline:
 
     async def _require_current(self, cached: StreamState) -> None:
         [latest], _ = await self.store.aggregates.read([StreamRef(None, cached.stream_id)])
-        if latest.version != cached.version:
+        if not latest.is_at(cached):
             raise _Stale
 
     def _commit(self, attempts: list[Attempt], unit: UnitOfWork) -> Awaitable[None]:
@@ -159,8 +160,14 @@ async def _traced(committing: Awaitable[None], spans: list[ProcessSpan]) -> None
         await committing
 
 
+def _first_delivery(call: Call, marks: dict[InboxKey, StoredMark]) -> StoredMark | None:
+    return next((marks[key] for key in reversed(call.inbox_keys) if key in marks and call.repeats(marks[key])), None)
+
+
 def _blame(attempts: list[Attempt], error: BaseException) -> None:
     """Give a failed load or commit to the first attempt. If any call could be the cause, discard all instead."""
+    if isinstance(error, AlreadyHandled) and len(attempts) == 1 and not attempts[0].call.repeats(error.mark):
+        error = ConcurrencyException("Another handler of the same name has just handled a message with this id")
     is_conflict = isinstance(error, ConcurrencyException | StreamLockedException) and attempts[0].error is None
     if len(attempts) == 1 or is_conflict or not isinstance(error, Exception):
         attempts[0].error = error

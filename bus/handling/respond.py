@@ -13,7 +13,8 @@ from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
 from bus.model.results import Reply, UpdatedAggregate
 from bus.model.unit import Message, UnitOfWork
 from bus.planning.plan import Load
-from bus.store.changes import Changes, OpenStream
+from bus.store.changes import Changes
+from bus.store.open_stream import OpenStream
 from bus.store.router import lineage, short
 from bus.store.store import Store
 from bus.telemetry.tracing import current_headers

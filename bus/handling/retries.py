@@ -13,11 +13,12 @@ from bus.loops import Backoff
 from bus.model.policies import ErrorPolicy, policy_for
 from bus.planning.application import Application
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.outages import Postponed, is_read_only
+from bus.postgres.outages import Postponed, is_outdated_statement, is_read_only
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe
 
 _BROKEN_TRANSACTIONS = 5
+_OUTDATED_STATEMENTS = 20
 
 
 def policy_and_count(application: Application, call: Call, error: BaseException) -> tuple[ErrorPolicy, int]:
@@ -37,7 +38,7 @@ class Retries:
         """Whether the policy has seen the failure of `_attempt`."""
         self._wait = 0.0
         self._outage: Backoff | None = None
-        self._broken = 0
+        self._broken = self._outdated = 0
 
     async def run(self) -> Attempt:
         """The attempt that succeeded. Raises the last error once the policy's `retry` waits are used up."""
@@ -57,6 +58,9 @@ class Retries:
             self._is_counted = True
             if (error := self._attempt.error) is None:
                 return None
+            if is_outdated_statement(error) and self._outdated < _OUTDATED_STATEMENTS:
+                self._outdated += 1
+                continue
             # The handler's own SQL can meet a failover before any statement of ours does.
             if self._attempt.held_transaction and is_read_only(error):
                 error = UnavailableException(f"PostgreSQL takes no writes: {describe(error)}")

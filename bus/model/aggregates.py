@@ -12,7 +12,7 @@ from bus.codec.records import encoding_problem, fields_of, is_record
 from bus.errors import BusException, ConfigurationException, InvalidMessageException
 from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.events import Archived, Event
-from bus.model.identity import id_parser, id_text
+from bus.model.identity import id_parser, id_text, is_strong
 from bus.model.markers import NaturalKey
 from bus.model.methods import Method, applies_records, can_start, read_constructor, read_methods
 
@@ -31,6 +31,8 @@ class AggregateType:
         self._is_plain = not is_record(cls)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
         self._read_fields()
+        self.has_streams = self.kept_in_commit or self._has_version or self._parse_id is not None
+        """Whether it is known to be the state of a stream, rather than only of a boundary."""
         required = [n for n, p in _constructor(cls).items() if p.default is p.empty]
         self._blank_arguments = required if set(required) <= {"id", "version"} else None
         starts_otherwise = bool(self.creators) or self._blank_arguments is not None
@@ -51,6 +53,7 @@ class AggregateType:
         keys = _key_fields(fields)
         self.key_field = keys[0] if keys else None
         self.key_type = split(fields[keys[0]]).only if keys else None
+        self._parse_key = id_parser(fields[keys[0]]) if keys else None
         if len(keys) > 1:
             self._mistakes.append(f"{location(self.cls)} marks {keys} as NaturalKey. Keep one.")
         for name in {"id", *keys} & fields.keys():
@@ -135,9 +138,23 @@ class AggregateType:
 
     def stream_id(self, id: object) -> str:
         """An id as stored. Text goes through the id's type, so that a UUID in upper case is the same stream."""
-        if type(id) is str and self._parse_id not in (None, str):
-            id = self.typed_id(id)
-        return id_text(id)
+        if self._parse_id in (None, str) or type(id) is self.id_type:
+            return id_text(id)
+        return id_text(self.typed_id(id)) if type(id) is str else self.spelling_of(id_text(id))
+
+    def spelling_of(self, text: str, *, as_key: bool = False) -> str:
+        """Text as this aggregate's ids, or its natural keys, are stored. Unchanged if it cannot be one."""
+        try:
+            return id_text(((self._parse_key if as_key else self._parse_id) or str)(text))
+        except (ValueError, TypeError):
+            return text
+
+    def is_key(self, value: object) -> bool:
+        """Whether a value is a natural key by its class alone."""
+        return type(value) is self.key_type and is_strong(self.key_type) and type(value) is not self.id_type
+
+    def can_start_from(self, event: type) -> bool:
+        return bool(self.creators.find(event) or (self.appliers.find(event) and self._blank_arguments is not None))
 
     def typed_id(self, stream_id: str) -> Any:
         try:

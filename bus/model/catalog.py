@@ -203,6 +203,10 @@ class Catalog:
         cls: Any = self._upcasters[name].takes if name in self._upcasters else self.class_for(name)
         return self._upcast(name, decode(cls, text))
 
+    def upcasts(self, name: str) -> type | None:
+        """The class that upcasters turn a name into. None if none takes that name."""
+        return self.class_for(name) if name in self._upcasters else None
+
     def upcast_message(self, name: str, body: bytes, **reading: Any) -> Any:
         """A message that was stored under an old name, as today's class. None if no upcaster takes that name.
 
@@ -244,14 +248,20 @@ class Catalog:
     def aggregate_named(self, name: str | None) -> AggregateType | None:
         return self._by_name.get(name) if name else None
 
+    def takers(self, event: type) -> list[AggregateType]:
+        """The aggregates in whose streams an event may belong. A tagged one may be applied only by boundaries."""
+        is_tagged = bool(self.events.get(event))
+        return [a for a in self.aggregates.values() if (a.has_streams or not is_tagged) and a.takes(event)]
+
+    def starters(self, first_event: type) -> list[AggregateType]:
+        """The aggregates that have the best claim to a stream which begins with this event."""
+        able = [a for a in self.takers(first_event) if a.can_start_from(first_event)]
+        best = [a for a in able if a.creators.find(first_event)] or [a for a in able if not a.creators] or able
+        return [a for a in best if a.kept_in_commit] or best
+
     def started_by(self, first_event: type) -> AggregateType | None:
         """The aggregate that a stream belongs to when nobody said: the one that its first event starts."""
-        known = self.aggregates.values()
-        starters = [a for a in known if a.creators.find(first_event)] or [
-            a for a in known if not a.creators and a.appliers.find(first_event)
-        ]
-        starters = [a for a in starters if a.kept_in_commit] or starters
-        return starters[0] if len(starters) == 1 else None
+        return starters[0] if len(starters := self.starters(first_event)) == 1 else None
 
     def owner(self, recorded: str | None, first_event: type) -> AggregateType | None:
         """Whose snapshot and natural key a stream keeps: the aggregate it was started as, if that is known."""

@@ -41,8 +41,11 @@ def _is_named(cls: type, name: str) -> bool:
 _SCHEDULE = (0.5, 1.0, 2.0, 5.0, 15.0, 60.0, 300.0)
 DEFAULTS = (
     ErrorPolicy(ConcurrencyException, (0.0, 0.005, 0.01, 0.025, 0.05, 0.1, 0.1, 0.2, 0.2, 0.4), _SCHEDULE),
-    # Each of these attempts has already waited for lock_timeout.
+    # Each of these attempts has already waited for a lock.
     ErrorPolicy(StreamLockedException, (0.05,), _SCHEDULE),
+    # What the handler's own SQL gets when it loses to another transaction.
+    ErrorPolicy("asyncpg.DeadlockDetectedError", (0.05, 0.2), _SCHEDULE),
+    ErrorPolicy("asyncpg.LockNotAvailableError", (0.05,), _SCHEDULE),
 )
 _GIVE_UP = ErrorPolicy(BaseException)
 

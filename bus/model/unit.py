@@ -2,9 +2,11 @@
 
 import hashlib
 from collections.abc import Hashable
+from contextvars import Context
 from datetime import datetime
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import msgspec
 from msgspec import Struct
 
 from bus.errors import ConcurrencyException
@@ -38,6 +40,20 @@ class Handled(Struct, omit_defaults=True):
     """Stream id, then the first and last version appended."""
     sent: list[tuple[str, str]] = []
     """Message id and type."""
+    body: int | None = None
+    """A checksum of the message, to notice when its id is used again for another."""
+
+
+class StoredMark(NamedTuple):
+    """An entry of the inbox."""
+
+    token: int
+    record: str | None
+    response: bytes | None
+
+    @property
+    def handled(self) -> Handled | None:
+        return msgspec.json.decode(self.record, type=Handled) if self.record else None
 
 
 class InboxMark(NamedTuple):
@@ -51,13 +67,14 @@ class InboxMark(NamedTuple):
 
 
 class StreamWrite(NamedTuple):
-    """Refuses the unit unless the stream is at `expected`, and moves it to `version`."""
+    """Refuses the unit unless the stream is at `expected` with this `stamp`, and moves it to `version`."""
 
     stream_id: str
     aggregate: str | None
     expected: int
     version: int
     archive: bool
+    stamp: datetime | None
 
 
 class StreamState(Struct, frozen=True):
@@ -69,8 +86,15 @@ class StreamState(Struct, frozen=True):
     owner: str | None = None
     """The name of the aggregate that the stream is recorded under."""
     archived: bool = False
+    stamp: datetime | None = None
+    """The time of its last event. After a rollback or a restore, the same version can hold other events."""
+    first_event: str | None = None
+    """The stored name of its first event. Loaded only if `owner` does not settle whose stream it is."""
     weight: int = 0
     """The size of the largest event or snapshot in it: a rough but free measure for the cache."""
+
+    def is_at(self, other: "StreamState") -> bool:
+        return self.version == other.version and self.stamp == other.stamp
 
 
 class Write(Struct, frozen=True):
@@ -108,6 +132,8 @@ class Message(NamedTuple):
     subscriber: str | None = None
     at: datetime | None = None
     delay: float | None = None
+    token: int | None = None
+    """What `cancel` knows a scheduled message by."""
 
     @property
     def scheduled(self) -> bool:
@@ -132,6 +158,8 @@ class UnitOfWork(Struct, eq=False):
     streams: dict[str, StreamWrite] = {}
     events: list[tuple[StoredEvent, list[str] | None]] = []
     """Each with its tags."""
+    contexts: list[Context] = []
+    """For each event, the context variables of the attempt that appended it."""
     messages: list[Message] = []
     dead_letters: list[DeadLetter] = []
     writes: dict[tuple[str, Hashable], Write] = {}
@@ -156,9 +184,12 @@ class UnitOfWork(Struct, eq=False):
         """Take in a unit that was decided on the state which this one leaves."""
         for stream_id, write in later.streams.items():
             earlier = self.streams.get(stream_id)
-            self.streams[stream_id] = write._replace(expected=earlier.expected) if earlier else write
+            self.streams[stream_id] = (
+                write._replace(expected=earlier.expected, stamp=earlier.stamp) if earlier else write
+            )
         self.marks += later.marks
         self.events += later.events
+        self.contexts += later.contexts
         self.messages += later.messages
         self.dead_letters += later.dead_letters
         self.writes |= later.writes

@@ -1,11 +1,14 @@
 """Everything that discovery learnt about a service. It needs no server."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Any, TypeVar
 
 from bus.codec.annotations import location
 from bus.codec.lenient import name_candidates
+from bus.codec.records import fields_of
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
@@ -65,6 +68,8 @@ class Application:
                     f"Two handlers of {message.__name__} are called {plan.name!r}: {sibling.location} and "
                     f'{plan.location}. Give one @handler(name="...").'
                 )
+        for load in plan.streams:
+            load.aggregate.has_streams = True
         self.plans.append(plan)
         self.handlers.setdefault(message, []).append(plan)
 
@@ -81,6 +86,8 @@ class Application:
     def plans_for(self, message_type: str) -> list[Plan]:
         if (message := self.message_named(message_type)) is not None:
             return self.handlers[message]
+        if (newer := self.catalog.upcasts(message_type)) in self.handlers and newer:
+            return self.handlers[newer]
         if not message_type:
             raise InvalidMessageException("The message has no type. Set the AMQP `type` property to its name.")
         known = [names_of(cls)[0] for cls in self.handlers]
@@ -93,8 +100,28 @@ class Application:
         if plan.message_type is None:
             return None
         self.router.check_size(envelope.message_type, envelope.body)
-        message = decode_message(plan.message_type, envelope, self.config.limits.nesting)
+        if envelope.queue is None or (message := self.upcast(plan.message_type, envelope)) is None:
+            message = decode_message(plan.message_type, envelope, self.config.limits.nesting)
         return _as_event(message, envelope) if plan.wraps_event else message
+
+    def upcast(self, cls: type, envelope: Envelope) -> Any:
+        """A message of a former name or shape as today's class. None if it needs no upcaster."""
+        name, nesting = envelope.message_type, self.config.limits.nesting
+        if self.catalog.upcasts(name) is not cls:
+            return None
+        reading = {"content_type": envelope.content_type, "content_encoding": envelope.content_encoding}
+        upcast = partial(self.catalog.upcast_message, name, envelope.body, **reading, max_depth=nesting)
+        if name != names_of(cls)[0]:
+            return upcast()
+        # Under one name, only its shape tells an old message from a new one, which may be in any accepted spelling.
+        try:
+            decode_message(cls, envelope, nesting)
+        except InvalidMessageException:
+            return upcast()
+        with suppress(Exception):
+            keys = decode_message(dict[str, Any], envelope, nesting)
+            return None if set(map(fold_name, keys)) == set(map(fold_name, fields_of(cls))) else upcast()
+        return None
 
 
 def _as_event(data: object, envelope: Envelope) -> Event[Any]:

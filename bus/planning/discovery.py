@@ -1,5 +1,6 @@
 """Finding a service's handlers, endpoints, aggregates and events, and reporting all mistakes together."""
 
+import dataclasses
 import inspect
 import sys
 from collections import Counter
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from bus.codec.annotations import location, name_of
 from bus.codec.records import encoding_problem, is_record
+from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import ConfigurationException, collecting
 from bus.model.aggregates import looks_like_aggregate
@@ -78,7 +80,7 @@ def discover(
     _learn_events(context, members, planned, mistakes)
     for plan, source in planned.items():
         with collecting(mistakes):
-            application.add_plan(with_guessed_lanes(plan, source, context.catalog))
+            application.add_plan(with_guessed_lanes(_with_namesakes(plan, planned), source, context.catalog))
     for find in finders:
         find(application, members, mistakes)
     check_names(homes, application, mistakes)
@@ -166,6 +168,13 @@ def _names(candidates: list[Candidate]) -> list[str]:
     short = [(name(c, qualified=False), c.source.message_type) for c in candidates]
     uses = Counter(short)
     return [name(c, qualified=uses[key] > 1) for c, key in zip(candidates, short, strict=True)]
+
+
+def _with_namesakes(plan: Plan, plans: Iterable[Plan]) -> Plan:
+    """orders/create.py and invoices/create.py both have a `create.handle`."""
+    others = [p for p in plans if p.name == plan.name and p.handle.function != plan.handle.function]
+    names = {fold_name(name) for other in others if other.message_type for name in names_of(other.message_type)}
+    return dataclasses.replace(plan, namesakes=frozenset(names)) if names else plan
 
 
 def _learn_events(context: PlanContext, members: list[Any], plans: Iterable[Plan], mistakes: list[str]) -> None:

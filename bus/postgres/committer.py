@@ -8,7 +8,7 @@ from uuid import UUID
 
 from bus.errors import ConcurrencyException, InvalidMessageException, OutcomeUnknownException, StreamLockedException
 from bus.loops import Backoff
-from bus.model.unit import InboxMark, UnitOfWork
+from bus.model.unit import InboxMark, StoredMark, UnitOfWork
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage
@@ -32,10 +32,10 @@ _random = random.SystemRandom()
 
 
 class AlreadyHandled(Exception):
-    """The inbox has this message, from another delivery. `response` is what that one answered."""
+    """The inbox has this message, from another delivery."""
 
-    def __init__(self, response: bytes | None) -> None:
-        self.response = response
+    def __init__(self, mark: StoredMark) -> None:
+        self.mark = mark
 
 
 class Verdict(NamedTuple):
@@ -112,7 +112,8 @@ class Committer:
         if then is not None:
             await then()
         if transaction.callers:
-            self._listener.pending(unit, await transaction.id())
+            transaction.written_as = await transaction.id()
+            self._listener.pending(unit, transaction.written_as)
             return
         if then is not None:
             await transaction.id()  # COMMIT of an aborted transaction rolls back in silence; this raises.
@@ -195,7 +196,7 @@ def _independent_units() -> Callable[[Entry], bool]:
 def _refusal(verdict: Verdict, unit: UnitOfWork) -> Exception:
     match verdict.refusal:
         case "duplicate":
-            return AlreadyHandled(verdict.response)
+            return AlreadyHandled(StoredMark(verdict.number, verdict.subject, verdict.response))
         case "version":
             expected = unit.streams[verdict.subject].expected
             return ConcurrencyException._of_stream(verdict.subject, expected, verdict.number, fixed=False)

@@ -1,13 +1,14 @@
 """Reading what a decision needs (streams, boundaries, inbox marks) in one round trip and one snapshot."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from msgspec import Struct
 
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
-from bus.model.unit import InboxKey
+from bus.model.unit import InboxKey, StoredMark
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage
@@ -16,7 +17,7 @@ from bus.postgres.statements import Statements
 PAGE = 2000
 """Events of one stream per round trip, so that a long stream does not hold up its group."""
 HEAD_ONLY = 2**62
-_LOAD = "SELECT * FROM {schema}.load_group($1, $2, $3, $4, $5)"
+_LOAD = "SELECT * FROM {schema}.load_units($1, $2, $3, $4, $5)"
 
 
 class StreamRequest(NamedTuple):
@@ -27,6 +28,8 @@ class StreamRequest(NamedTuple):
     natural_key: str | None = None
     after: int = 0
     fingerprint: str | None = None
+    stamp: datetime | None = None
+    """That of the event at `after`. If the stored one has another, the stream is read from its start."""
 
 
 class StreamRows(Struct, eq=False):
@@ -37,6 +40,8 @@ class StreamRows(Struct, eq=False):
     after: int = 0
     aggregate: str | None = None
     archived: bool = False
+    stamp: datetime | None = None
+    first_event: str | None = None
     snapshot: str | None = None
     events: list[StoredEvent] = []
 
@@ -44,11 +49,6 @@ class StreamRows(Struct, eq=False):
 class TagRequest(NamedTuple):
     tags: list[str]
     types: list[str] | None
-
-
-class StoredMark(NamedTuple):
-    token: int
-    response: bytes | None
 
 
 class LoadRequest(Struct, eq=False):
@@ -129,13 +129,14 @@ async def _fill(statements: Statements, loads: list[LoadRequest]) -> list[str | 
                 target.events.append(event)
         elif kind == "handled":
             load, key = targets[request]
-            load.marks[key] = StoredMark(number, data and data.encode())
+            load.marks[key] = StoredMark(number, name, data and data.encode())
         elif kind == "incomplete":
             incomplete.append(name)
         else:
             rows = targets[request]
             rows.stream_id, rows.version, rows.aggregate = stream_id, version, name
             rows.archived, rows.snapshot, rows.after = kind == "archived", data, number
+            rows.stamp, rows.first_event = timestamp, causation
     if not incomplete:
         return [None] * len(loads)
     return [next((name for name in incomplete if name in load.indexes), None) for load in loads]

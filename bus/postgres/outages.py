@@ -36,3 +36,8 @@ def is_read_only(error: BaseException) -> bool:
 
 def lost_a_lock(error: BaseException) -> bool:
     return isinstance(error, asyncpg.DeadlockDetectedError | asyncpg.LockNotAvailableError)
+
+
+def is_outdated_statement(error: BaseException) -> bool:
+    """A table or a type has changed since the statement was prepared. asyncpg prepares it anew at the next try."""
+    return isinstance(error, asyncpg.InvalidCachedStatementError | asyncpg.OutdatedSchemaCacheError)

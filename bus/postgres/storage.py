@@ -15,7 +15,7 @@ from bus.postgres.loader import Loader, LoadRequest
 from bus.postgres.outages import Outage, Postponed
 from bus.postgres.tables import scheduled
 from bus.postgres.tables.indexes import declare_indexes
-from bus.postgres.transaction import Transaction
+from bus.postgres.transaction import Transaction, ended_among
 
 
 class WriteCallback(Protocol):
@@ -39,10 +39,6 @@ class PostgresStorage:
         self._node = node
         self._loader = Loader(database)
         self._committer = Committer(database, node, listener)
-
-    @property
-    def outages(self) -> int:
-        return self._database.outages
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         return self._loader.load(request, within)
@@ -83,8 +79,11 @@ class PostgresStorage:
         self._committer.indexes = [index.name for index in indexes]
         return await declare_indexes(self._database, indexes)
 
-    async def cancel_scheduled(self, message_id: str) -> bool:
-        return await scheduled.cancel(self._database, message_id)
+    async def cancel_scheduled(self, message_id: str, token: int, within: Transaction | None = None) -> bool:
+        # Until the caller commits, only that transaction sees the row. Afterwards its connection may be another's.
+        if within is not None and within.written_as and not await ended_among(self._database, [within.written_as]):
+            return await scheduled.cancel(within, message_id, token)
+        return await scheduled.cancel(self._database, message_id, token)
 
     async def takes_writes(self) -> bool:
         return await self._database.takes_writes()

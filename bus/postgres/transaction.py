@@ -1,8 +1,9 @@
 """An open transaction: the bus's own, for a handler that needs one, or the caller's."""
 
 import asyncio
+import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext, suppress
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -24,6 +25,10 @@ class Transaction(Statements):
         self.schema = database.schema
         self.callers = block is None
         """Whether it is the caller's, and so not ours to commit, time out or close."""
+        self.written_as: int | None = None
+        """The id of the caller's transaction, once a unit is written in it."""
+        self._is_cut = False
+        """Whether a statement was cancelled, which closes the connection."""
         self._database = database
         self._block = block
         self._backend: tuple[int, datetime] | None = None
@@ -83,7 +88,12 @@ class Transaction(Statements):
                     )
                 if self.callers:
                     return await self.connection.fetch(qualified(sql, self.schema), *arguments)
-                return await database.fetch_on(self.connection, sql, arguments, extra_time=lock_wait)
+                self._refuse_if_cut()
+                try:
+                    return await database.fetch_on(self.connection, sql, arguments, extra_time=lock_wait)
+                except asyncio.CancelledError:
+                    self._is_cut = True
+                    raise
         except asyncpg.InFailedSQLTransactionError:
             raise swallowed_error() from None
         except (asyncpg.LockNotAvailableError, asyncpg.DeadlockDetectedError) as error:
@@ -95,6 +105,13 @@ class Transaction(Statements):
             if error.sqlstate == "BUS01":  # Raised by the commit routine, in words meant for the caller.
                 raise BusException(str(error)) from None
             raise
+
+    def _refuse_if_cut(self) -> None:
+        if self._is_cut:
+            raise BusException(
+                "A read or a lock of this unit of work was cancelled or timed out, which ended its transaction. "
+                "Let that error propagate."
+            )
 
     async def lock(self, names: list[str]) -> None:
         self.require_open()
@@ -113,10 +130,12 @@ class Transaction(Statements):
         await self.fetch("SAVEPOINT bus_unit")
         try:
             yield
-        except BaseException:
-            if not self.connection.is_closed():
-                await self.fetch("ROLLBACK TO SAVEPOINT bus_unit")
-                await self.fetch("RELEASE SAVEPOINT bus_unit")
+        except BaseException as error:
+            # A failure to undo must not take the place of a cancellation. The caller's next statement will show it.
+            with nullcontext() if isinstance(error, Exception) else suppress(Exception):
+                if not self.connection.is_closed():
+                    await self.fetch("ROLLBACK TO SAVEPOINT bus_unit")
+                    await self.fetch("RELEASE SAVEPOINT bus_unit")
             raise
         await self.fetch("RELEASE SAVEPOINT bus_unit")
 
@@ -139,10 +158,22 @@ class Transaction(Statements):
     async def commit(self) -> None:
         await self._end(self._block.commit)
 
-    async def rollback(self) -> None:
-        """Raises Outage if the connection is gone, which is then the true cause of whatever failed."""
-        if self._block is not None:
+    async def rollback(self, cause: BaseException | None = None) -> None:
+        """Raises Outage if the connection is gone, which is then the true cause of whatever failed.
+
+        After a cancellation it closes the connection instead, which cannot wait or fail. `cause` defaults to the
+        exception that is being handled.
+        """
+        if self._block is None:
+            return
+        if not self._is_cut and isinstance(sys.exception() if cause is None else cause, Exception | None):
             await self._end(self._block.rollback)
+            return
+        self._block = None
+        abandon(self.connection)
+        if self._backend is not None:
+            self._database.abandoned.append(self._backend)
+        await self._database.give_back(self.connection)
 
     async def _end(self, finish: Any) -> None:
         self._block = None

@@ -37,10 +37,10 @@ def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
             streams.append((place, *write))
         for event, tags in unit.events:
             events.append((place, *event, tags))
-        for destination, envelope, subscriber, at, delay in unit.messages:
+        for destination, envelope, subscriber, at, delay, token in unit.messages:
             if at is not None or delay is not None:
                 key = message_key(envelope.message_id)
-                scheduled.append((place, at, delay, key, str(destination), subscriber, *to_columns(envelope)))
+                scheduled.append((place, at, delay, token, key, str(destination), subscriber, *to_columns(envelope)))
             elif destination.kind == "table":
                 queued.append((place, destination.name, subscriber, *to_columns(envelope)))
             else:

@@ -1,12 +1,14 @@
 """Running a call here and now, for a caller who waits."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
+from time import monotonic
 from typing import Any
 
 from bus.codec.annotations import is_subclass
 from bus.codec.strict import decode
+from bus.config.settings import Config
 from bus.errors import ProblemException
 from bus.handling.call import Call
 from bus.handling.lanes import Job, Lanes
@@ -16,10 +18,11 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.reply import Answer
 from bus.postgres.committer import AlreadyHandled
+from bus.runtime.cancellation import in_own_task
 from bus.runtime.remote import ask
 from bus.runtime.wiring import Node
 from bus.store.router import checked_headers, checked_id, lineage
-from bus.store.session import in_handler
+from bus.store.session import expect_own_changes, in_handler
 from bus.text.tracebacks import describe
 
 
@@ -33,6 +36,8 @@ async def invoke_message(
 ) -> Any:
     application, cls = node.application, type(message)
     current = in_handler.get()
+    if current is not None:
+        expect_own_changes()
     correlation_id, causation_id = lineage(current._changes.cause if current else None)
     envelope = Envelope(
         message_id=checked_id(message_id),
@@ -67,21 +72,26 @@ async def _invoke_each(node: Node, calls: list[Call], response_type: Any) -> Any
     return next((r for r in given if is_subclass(type(r), response_type)), given[0] if given else None)
 
 
-async def invoke(pipeline: Pipeline, call: Call) -> Any:
+def invoke(pipeline: Pipeline, call: Call) -> Awaitable[Any]:
     """The response. A problem raises ProblemException, and a repeat gets the first answer."""
+    work = _invoke(pipeline, call)
+    return work if pipeline.is_pure(call.plan) else in_own_task(call, work)  # A pure step awaits nothing.
+
+
+async def _invoke(pipeline: Pipeline, call: Call) -> Any:
     job, lanes = Job(call, lambda _: None), pipeline.lanes
     lanes.enter(job)
     try:
         # A handler that invokes may itself be the one ahead in the lane.
         if job.blocked and in_handler.get() is None:
-            await _wait_for_turn(job, lanes, pipeline.store.config.postgres.lock_timeout)
+            await _wait_for_turn(job, lanes, pipeline.store.config)
         [attempt] = await pipeline.run([call])
         if attempt.error is not None:
             attempt = await Retries(pipeline, attempt).run()
     except AlreadyHandled as duplicate:
-        if duplicate.response is None:
+        if duplicate.mark.response is None:
             return None
-        answer = decode(Answer, duplicate.response)
+        answer = decode(Answer, duplicate.mark.response)
         return answer.result(call.response_type or pipeline.host.application.class_named(answer.type))
     finally:
         lanes.leave(job)
@@ -90,12 +100,18 @@ async def invoke(pipeline: Pipeline, call: Call) -> Any:
     return attempt.response
 
 
-async def _wait_for_turn(job: Job, lanes: Lanes, patience: float) -> None:
+async def _wait_for_turn(job: Job, lanes: Lanes, config: Config) -> None:
     """Wait while the lane moves. If it is stuck, go out of turn: the commit's guards keep that safe."""
     turn = asyncio.Event()
     job.start = lambda _: turn.set()
-    ahead: list[Job] = []
-    while job.blocked and ahead != (ahead := lanes.heads(job)):
+    ahead: set[Job] = set()
+    give_up = monotonic() + config.limits.handler_time
+    while job.blocked:
+        before, ahead = ahead, lanes.ahead_of(job)
+        # A repeat does not overtake its original, however slow, or the steps would run twice at once.
+        is_repeat = any(other.call.inbox_key == job.call.inbox_key for other in ahead) and monotonic() < give_up
+        if ahead == before and not is_repeat:
+            return
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(config.postgres.lock_timeout):
                 await turn.wait()

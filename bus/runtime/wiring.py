@@ -29,7 +29,7 @@ from bus.rabbitmq.requests import Requester
 from bus.runtime.heartbeat import Heartbeat
 from bus.store.storage import Storage
 from bus.store.store import Store
-from bus.telemetry.logs import log
+from bus.telemetry.logs import log, warn
 
 FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, PROJECTIONS]
 
@@ -41,6 +41,7 @@ def discover_service(config: Config, per_process: set[type]) -> Application:
 
 
 def pipeline_on(storage: Storage, application: Application, supplied: Mapping[Any, Any]) -> Pipeline:
+    application.catalog.warn = warn
     store = Store(application.config, application.catalog, application.router, storage, application.indexes)
     results = [result for feature in FEATURES for result in feature.results]
     return Pipeline(StepHost(application, supplied, results), store)

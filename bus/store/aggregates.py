@@ -5,14 +5,14 @@ from typing import Any
 
 from bus.codec.clone import clone, is_faithful
 from bus.codec.strict import decode, encode
-from bus.errors import InvalidMessageException
+from bus.errors import ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
 from bus.model.indexes import key_index_name
-from bus.model.unit import InboxKey, StreamState
-from bus.postgres.loader import HEAD_ONLY, LoadRequest, StoredMark, StreamRequest, StreamRows
+from bus.model.unit import InboxKey, StoredMark, StreamState
+from bus.postgres.loader import HEAD_ONLY, LoadRequest, StreamRequest, StreamRows
 from bus.postgres.transaction import Transaction
 from bus.store.cache import NO_STREAM, Cache, StreamRef
 from bus.store.storage import Storage
@@ -25,14 +25,13 @@ class Aggregates:
         self.cache = cache
         self._storage = storage
         self._catalog = catalog
-        self._outages = storage.outages
         self._unfit: set[AggregateType] = set()
 
     async def read(
         self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), within: Transaction | None = None
     ) -> tuple[list[StreamState], dict[InboxKey, StoredMark]]:
         """Each stream's latest state, and those of the inbox keys that are marked. If all are, no state is built."""
-        bases = [self.cached(ref) for ref in refs]
+        bases = [self.cache.get(ref) for ref in refs]
         requests = [self._request(ref, base) for ref, base in zip(refs, bases, strict=True)]
         indexes = [key_index_name(ref.aggregate) for ref in refs if ref.aggregate and ref.aggregate.key_field]
         loaded = await self._storage.load(LoadRequest(requests, inbox, (), indexes), within)
@@ -42,16 +41,16 @@ class Aggregates:
         for ref, base, rows in zip(refs, bases, loaded.rows, strict=True):
             if rows.stream_id is None:
                 latest = NO_STREAM if ref.by_key else StreamState(ref.id)
-                if base.version and not ref.by_key:
-                    self.cache.clear()  # The database has lost a stream: it was restored or emptied.
+                if base.version:
+                    self.cache.drop(ref)
             elif ref.aggregate is None:
-                latest = StreamState(rows.stream_id, rows.version, None, rows.aggregate, rows.archived)
+                latest = _state_at(rows)
             else:
                 is_current = rows.after == rows.version == base.version and rows.snapshot is None
                 latest = base if is_current else await self._catch_up(ref.aggregate, base, rows, within)
                 # A caller's transaction may see events of its own that it goes on to roll back.
                 if within is None or not within.callers:
-                    self.cache.put(StreamRef(ref.aggregate, latest.stream_id), latest)
+                    self.cache.put(StreamRef(ref.aggregate, latest.stream_id), latest, base)
                     if ref.by_key:
                         self.cache.put(ref, StreamState(latest.stream_id))
             found.append(latest)
@@ -62,18 +61,10 @@ class Aggregates:
         for rows in (await self._storage.load(LoadRequest([StreamRequest(id) for id in ids]))).rows:
             yield await self._catch_up(aggregate, NO_STREAM, rows, None)
 
-    async def events(self, stream_id: str, within: Transaction | None) -> list[StoredEvent]:
+    async def events(self, stream_id: str, within: Transaction | None) -> tuple[StreamState, list[StoredEvent]]:
         events: list[StoredEvent] = []
-        await self._read_pages(await self._page(stream_id, 0, within), 0, events.extend, within)
-        return events
-
-    def cached(self, ref: StreamRef) -> StreamState:
-        """Of version 0 if there is none."""
-        if self._outages != self._storage.outages:
-            # A failover may have lost commits, and other events may since have taken their versions.
-            self._outages = self._storage.outages
-            self.cache.clear()
-        return self.cache.get(ref)
+        await self._read_pages(rows := await self._page(stream_id, 0, within), 0, events.extend, within)
+        return _state_at(rows) if rows.stream_id else StreamState(stream_id), events
 
     def _request(self, ref: StreamRef, base: StreamState) -> StreamRequest:
         aggregate = ref.aggregate
@@ -81,8 +72,8 @@ class Aggregates:
             return StreamRequest(ref.id, after=HEAD_ONLY)
         fingerprint = None if aggregate.lifecycle is Lifecycle.LIVE else self._catalog.fingerprint(aggregate)
         if ref.by_key:
-            return StreamRequest(base.stream_id, aggregate.name, ref.id, base.version, fingerprint)
-        return StreamRequest(ref.id, aggregate.name, None, base.version, fingerprint)
+            return StreamRequest(base.stream_id, aggregate.name, ref.id, base.version, fingerprint, base.stamp)
+        return StreamRequest(ref.id, aggregate.name, None, base.version, fingerprint, base.stamp)
 
     async def _catch_up(
         self, aggregate: AggregateType, base: StreamState, rows: StreamRows, within: Transaction | None
@@ -94,9 +85,6 @@ class Aggregates:
                 state, weight = decode(aggregate.cls, rows.snapshot), len(rows.snapshot)
             except InvalidMessageException:
                 version, rows.events = 0, []
-        elif version > rows.version:
-            self.cache.clear()  # The database is behind the cache: it was restored.
-            version = 0
         elif version:
             state = clone(base.state)
 
@@ -110,7 +98,7 @@ class Aggregates:
         await self._read_pages(rows, version, apply, within)
         if version < rows.version:
             raise _incomplete(stream_id, version)
-        return StreamState(stream_id, version, state, rows.aggregate, rows.archived, weight)
+        return _state_at(rows, state, weight)
 
     async def _read_pages(
         self, first: StreamRows, after: int, take: Callable[[list[StoredEvent]], None], within: Transaction | None
@@ -122,6 +110,8 @@ class Aggregates:
             # A later page may run past the version that was read first, which is the one that the commit checks.
             if not (events := sorted(event for event in events if event.version <= first.version)):
                 return
+            if events[-1].version == first.version and events[-1].timestamp != first.stamp:
+                raise ConcurrencyException._of_stream(events[-1].stream_id, first.version, first.version, fixed=False)
             take(events)
             after, events = events[-1].version, []
 
@@ -142,7 +132,7 @@ class Aggregates:
             text = encode(latest.state).decode()
             if is_faithful(latest.state, decode(aggregate.cls, text)):
                 fingerprint = self._catalog.fingerprint(aggregate)
-                return Snapshot(latest.stream_id, aggregate.name, fingerprint, latest.version, text)
+                return Snapshot(latest.stream_id, aggregate.name, fingerprint, latest.version, text, latest.stamp)
         except InvalidMessageException:
             pass
         if aggregate not in self._unfit:
@@ -153,6 +143,11 @@ class Aggregates:
                 aggregate=aggregate.name,
             )
         return None
+
+
+def _state_at(rows: StreamRows, state: Any = None, weight: int = 0) -> StreamState:
+    id = rows.stream_id or ""
+    return StreamState(id, rows.version, state, rows.aggregate, rows.archived, rows.stamp, rows.first_event, weight)
 
 
 def _incomplete(stream_id: str, version: int) -> Exception:

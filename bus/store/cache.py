@@ -21,7 +21,7 @@ NO_STREAM = StreamState("")
 
 
 class Cache:
-    """An entry may be behind its stream. Loads catch it up and commits check it, so nothing invalidates it."""
+    """An entry may be behind its stream, or of events that were lost. Loads and commits check its stamp."""
 
     def __init__(self, size: int, max_weight: int) -> None:
         self._entries: OrderedDict[StreamRef, StreamState] = OrderedDict()
@@ -34,10 +34,11 @@ class Cache:
         entry = self._entries.get(ref, NO_STREAM)
         return self.get(StreamRef(ref.aggregate, entry.stream_id)) if ref.by_key else entry
 
-    def put(self, ref: StreamRef, entry: StreamState) -> None:
+    def put(self, ref: StreamRef, entry: StreamState, replacing: StreamState | None = None) -> None:
+        """A later version stays, unless it is the one that a load has checked and is `replacing`."""
         if (old := self._entries.pop(ref, None)) is not None:
             self._weight -= old.weight
-            if old.stream_id == entry.stream_id and old.version >= entry.version:
+            if old.version > entry.version and old is not replacing:
                 entry = old
             elif old.weight > entry.weight:
                 entry = replace(entry, weight=old.weight)
@@ -45,6 +46,9 @@ class Cache:
         self._weight += entry.weight
         while len(self._entries) > self._size or self._weight > self._max_weight:
             self._weight -= self._entries.popitem(last=False)[1].weight
+
+    def drop(self, ref: StreamRef) -> None:
+        self._weight -= self._entries.pop(ref, NO_STREAM).weight
 
     def clear(self) -> None:
         self._entries.clear()

@@ -1,55 +1,25 @@
 """What one unit of work has read and means to write, until it is staged."""
 
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, NamedTuple
 
-from bus.codec.clone import clone
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
+from bus.model.events import StoredEvent
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
-from bus.model.unit import DeadLetter, InboxKey, Message, StreamState, Write, stream_lock
-from bus.postgres.loader import StoredMark
+from bus.model.unit import DeadLetter, InboxKey, Message, StoredMark, StreamState, Write, stream_lock
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
+from bus.store.open_stream import OpenStream
+from bus.store.router import lineage
+from bus.store.spellings import is_unclear, stream_meant
 from bus.store.store import Store
-from bus.telemetry.logs import log
-
-
-class OpenStream:
-    def __init__(self, stream_id: str) -> None:
-        self.id = stream_id
-        self.version: int | None = None
-        """None until it is loaded."""
-        self.owner: str | None = None
-        """The name of the aggregate that it is recorded under."""
-        self.archived = False
-        self.weight = 0
-        self.states: dict[AggregateType, Any] = {}
-        """At `version`. Shared with the cache, so never changed and never handed out."""
-        self.handles: dict[AggregateType, EventStream[Any]] = {}
-        self.started_as: AggregateType | None = None
-        self.bound_to: AggregateType | None = None
-        """The aggregate of the tag that led a boundary's event here."""
-        self.decided_on = False
-        """Whether user code has seen its state, which makes a change by another writer a conflict."""
-        self.always_check = False
-
-    def copy_of(self, aggregate: AggregateType, state: Any, version: int) -> Any:
-        """A private copy of a state. None means that the aggregate is missing."""
-        if state is not None:
-            return clone(state)
-        if version and not aggregate.creators and not self.belongs_to_another(aggregate):
-            return aggregate.blank(self.id, version)
-        return None
-
-    def state_as(self, aggregate: AggregateType) -> StreamState:
-        return StreamState(self.id, self.version or 0, self.states[aggregate], self.owner, self.archived, self.weight)
-
-    def belongs_to_another(self, aggregate: AggregateType) -> bool:
-        return self.owner is not None and self.owner not in aggregate.names
+from bus.store.writes import KeyChange
+from bus.telemetry.logs import warn
 
 
 class Append(NamedTuple):
@@ -67,7 +37,13 @@ class Changes:
         self.closed = False
         self.settled = False
         """Whether a send from its handler now gets a commit of its own: after the commit, or in `finally_`."""
+        self.rereads_conflict = False
+        """Whether it is a conflict to read a stream again and find it changed. Writing to it then always is."""
         self.streams: dict[str, OpenStream] = {}
+        self.keys: dict[StreamRef, str] = {}
+        """The stream that each natural key led to when it was first looked up; empty if none."""
+        self._unclear: list[tuple[OpenStream, object]] = []
+        """Stand-ins for streams that were appended to by an id which only the store can make sense of."""
         self.appends: list[Append] = []
         self.writes: list[Write] = []
         self.messages: list[Message] = []
@@ -82,10 +58,10 @@ class Changes:
                 await begun.rollback()
         return self.transaction
 
-    async def rollback(self) -> None:
+    async def rollback(self, cause: BaseException | None = None) -> None:
         if self.transaction is not None and not self.transaction.callers:
             transaction, self.transaction = self.transaction, None
-            await transaction.rollback()
+            await transaction.rollback(cause)
 
     async def lock(self, refs: Sequence[StreamRef]) -> None:
         """All at once, since taking them one by one in the order of use could deadlock."""
@@ -99,71 +75,107 @@ class Changes:
         await transaction.lock([stream_lock(stream_id) for stream_id in ids])
 
     async def load(
-        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = ()
+        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), *, only_reading: bool = False
     ) -> tuple[list[OpenStream | None], dict[InboxKey, StoredMark]]:
         """Read streams and inbox marks in one round trip. An unknown natural key has no stream."""
         if not self.store.indexes_are_declared:
             await self.store.declare_indexes()
         found, marks = await self.store.aggregates.read(refs, inbox, self.transaction)
-        pairs = zip(refs, found, strict=False)
-        return [self.open_at(ref.aggregate, latest) if latest.stream_id else None for ref, latest in pairs], marks
+        streams = []
+        for ref, latest in zip(refs, found, strict=False):
+            is_moved = ref.by_key and self.keys.setdefault(ref, latest.stream_id) != latest.stream_id
+            if is_moved and (self.rereads_conflict or not only_reading):
+                raise ConcurrencyException(f"The natural key {ref.id!r} has been taken or given up since it was read")
+            streams.append(self.open_at(ref.aggregate, latest, only_reading=only_reading) if latest.stream_id else None)
+        return streams, marks
 
-    def open_at(self, aggregate: AggregateType | None, latest: StreamState) -> OpenStream:
+    def open_at(
+        self, aggregate: AggregateType | None, latest: StreamState, *, only_reading: bool = False
+    ) -> OpenStream:
         """Open a stream at a state that was loaded, cached, or left by the command before."""
         stream = self.open(latest.stream_id)
-        if stream.version != latest.version:
-            if stream.version is not None and self._is_pinned(stream):
+        if (stream.decided_on or stream.started_as) and stream.head and not stream.head.is_at(latest):
+            if self.rereads_conflict or not only_reading or stream.unsaved:
                 raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
-            stream.version, stream.owner, stream.archived = latest.version, latest.owner, latest.archived
-            stream.states = {}
-        if aggregate is not None:
-            stream.states[aggregate], stream.weight = latest.state, latest.weight
+            # The reader gets the news, while any write is still checked against what was read first.
+            stream = OpenStream(stream.id, self.store.catalog)
+        stream.move_to(latest, aggregate)
         return stream
-
-    def _is_pinned(self, stream: OpenStream) -> bool:
-        """Whether a decision already rests on the version that was loaded."""
-        appended = stream.decided_on and any(append.stream is stream for append in self.appends)
-        return bool(appended or stream.handles or stream.started_as)
 
     def open(self, stream_id: str) -> OpenStream:
         if (stream := self.streams.get(stream_id)) is None:
-            stream = self.streams[stream_id] = OpenStream(stream_id)
+            stream = self.streams[stream_id] = OpenStream(stream_id, self.store.catalog)
         return stream
+
+    def open_for_append(self, id: object) -> OpenStream:
+        text = self.store.ref(None, id).id
+        if not is_unclear(self.store, id, text):
+            return self.open(text)
+        self._unclear.append((stand_in := OpenStream(text, self.store.catalog), id))
+        return stand_in
+
+    async def settle_ids(self) -> None:
+        """Move what was appended to a stand-in to the stream that was meant."""
+        while self._unclear:
+            stand_in, id = pair = self._unclear[0]
+            events = [type(append.event) for append in self.appends if append.stream is stand_in]
+            stream = self.open(await stream_meant(self.store, id, events, self.streams, self.transaction))
+            if pair in self._unclear:  # Unless another task of this unit was quicker.
+                self._unclear.remove(pair)
+                self.appends = [a._replace(stream=stream) if a.stream is stand_in else a for a in self.appends]
+                stream.unsaved = [(a.name, a.data) for a in self.appends if a.stream is stream]
 
     def for_writing(
         self, stream: OpenStream | None, aggregate: AggregateType, id: object, expected: int | None
     ) -> EventStream[Any]:
         """`id` is the stream's id as the user gave it, or None if the stream was sought by its key."""
-        version = (stream.version or 0) if stream else 0
-        if expected is not None and expected != version:
+        stored = stream.version if stream else 0
+        version = stored + len(stream.unsaved) if stream else 0
+        if expected is not None and expected not in (stored, version):
             name = stream.id if stream else f"(no {aggregate.name} has that key)"
-            raise ConcurrencyException._of_stream(name, expected, version, fixed=True)
+            raise ConcurrencyException._of_stream(name, expected, stored, fixed=True)
         if stream is None:
             return EventStream(None, 0, None, partial(_refuse_streamless, aggregate))
-        if (handle := stream.handles.get(aggregate)) is None:
-            state = stream.copy_of(aggregate, stream.states[aggregate], version)
-            foreign = state is None and stream.belongs_to_another(aggregate)
-            sink = partial(_refuse_foreign, stream, aggregate) if foreign else partial(self.append, stream)
+        # After an append it takes a new handle, or the next decision would overlook that event.
+        if (handle := stream.handles.get(aggregate)) is None or handle.version != version:
+            state = self.for_reading(stream, aggregate)
+            other = stream.other_owner(aggregate) if state is None else None
+            sink = partial(_refuse_foreign, stream, other, aggregate) if other else partial(self.append, stream)
             typed_id = aggregate.typed_id(stream.id) if id is None else id
             handle = stream.handles[aggregate] = EventStream(typed_id, version, state, sink)
-            stream.decided_on = True
         return handle
 
     def for_reading(self, stream: OpenStream | None, aggregate: AggregateType) -> Any:
+        """A private copy of the state, with this unit's unsaved events applied."""
         if stream is None:
             return None
         # Appending to a stream that was read is deciding on it, so it gets the same guard.
         stream.decided_on = True
-        return stream.copy_of(aggregate, stream.states[aggregate], stream.version or 0)
+        state = stream.copy_of(aggregate, stream.states[aggregate], stream.version)
+        if not stream.unsaved:
+            return state
+        now, (correlation_id, causation_id) = datetime.now(UTC), lineage(self.cause)
+        events = [
+            StoredEvent(stream.id, version, name, data.decode(), now, causation_id, correlation_id)
+            for version, (name, data) in enumerate(stream.unsaved, stream.version + 1)
+        ]
+        return self.store.aggregates.fold(aggregate, state, events)
+
+    def check_at_commit(self, ref: StreamRef, stream: OpenStream | None) -> None:
+        """Even if nothing is appended. For a natural key that led nowhere, that it still does."""
+        if stream is not None:
+            stream.always_check = True
+        elif ref.aggregate is not None:
+            self.writes.append(KeyChange(ref.aggregate.name, None, None, ref.id))
 
     def start(self, aggregate: AggregateType, id: object, events: Sequence[object]) -> OpenStream:
         if not events:
             raise InvalidMessageException(f"A new {aggregate.name} stream has no events. Give it at least one.")
         stream = self.open(self.store.ref(aggregate, id).id)
-        appended = sum(append.stream is stream for append in self.appends)
-        if actual := (stream.version or 0) + appended:
+        if actual := stream.version + len(stream.unsaved):
             raise ConcurrencyException._of_stream(stream.id, 0, actual, fixed=True)
-        stream.version, stream.started_as, stream.states[aggregate] = 0, aggregate, None
+        stream.move_to(StreamState(stream.id), aggregate)
+        stream.started_as = aggregate
         for event in events:
             self.append(stream, event)
         return stream
@@ -174,9 +186,10 @@ class Changes:
         store = self.store
         if len(self.appends) >= store.limits.events_per_commit:
             raise _too_many("events", store.limits.events_per_commit)
-        name, data, _ = store.catalog.write(event, lambda text: log.warning(text))
+        name, data, _ = store.catalog.write(event, warn)
         store.router.check_size(name, data)
         self.appends.append(Append(stream, event, name, data))
+        stream.unsaved.append((name, data))
 
     def publish(self, outgoing: Outgoing, *, must_arrive: bool = False) -> list[Message]:
         self.require_open()
@@ -196,7 +209,11 @@ class Changes:
 
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""
-        self.appends, self.writes, self.messages, self.dead_letters = [], [], [], []
+        self.appends, self.writes, self.messages, self.dead_letters, self._unclear = [], [], [], [], []
+        for stream in self.streams.values():
+            stream.unsaved = []
+            # What was read inside a transaction may be undone with it.
+            stream.always_check = stream.always_check and self.transaction is None
 
     def end(self) -> None:
         """Refuse further writes. The handles refer back to this object, so they are dropped to spare the collector."""
@@ -225,8 +242,8 @@ def _refuse_streamless(aggregate: AggregateType, _event: object) -> None:
     )
 
 
-def _refuse_foreign(stream: OpenStream, aggregate: AggregateType, _event: object) -> None:
+def _refuse_foreign(stream: OpenStream, owner: str, aggregate: AggregateType, _event: object) -> None:
     raise BusException(
-        f"Stream {stream.id!r} is a {stream.owner}, not a {aggregate.name}. "
+        f"Stream {stream.id!r} is a {owner}, not a {aggregate.name}. "
         "All aggregates share one set of ids, so give each kind a prefix, or use UUIDs."
     )

@@ -1,5 +1,6 @@
 """Turning an outgoing message into an envelope for each place that it goes to."""
 
+import secrets
 from collections.abc import Container, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.results import Outgoing
 from bus.model.unit import REROUTE, DeadLetter, Message
-from bus.telemetry.logs import log
+from bus.telemetry.logs import warn
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import storable
 
@@ -68,7 +69,7 @@ class Router:
                 f"A {type(message).__name__} cannot be a message. Use an instance of a Struct or a dataclass; "
                 "to answer the caller, return Reply(value)."
             )
-        body, _ = round_trip(message, lambda text: log.warning(text))
+        body, _ = round_trip(message, warn)
         self.check_size(type(message).__name__, body)
         return encode(message, camel_case=True) if camel_case else body
 
@@ -102,7 +103,8 @@ class Router:
             )
 
         if targets := self.targets(cls):
-            return [Message(destination, envelope(camel), None, at, delay) for destination, camel in targets]
+            token = None if at is None and delay is None else secrets.randbits(63)
+            return [Message(destination, envelope(camel), None, at, delay, token) for destination, camel in targets]
         letter = self.unrouted(envelope(False))
         if must_arrive:
             raise NoRouteException(letter.error)
@@ -169,6 +171,7 @@ def _times(outgoing: Outgoing) -> tuple[datetime | None, float | None, datetime 
         raise InvalidMessageException(f"at={at!r} has no time zone. Give a datetime with one, such as UTC.")
     if not isinstance(delay, timedelta | None) or not isinstance(expires_in, timedelta | None):
         raise InvalidMessageException("`delay` and `expires_in` must be timedeltas, such as timedelta(hours=1).")
-    due = at or datetime.now(UTC) + (delay or timedelta())
-    expires_at = None if expires_in is None else (due + expires_in).astimezone(UTC)
+    # In UTC, since adding to a local time moves the wall clock, which skips and repeats hours.
+    due = at.astimezone(UTC) if at else datetime.now(UTC) + (delay or timedelta())
+    expires_at = None if expires_in is None else due + expires_in
     return at, None if delay is None else delay.total_seconds(), expires_at

@@ -3,19 +3,20 @@
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any, TypeVar, cast
 
 from bus.errors import ConfigurationException, InvalidMessageException
 from bus.model.aggregates import AggregateType
-from bus.model.events import Event, StoredEvent
-from bus.model.identity import is_strong
+from bus.model.events import Event
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
 from bus.model.unit import Message
 from bus.store.cache import StreamRef
-from bus.store.changes import Changes, OpenStream
+from bus.store.changes import Changes
 from bus.store.commit import save
+from bus.store.open_stream import OpenStream
+from bus.store.spellings import is_unclear, stream_meant
 
 T = TypeVar("T")
 
@@ -23,19 +24,26 @@ in_handler: ContextVar["Session | None"] = ContextVar("bus.session", default=Non
 """The session of the running handler, which a send through the Bus joins, however deep in a service."""
 
 
+def expect_own_changes() -> None:
+    """The running handler is committing another unit of work, so it may read a stream again to see the result."""
+    if (current := in_handler.get()) is not None:
+        current._changes.rereads_conflict = False
+
+
 class ScheduledMessage:
     def __init__(self, changes: Changes, messages: list[Message]) -> None:
         self.message_id = messages[0].envelope.message_id
+        self._token = messages[0].token or 0
         self._changes = changes
 
     async def cancel(self) -> bool:
         """Take the message back. False if it has already come due, or was cancelled before."""
         changes = self._changes
         if not changes.closed:
-            kept = [m for m in changes.messages if not (m.scheduled and m.envelope.message_id == self.message_id)]
+            kept = [message for message in changes.messages if message.token != self._token]
             found, changes.messages = len(kept) < len(changes.messages), kept
             return found
-        return await changes.store.storage.cancel_scheduled(self.message_id)
+        return await changes.store.storage.cancel_scheduled(self.message_id, self._token, changes.transaction)
 
 
 class EventStore:
@@ -57,12 +65,12 @@ class EventStore:
         always_enforce_consistency: bool = False,
         natural_key: bool = False,
     ) -> EventStream[T | None]:
-        """The latest state. The commit raises ConcurrencyException if the stream has changed by then."""
+        """The latest state, with any unsaved events. The commit is refused if the stream has changed by then."""
         kind, ref = self._ref(aggregate, id, natural_key)
         stream = await self._open(kind, ref)
         handle = self._changes.for_writing(stream, kind, None if ref.by_key else id, expected_version)
-        if stream is not None and always_enforce_consistency:
-            stream.always_check = True
+        if always_enforce_consistency:
+            self._changes.check_at_commit(ref, stream)
         return handle
 
     async def fetch_for_exclusive_writing(
@@ -90,23 +98,19 @@ class EventStore:
 
     async def fetch_latest(self, aggregate: type[T], id: object, *, natural_key: bool = False) -> T | None:
         """The latest state, with this session's unsaved events applied."""
-        changes = self._changes
         kind, ref = self._ref(aggregate, id, natural_key)
-        stream = await self._open(kind, ref)
-        state: T | None = changes.for_reading(stream, kind)
-        if stream is None or not (unsaved := [a for a in changes.appends if a.stream is stream]):
-            return state
-        events = [
-            StoredEvent(stream.id, version, append.name, append.data.decode(), datetime.now(UTC), None, None)
-            for version, append in enumerate(unsaved, (stream.version or 0) + 1)
-        ]
-        return cast("T | None", changes.store.aggregates.fold(kind, state, events))
+        stream = await self._open(kind, ref, only_reading=True)
+        return cast("T | None", self._changes.for_reading(stream, kind))
 
     async def fetch_stream(self, id: object) -> list[Event[Any]]:
         """The stored events of a stream, oldest first; none if it does not exist."""
-        changes = self._changes
-        rows = await changes.store.aggregates.events(changes.store.ref(None, id).id, changes.transaction)
-        return [changes.store.catalog.read(row) for row in rows]
+        changes, store = self._changes, self._changes.store
+        await changes.settle_ids()
+        if is_unclear(store, id, text := store.ref(None, id).id):
+            text = await stream_meant(store, id, (), changes.streams, changes.transaction)
+        head, rows = await store.aggregates.events(text, changes.transaction)
+        changes.open_at(None, head, only_reading=True).decided_on = True
+        return [store.catalog.read(row) for row in rows]
 
     def start_stream(self, aggregate: type, id: object, *events: object) -> None:
         """The commit raises ConcurrencyException if the stream exists."""
@@ -115,7 +119,7 @@ class EventStore:
     def append(self, id: object, *events: object) -> None:
         """Add to the end of a stream. If this session has read the stream, it must not have changed since."""
         changes = self._changes
-        stream = changes.open(changes.store.ref(None, id).id)
+        stream = changes.open_for_append(id)
         for event in events:
             changes.append(stream, event)
 
@@ -125,15 +129,15 @@ class EventStore:
             raise ConfigurationException(
                 f"{aggregate.__name__} has no natural key. Mark a field Annotated[..., NaturalKey()]."
             )
-        has_key_type = type(id) is kind.key_type and is_strong(kind.key_type) and type(id) is not kind.id_type
-        return kind, self._changes.store.ref(kind, id, by_key=natural_key or has_key_type)
+        return kind, self._changes.store.ref(kind, id, by_key=natural_key or kind.is_key(id))
 
-    async def _open(self, kind: AggregateType, ref: StreamRef) -> OpenStream | None:
+    async def _open(self, kind: AggregateType, ref: StreamRef, *, only_reading: bool = False) -> OpenStream | None:
         """A stream that is already open for writing is shared, so that one unit sees one version of it."""
+        await self._changes.settle_ids()
         stream = None if ref.by_key else self._changes.streams.get(ref.id)
         if stream is not None and (stream.handles or stream.started_as) and kind in stream.states:
             return stream
-        [stream], _ = await self._changes.load([ref])
+        [stream], _ = await self._changes.load([ref], only_reading=only_reading)
         return stream
 
 
@@ -197,6 +201,8 @@ class Session:
         changes = self._changes
         changes.require_open()
         changes.closed = True
+        if changes.appends:
+            expect_own_changes()
         callers = changes.transaction if changes.transaction and changes.transaction.callers else None
         self._changes = Changes(changes.store, callers)
         try:

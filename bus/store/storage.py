@@ -13,9 +13,6 @@ class Storage(Protocol):
     has_other_writers: bool
     """Without any, locking a stream needs no transaction."""
 
-    @property
-    def outages(self) -> int: ...
-
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         """Answer the request in place, all from one snapshot."""
 
@@ -27,6 +24,7 @@ class Storage(Protocol):
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:
         """Returns the names of those that miss stored events."""
 
-    async def cancel_scheduled(self, message_id: str) -> bool: ...
+    async def cancel_scheduled(self, message_id: str, token: int, within: Transaction | None = None) -> bool:
+        """`within` is the caller's transaction that the message was written in, if it was."""
 
     async def takes_writes(self) -> bool: ...

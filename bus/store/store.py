@@ -29,6 +29,8 @@ class Store:
     def ref(self, aggregate: AggregateType | None, id: object, *, by_key: bool = False) -> StreamRef:
         """Raises InvalidMessageException for an id that cannot be stored."""
         text = aggregate.stream_id(id) if aggregate and not by_key else id_text(id)
+        if aggregate and by_key and type(id) is not aggregate.key_type:
+            text = aggregate.spelling_of(text, as_key=True)
         what = "natural key" if by_key else "stream id"
         return StreamRef(aggregate, checked(text, what, self.limits.id_length), by_key)
 

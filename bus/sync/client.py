@@ -60,7 +60,7 @@ class SyncBus:
     def cancel(self, scheduled: ScheduledMessage) -> bool:
         """Take back what `schedule` returned. False if it has already come due, or was cancelled before."""
         # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
-        return self._call(lambda bus: bus._store.storage.cancel_scheduled(scheduled.message_id))
+        return self._call(lambda bus: bus._store.storage.cancel_scheduled(scheduled.message_id, scheduled._token))
 
     @overload
     def invoke(

@@ -111,3 +111,8 @@ class _Log:
 
 
 log = _Log()
+
+
+def warn(text: str) -> None:
+    """For the layers below this one, which take a function to call."""
+    log.warning(text)

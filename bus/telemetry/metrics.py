@@ -78,6 +78,7 @@ HISTOGRAMS = (_attempts, _sends)
 _consumed: Counter[tuple[str, str]] = Counter()
 _sent: Counter[tuple[str, bool]] = Counter()
 _dead: Counter[tuple[str, str]] = Counter()
+_reused: Counter[str] = Counter()
 _error_types: set[str] = set()
 gauge_sources: list[Callable[[], Readings]] = []
 """Each running worker's latest readings. The collecting thread calls these, so they must not block."""
@@ -114,6 +115,10 @@ def dead_lettered(handler: str | None, error_type: str) -> None:
     _dead[handler or "", _bounded(error_type)] += 1
 
 
+def id_reused(handler: str) -> None:
+    _reused[handler] += 1
+
+
 def totals() -> dict[str, int]:
     """Attempts in this process so far, for each of OUTCOMES."""
     counts = dict.fromkeys(OUTCOMES, 0)
@@ -130,6 +135,7 @@ def observe(meter: Meter) -> None:
         ("messaging.client.consumed.messages", _read_consumed, "Deliveries taken from a queue"),
         ("messaging.client.sent.messages", _read_sent, "Messages published to RabbitMQ"),
         ("bus.dead_lettered", _read_dead, "Messages stored as dead letters"),
+        ("bus.reused_ids", _read_reused, "Messages ignored because their id had been used for a different one"),
     ):
         meter.create_observable_counter(name, [read], "{message}", description)
     for gauge, (unit, description) in _GAUGES.items():
@@ -172,6 +178,10 @@ def _read_sent(_: CallbackOptions) -> Iterable[Observation]:
 def _read_dead(_: CallbackOptions) -> Iterable[Observation]:
     for (handler, error_type), count in dict(_dead).items():
         yield Observation(count, {"bus.handler": handler, "error.type": error_type})
+
+
+def _read_reused(_: CallbackOptions) -> Iterable[Observation]:
+    return [Observation(count, {"bus.handler": handler}) for handler, count in dict(_reused).items()]
 
 
 def _gauge_reader(gauge: Gauge) -> Callable[[CallbackOptions], Iterable[Observation]]:

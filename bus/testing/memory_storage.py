@@ -4,16 +4,15 @@ from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
 from bus.model.events import StoredEvent
 from bus.model.indexes import Index
-from bus.model.unit import InboxKey, UnitOfWork
+from bus.model.unit import InboxKey, StoredMark, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import LoadRequest, StoredMark, StreamRequest, StreamRows
+from bus.postgres.loader import HEAD_ONLY, LoadRequest, StreamRequest, StreamRows
 from bus.postgres.transaction import Transaction
 from bus.store.writes import KeyChange, Snapshot
 
 
 class MemoryStorage:
     has_other_writers = False
-    outages = 0
 
     def __init__(self) -> None:
         self.units: list[UnitOfWork] = []
@@ -29,20 +28,22 @@ class MemoryStorage:
     async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
         for mark in unit.marks:
             if stored := self._mark(InboxKey(mark.message, mark.subscriber)):
-                raise AlreadyHandled(stored.response)
-        for stream_id, _, expected, *_ in unit.streams.values():
-            if (actual := self._rows(StreamRequest(stream_id)).version) != expected:
-                raise ConcurrencyException._of_stream(stream_id, expected, actual, fixed=False)
+                raise AlreadyHandled(stored)
+        for guard in unit.streams.values():
+            head = self._rows(StreamRequest(guard.stream_id, after=HEAD_ONLY))
+            if (head.version, head.stamp) != (guard.expected, guard.stamp):
+                raise ConcurrencyException._of_stream(guard.stream_id, guard.expected, head.version, fixed=False)
         freed = {(w.aggregate, w.old_key) for w in unit.writes.values() if isinstance(w, KeyChange)}
         keys = {key: id for key, id in self._keys.items() if key not in freed}
         for write in unit.writes.values():
             if isinstance(write, BoundaryGuard):
-                if max(self._matches(write.tags, write.types), default=0) > write.after:
+                last = max((found := self._matches(write.tags, write.types)), default=0)
+                if (last, found[last].timestamp if found else None) != (write.after, write.stamp):
                     raise write.refusal(" and ".join(write.tags))
             elif isinstance(write, KeyChange):
                 if (write.aggregate, write.new_key) in keys:
                     raise write.refusal(f"{write.aggregate} {write.new_key!r}")
-                keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key else {}
+                keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
             elif not isinstance(write, Snapshot):  # A snapshot only saves time, so loads here do without.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
         self.units.append(unit)
@@ -52,11 +53,14 @@ class MemoryStorage:
         rows, id = StreamRows(), request.stream_id
         if request.natural_key is not None:
             id = self._keys.get((request.aggregate, request.natural_key), "")
-        for write in (unit.streams[id] for unit in self.units if id in unit.streams):
-            if write.version > write.expected:
-                rows.stream_id, rows.aggregate, _, rows.version, rows.archived = write
-                rows.after = request.after if id == request.stream_id else 0
-        rows.events = [e for u in self.units for e, _ in u.events if e.stream_id == id and e.version > rows.after]
+        if not (events := [event for unit in self.units for event, _ in unit.events if event.stream_id == id]):
+            return rows
+        write = next(unit.streams[id] for unit in reversed(self.units) if id in unit.streams)
+        rows.stream_id, rows.version, rows.aggregate, rows.archived = id, write.version, write.aggregate, write.archive
+        rows.stamp, rows.first_event = events[-1].timestamp, events[0].type
+        stamps = [event.timestamp for event in events if event.version == request.after]
+        rows.after = request.after if id == request.stream_id and request.stamp in (None, *stamps) else 0
+        rows.events = events[rows.after :]
         return rows
 
     def _matches(self, tags: list[str], types: list[str] | None) -> dict[int, StoredEvent]:
@@ -68,20 +72,19 @@ class MemoryStorage:
 
     def _mark(self, key: InboxKey) -> StoredMark | None:
         marks = (mark for unit in self.units for mark in unit.marks if mark.keep and mark[:2] == key)
-        return next((StoredMark(0, mark.response) for mark in marks), None)
+        return next((StoredMark(0, mark.record, mark.response) for mark in marks), None)
 
     async def begin(self) -> Transaction:
-        raise _needs_postgres()
+        raise BusException("This handler uses PostgreSQL itself, and a scenario has none. Test it with bus_harness.")
 
-    async def cancel_scheduled(self, message_id: str) -> bool:
-        raise _needs_postgres()
+    async def cancel_scheduled(self, message_id: str, token: int, within: Transaction | None = None) -> bool:
+        units = [unit for unit in self.units if any(message.token == token for message in unit.messages)]
+        for unit in units:
+            unit.messages = [message for message in unit.messages if message.token != token]
+        return bool(units)
 
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:
         return []
 
     async def takes_writes(self) -> bool:
         return True
-
-
-def _needs_postgres() -> Exception:
-    return BusException("This handler uses PostgreSQL itself, and a scenario has none. Test it with bus_harness.")

@@ -17,16 +17,20 @@ from bus.handling.lanes import Job
 from bus.handling.pipeline import Pipeline
 from bus.handling.retries import Retries
 from bus.loops import spawn
+from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields
-from bus.model.unit import REROUTE, Message, UnitOfWork
+from bus.model.unit import REROUTE, Message
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
 from bus.telemetry import tracing
 from bus.telemetry.logs import log
+from bus.text.tracebacks import describe, traceback_text
 from bus.worker.in_flight import InFlight, QueuedJob
-from bus.worker.settle import dead_letter, settle_failure, store_messages, unless_handled
+from bus.worker.settle import Settler
 
 _BATCH = 200
+_CLEAN_UP = 1.0
+"""Seconds that a cancelled handler gets for its rollback and its `finally_`."""
 
 
 class Dispatcher:
@@ -34,13 +38,13 @@ class Dispatcher:
         self, pipeline: Pipeline, gates: Sequence[Gate[QueuedJob]], finished: Callable[[InFlight], None]
     ) -> None:
         """`finished` is called once everything about a message is committed."""
-        self.tasks: set[asyncio.Task[None]] = set()
+        self._tasks: dict[asyncio.Task[None], Call | None] = {}
         self.stopping = False
         self.on_failure: Callable[[Exception], None] | None = None
         """Told of each error that ends in a dead letter or a later retry. For the test kit."""
         self._pipeline = pipeline
-        self._store = pipeline.store
         self._application = pipeline.host.application
+        self._settler = Settler(self._application, pipeline.store)
         self._lanes = pipeline.lanes
         self._gates = gates
         self._finished = finished
@@ -53,11 +57,11 @@ class Dispatcher:
             if envelope.expires_at is not None and envelope.expires_at <= datetime.now(UTC):
                 log.info("Dropped an expired message", **log_fields(envelope))
             elif held.subscriber == REROUTE:
-                self._finish_with(held, store_messages(self._store, self._rerouted(held)))
+                self._finish_with(held, self._settler.store_messages(self._rerouted(held)))
             elif len(plans := self._plans(held)) > 1 and held.suspect:
                 # Crashes are counted by the row, so each handler needs a row of its own.
                 local = self._application.router.local
-                self._finish_with(held, store_messages(self._store, [Message(local, envelope, p.name) for p in plans]))
+                self._finish_with(held, self._settler.store_messages([Message(local, envelope, p.name) for p in plans]))
             else:
                 for plan in plans:
                     job = QueuedJob(Call(plan, envelope, self._application.decode), self._start, held)
@@ -81,6 +85,8 @@ class Dispatcher:
     def _rerouted(self, held: InFlight) -> list[Message]:
         envelope, router = replace(held.envelope, queue=None), self._application.router
         cls = self._application.class_named(envelope.message_type)
+        if cls and (newer := self._application.upcast(cls, envelope)) is not None:
+            envelope = replace(envelope, message_type=names_of(cls)[0], body=router.body_of(newer))
         targets = (router.targets(cls) if cls else None) or router.routes(envelope.message_type)
         if not targets:
             raise NoRouteException(router.unrouted(envelope).error)
@@ -103,11 +109,24 @@ class Dispatcher:
     def _start(self, job: QueuedJob) -> None:
         if not self.stopping:
             job.held.running = True
-            self._spawn(self._run(job))
+            self._spawn(self._run(job), job.call)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        self.tasks.add(task := spawn(work))
-        task.add_done_callback(self.tasks.discard)
+    def _spawn(self, work: Coroutine[Any, Any, None], call: Call | None = None) -> None:
+        self._tasks[task := spawn(work)] = call
+        task.add_done_callback(self._tasks.pop)
+
+    async def drain(self, seconds: float) -> None:
+        """Give what is running that long to finish, and then cancel it."""
+        late = (await asyncio.wait(self._tasks, timeout=seconds))[1] if self._tasks else set()
+        if late:
+            log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
+        for _ in range(2):  # The second time for a `finally_` that hangs, or a step that swallowed the first.
+            for task in late:
+                if call := self._tasks.get(task):
+                    call.cancelled = True
+                task.cancel()
+            late = (await asyncio.wait(late, timeout=_CLEAN_UP))[1] if late else late
+        await self._settler.close()
 
     async def _run(self, job: QueuedJob) -> None:
         if job.held.parking is not None:
@@ -119,7 +138,7 @@ class Dispatcher:
                 await gate.enter(job)
                 entered.append(gate)
         except Exception as refusal:
-            await self._refuse(job.call.envelope, job.call.plan.name, error := refusal, unless_handled(job.call))
+            await self._refuse(job.call.envelope, job.call.plan.name, error := refusal, job.call)
         else:
             if not job.held.taken_back:
                 batch = [job, *self._followers(job)]
@@ -129,7 +148,10 @@ class Dispatcher:
                 error = errors[0]
         finally:
             for gate in reversed(entered):
-                await gate.leave(job, error)
+                try:
+                    await gate.leave(job, error)
+                except Exception as failure:  # The message is settled, and its lanes must go on.
+                    log.error("A gate failed", error=describe(failure), exception=traceback_text(failure))
         # From the back, so that the lane starts nothing that is already done.
         for each in reversed(done):
             self._lanes.leave(each)
@@ -142,6 +164,7 @@ class Dispatcher:
         def may_join(other: Job) -> bool:
             return (
                 isinstance(other, QueuedJob)
+                and other.blocked <= 1  # Otherwise it also waits for an earlier message with its id.
                 and self._pipeline.is_pure(other.call.plan)
                 and other.call.plan.streams[0].aggregate is job.call.plan.streams[0].aggregate
                 and not other.held.taken_back
@@ -149,7 +172,7 @@ class Dispatcher:
                 and not any(gate.runs_alone(other) for gate in self._gates)
             )
 
-        if len(job.writes) != 1 or not (behind := self._lanes.behind(job, _BATCH)) or not may_join(job):
+        if not (behind := self._lanes.behind(job, _BATCH)) or not may_join(job):
             return []
         return cast("list[QueuedJob]", list(takewhile(may_join, behind)))
 
@@ -159,17 +182,17 @@ class Dispatcher:
             await Retries(self._pipeline, attempt).run()
         except Exception as error:
             self._note(error)
-            await attempt.run(settle_failure(self._pipeline, attempt.call, error))
+            await attempt.run(self._settler.settle(attempt.call, error))
             return None if isinstance(error, AlreadyHandled) else error
         return None
 
     async def _refuse(
-        self, envelope: Envelope, handler: str | None, error: Exception, unit: UnitOfWork | None = None
+        self, envelope: Envelope, handler: str | None, error: Exception, call: Call | None = None
     ) -> None:
         """Dead-letter a message that gets no attempt."""
         self._note(error)
         with tracing.refusing(envelope, handler, self._application.messaging_system, error):
-            await dead_letter(self._store, envelope, handler, error, unit)
+            await self._settler.dead_letter(envelope, handler, error, call)
 
     def _note(self, error: Exception) -> None:
         if self.on_failure is not None and not isinstance(error, AlreadyHandled):

@@ -1,11 +1,9 @@
 """A worker: a Bus that also consumes its queues and maintains the tables."""
 
-import asyncio
 from contextlib import AsyncExitStack, suppress
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
-from bus.loops import cancel
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import incomplete_index
 from bus.rabbitmq.consumer import Consumer
@@ -88,11 +86,7 @@ class Worker:
             await self.consumer.stop_receiving()
         for loop in self.loops:
             await loop.stop()
-        if dispatcher.tasks:
-            _, late = await asyncio.wait(dispatcher.tasks, timeout=self.node.config.service.drain_timeout)
-            if late:
-                log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
-                await cancel(*late)
+        await dispatcher.drain(self.node.config.service.drain_timeout)
         await self.intake.loop.stop()
         if self.node.database.reachable:
             with suppress(UnavailableException):

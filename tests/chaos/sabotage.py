@@ -16,7 +16,7 @@ CAUGHT_BY = {
     "version-check": "versions_without_gaps",
     "publish-after-commit": "no_other_message_arrived",
 }
-_VERSION_GUARD = "coalesce(s.version, 0) <> w.expected"
+_VERSION_GUARD = "coalesce(s.version, 0) <> w.expected OR w.stamp"
 
 
 async def damage_schema(db, sabotage):
@@ -29,7 +29,7 @@ async def damage_schema(db, sabotage):
         routine = await db.fetchval("SELECT pg_get_functiondef('commit_units'::regproc)")
         if _VERSION_GUARD not in routine:
             raise LookupError(f"commit_units no longer says {_VERSION_GUARD!r}. Update this sabotage.")
-        await db.execute(routine.replace(_VERSION_GUARD, "false"))
+        await db.execute(routine.replace(_VERSION_GUARD, "false AND w.stamp"))
         # The primary key is the second line of defence.
         await db.execute("ALTER TABLE events DROP CONSTRAINT events_pkey; CREATE INDEX ON events (stream_id, version)")
 

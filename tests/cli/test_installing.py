@@ -55,7 +55,7 @@ async def test_a_new_service_works_from_the_wheel(source, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert packed == {str(file.relative_to(source)) for file in (source / "bus").rglob("*") if file.is_file()}
-    assert {"bus/py.typed", "bus/postgres/sql/commit.sql", "bus/cli/template/config.toml.txt"} <= packed
+    assert {"bus/py.typed", "bus/postgres/migrations/0001_store.sql", "bus/cli/template/config.toml.txt"} <= packed
 
     programs = install(f"durable-bus[testing] @ {wheel.as_uri()}", tmp_path)
     bus, shop = programs / "bus", tmp_path / "My Shop"

@@ -30,9 +30,9 @@ def event(stream, version, name="Noted"):
     return StoredEvent(stream, version, name, f'{{"n": {version}, "text": "é\\u0000"}}', NOW, "cause", None)
 
 
-def appending(stream, expected, count=1, *writes, name="Noted", tags=None, archive=False, unit=None):
+def appending(stream, expected, count=1, *writes, name="Noted", tags=None, archive=False, unit=None, stamp=NOW):
     unit = unit or UnitOfWork()
-    unit.streams[stream] = StreamWrite(stream, "Book", expected, expected + count, archive)
+    unit.streams[stream] = StreamWrite(stream, "Book", expected, expected + count, archive, stamp if expected else None)
     unit.events += [(event(stream, expected + n + 1, name), tags) for n in range(count)]
     for write in writes:
         unit.add(write)
@@ -98,7 +98,7 @@ async def test_a_duplicate_gets_the_first_response_even_if_it_also_conflicts(sto
     assert (await storage.load(LoadRequest(inbox=[KEY]))).marks[KEY].response == b"1"
     with pytest.raises(AlreadyHandled) as caught:
         await commit(storage, marked(appending("a", 0), response=b"2"))
-    assert caught.value.response == b"1"
+    assert caught.value.mark.response == b"1"
 
 
 async def test_a_mark_that_is_not_kept_only_checks(storage):
@@ -140,7 +140,7 @@ async def test_tags_match_all_together_and_by_type_in_commit_order(storage):
 
 async def test_a_boundary_refuses_only_after_a_later_match(storage):
     await commit(storage, appending("a", 0, tags=["x:1"]))
-    guard = BoundaryGuard(["x:1"], ["Noted"], max(await matching(storage, ["x:1"])))
+    guard = BoundaryGuard(["x:1"], ["Noted"], max(await matching(storage, ["x:1"])), NOW)
     await commit(storage, appending("a", 1, tags=["x:2"]), appending("a", 2, tags=["x:1"], name="Other"))
     await commit(storage, appending("b", 0, 1, guard, tags=["x:1"]))
     with pytest.raises(ConcurrencyException, match="tagged x:1"):
@@ -148,7 +148,7 @@ async def test_a_boundary_refuses_only_after_a_later_match(storage):
 
 
 async def test_a_snapshot_and_the_events_after_it_cover_the_stream(storage):
-    await commit(storage, appending("a", 0, 2, Snapshot("a", "Book", "print", 2, '"\\u0000"')), appending("a", 2))
+    await commit(storage, appending("a", 0, 2, Snapshot("a", "Book", "print", 2, '"\\u0000"', NOW)), appending("a", 2))
     rows = await read(storage, "a", "Book", fingerprint="print")
     assert (rows.after, rows.snapshot) in [(2, '"\\u0000"'), (0, None)]
     assert sorted(rows.events) == [event("a", n) for n in range(rows.after + 1, 4)]
@@ -162,3 +162,25 @@ async def test_a_kind_of_write_that_it_does_not_know_fails_the_commit(storage):
     with pytest.raises(Exception, match="novelty"):
         await commit(storage, appending("a", 0, 1, Novelty()))
     assert (await read(storage, "a")).version == 0
+
+
+async def test_a_version_with_another_stamp_is_another_state(storage):
+    await commit(storage, appending("a", 0, 2, tags=["x:1"]))
+    lost = NOW.replace(microsecond=7)
+    for after, stamp, read_from in [(1, NOW, 1), (2, NOW, 2), (1, lost, 0), (2, lost, 0), (3, lost, 0)]:
+        rows = await read(storage, "a", "Book", after=after, stamp=stamp)
+        assert (rows.after, len(rows.events), rows.stamp) == (read_from, 2 - read_from, NOW)
+    last = max(await matching(storage, ["x:1"]))
+    guards = BoundaryGuard(["x:1"], None, last, lost), BoundaryGuard(["x:1"], None, last + 9, lost)
+    for unit in (*(appending("a", 2, n, stamp=lost) for n in (0, 1)), *(appending("b", 0, 1, g) for g in guards)):
+        with pytest.raises(ConcurrencyException):
+            await commit(storage, unit)
+
+
+async def test_a_key_can_be_checked_without_being_taken(storage):
+    is_free = KeyChange("Book", None, None, "k")
+    await commit(storage, appending("a", 0, 1, is_free))
+    assert await holder_of(storage, "k") is None
+    await commit(storage, appending("b", 0, 1, is_free, KeyChange("Book", "b", None, "k")))
+    with pytest.raises(DuplicateNaturalKeyException):
+        await commit(storage, appending("c", 0, 1, is_free))

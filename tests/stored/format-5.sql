@@ -47,6 +47,21 @@ CREATE TYPE stored.inbox_request AS (
 
 
 --
+-- Name: stamped_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.stamped_stream AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	expected bigint,
+	version bigint,
+	archive boolean,
+	stamp timestamp with time zone
+);
+
+
+--
 -- Name: stream_request; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -191,6 +206,23 @@ CREATE TYPE stored.unit_scheduled AS (
 
 
 --
+-- Name: unit_scheduling; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_scheduling AS (
+	unit integer,
+	due_at timestamp with time zone,
+	delay double precision,
+	token bigint,
+	message_key bytea,
+	destination text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
 -- Name: unit_snapshot; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -242,6 +274,21 @@ CREATE TYPE stored.verdict AS (
 
 
 --
+-- Name: wanted_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.wanted_stream AS (
+	request integer,
+	stream_id text,
+	aggregate text,
+	natural_key text,
+	after bigint,
+	fingerprint text,
+	stamp timestamp with time zone
+);
+
+
+--
 -- Name: check_boundary(json); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -249,8 +296,11 @@ CREATE FUNCTION stored.check_boundary(p_rows json) RETURNS stored.verdict[]
     LANGUAGE plpgsql
     AS $$ BEGIN RETURN ARRAY(
     SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
-    FROM json_populate_recordset(NULL::unit_boundary, p_rows) b
-    WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0)
+    FROM json_to_recordset(p_rows) b (unit integer, tags text[], types text[], after bigint, stamp timestamptz)
+    WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0) OR b.stamp IS DISTINCT FROM (
+        SELECT e."timestamp" FROM event_tags t JOIN events e ON e.stream_id = t.stream_id AND e.version = t.version
+        WHERE b.after > 0 AND t.tag = b.tags[1] AND t.number = b.after
+    )
 ); END $$;
 
 
@@ -425,10 +475,10 @@ END $$;
 
 
 --
--- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.unit_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduled[], stored.unit_dead_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
+-- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.stamped_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduling[], stored.unit_dead_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
 --
 
-CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.unit_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduled[], p_dead_letters stored.unit_dead_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.stamped_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduling[], p_dead_letters stored.unit_dead_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
     LANGUAGE plpgsql
     SET search_path TO 'stored', 'pg_temp'
     SET plan_cache_mode TO 'force_generic_plan'
@@ -463,12 +513,14 @@ BEGIN
     END IF;
 
     verdicts := verdicts || ARRAY(
-        SELECT (m.unit, 'duplicate', NULL, i.token, i.response)::verdict
+        SELECT (m.unit, 'duplicate', i.record, i.token, i.response)::verdict
         FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
         UNION ALL
         SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
         FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
-        WHERE coalesce(s.version, 0) <> w.expected
+        WHERE coalesce(s.version, 0) <> w.expected OR w.stamp IS DISTINCT FROM (
+            SELECT e."timestamp" FROM events e WHERE e.stream_id = w.stream_id AND e.version = w.expected
+        )
     );
     FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
         EXECUTE format('SELECT $2 || %I($1)', 'check_' || other.kind) INTO verdicts USING other.rows::json, verdicts;
@@ -524,9 +576,9 @@ BEGIN
         SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
     END IF;
     IF p_scheduled IS NOT NULL THEN
-        INSERT INTO scheduled (due_at, message_key, destination, subscriber, envelope, body)
+        INSERT INTO scheduled (due_at, token, message_key, destination, subscriber, envelope, body)
         SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
-               s.message_key, s.destination, s.subscriber, s.envelope, s.body
+               s.token, s.message_key, s.destination, s.subscriber, s.envelope, s.body
         FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
     END IF;
     IF p_dead_letters IS NOT NULL THEN
@@ -534,10 +586,12 @@ BEGIN
             digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
             error_type, error, traceback, envelope, body
         )
-        SELECT DISTINCT ON (d.digest)
-               d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+        SELECT d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
                d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
-        FROM unnest(p_dead_letters) d WHERE d.unit <> ALL (refused)
+        FROM (
+            SELECT DISTINCT ON (digest) * FROM unnest(p_dead_letters) WITH ORDINALITY
+            WHERE unit <> ALL (refused) ORDER BY digest, ordinality
+        ) d ORDER BY d.ordinality -- A replay follows the order of their ids.
         -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
         ON CONFLICT (digest) DO UPDATE
         SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
@@ -688,6 +742,77 @@ END $$;
 
 
 --
+-- Name: load_units(stored.wanted_stream[], stored.boundary_request[], stored.inbox_request[], text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_units(p_streams stored.wanted_stream[], p_boundaries stored.boundary_request[], p_inbox stored.inbox_request[], p_indexes text[], p_page integer) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+BEGIN
+    IF p_streams IS NOT NULL THEN
+        RETURN QUERY
+        WITH heads AS MATERIALIZED (
+            SELECT r.request, s.id, s.version, s.aggregate, s.archived, snapshot.state, last.stamp,
+                   coalesce(snapshot.version, known.after) AS after,
+                   -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
+                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
+                       SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
+                   ) END AS first_event
+            FROM unnest(p_streams) r
+            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+            ) END
+            LEFT JOIN LATERAL (
+                SELECT e."timestamp" AS stamp FROM events e WHERE e.stream_id = s.id AND e.version = s.version OFFSET 0
+            ) last ON true
+            -- The caller has the state at `after`. That counts only if it is of this stream, and of these events.
+            CROSS JOIN LATERAL (
+                SELECT CASE WHEN s.id = r.stream_id AND (r.stamp IS NULL OR r.stamp = CASE
+                    WHEN r.after = s.version THEN last.stamp
+                    ELSE (SELECT e."timestamp" FROM events e WHERE e.stream_id = s.id AND e.version = r.after)
+                END) THEN r.after ELSE 0 END AS after OFFSET 0
+            ) known
+            LEFT JOIN LATERAL (
+                SELECT n.version, n.state::text FROM snapshots n
+                WHERE r.fingerprint IS NOT NULL AND n.stream_id = s.id AND n.aggregate = r.aggregate
+                  AND n.fingerprint = r.fingerprint AND n.version > known.after AND n.version <= s.version
+                LIMIT 1
+            ) snapshot ON true
+        )
+        SELECT CASE WHEN h.archived THEN 'archived' ELSE 'stream' END, h.request, h.id, h.version,
+               h.aggregate, h.state, h.stamp, h.first_event, NULL, h.after
+        FROM heads h
+        UNION ALL
+        SELECT 'event', h.request, e.* FROM heads h, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id,
+                   e.correlation_id, e.number
+            FROM events e WHERE h.version > h.after AND e.stream_id = h.id AND e.version > h.after
+            ORDER BY e.version LIMIT p_page
+        ) e;
+    END IF;
+
+    IF p_inbox IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'handled', r.request, NULL, NULL::bigint, i.record, convert_from(i.response, 'UTF8'),
+               NULL::timestamptz, NULL, NULL, i.token
+        FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+    END IF;
+
+    IF p_boundaries IS NOT NULL OR p_indexes IS NOT NULL THEN
+        RETURN QUERY SELECT * FROM load_group(NULL, p_boundaries, NULL, p_indexes, p_page);
+    END IF;
+END $$;
+
+
+--
 -- Name: position_events(integer); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -822,7 +947,7 @@ CREATE FUNCTION stored.write_key(p_rows json, p_refused integer[]) RETURNS void
     WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (p_refused);
     INSERT INTO natural_keys (aggregate, key, stream_id)
     SELECT c.aggregate, c.new_key, c.stream_id FROM json_populate_recordset(NULL::unit_key, p_rows) c
-    WHERE c.new_key IS NOT NULL AND c.unit <> ALL (p_refused);
+    WHERE c.new_key IS NOT NULL AND c.stream_id IS NOT NULL AND c.unit <> ALL (p_refused);
 END $$;
 
 
@@ -1058,7 +1183,8 @@ CREATE TABLE stored.scheduled (
     destination text NOT NULL,
     subscriber text,
     envelope text NOT NULL,
-    body bytea NOT NULL
+    body bytea NOT NULL,
+    token bigint
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
 
@@ -1120,14 +1246,14 @@ WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', va
 -- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, 'f57eeba3-8192-471c-a5e6-3c1f1837d568', NULL, '2026-12-20 05:48:26.159916+00');
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '33a04571-95df-4ddc-a846-bc812b1b8969', NULL, '2026-12-20 06:06:44.74491+00');
 
 
 --
 -- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-20 05:48:26.176475+00', '\x4c7ac4eacba3d17992b004eb9c5b1d41', '\x750b5eb7690fb5b86dce7aee5325700b', 'e8b464ff-38a9-4341-a0b3-387ee6de21a9', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"e8b464ff-38a9-4341-a0b3-387ee6de21a9","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d');
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-20 06:06:44.762445+00', '\x3c5d746de122e4ce9547b32108de7471', '\xe76c98b9fc728ec2a34dcd8d14f8dfeb', '7735c3e7-e88a-4b60-a620-576c1b16343a', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"7735c3e7-e88a-4b60-a620-576c1b16343a","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d');
 
 
 --
@@ -1151,28 +1277,28 @@ INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('r
 -- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-20 05:48:26.030038+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '84fcf3e3-053b-46de-a86d-b9e1dc3eabe4', '84fcf3e3-053b-46de-a86d-b9e1dc3eabe4');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-20 05:48:26.079354+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'c173d12b-b4b0-4172-a6a3-7f6cbaa08342', 'c173d12b-b4b0-4172-a6a3-7f6cbaa08342');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-20 05:48:26.105639+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-20 05:48:26.572655+00', 'Lent', '{"reader":"bo"}', '5a87d2ab-f95b-4fa7-a2e7-636d506d3def', '5a87d2ab-f95b-4fa7-a2e7-636d506d3def');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-20 05:48:26.626284+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-20 06:06:44.699213+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f', '1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-20 06:06:44.713655+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'e0f64d72-1158-4401-a353-643e7e645d81', 'e0f64d72-1158-4401-a353-643e7e645d81');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-20 06:06:44.717174+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-20 06:06:44.874477+00', 'Lent', '{"reader":"bo"}', '07b8f8d6-3cb4-4e67-a137-c9a830ba6de2', '07b8f8d6-3cb4-4e67-a137-c9a830ba6de2');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-20 06:06:44.907569+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
 
 
 --
 -- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xdacd66807d878c1e712bff15e090a46b', 'library/library.handle_shelve', 1055532287453778328, '2026-12-20 05:48:26.049827+00', '2126-11-26 05:48:26.049827+00', '{"id":"84fcf3e3-053b-46de-a86d-b9e1dc3eabe4","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6b71db0bcb08ecaf03a0ea64e25b311d', 'library/library.handle_shelve', 1055532287453778329, '2026-12-20 05:48:26.095173+00', '2126-11-26 05:48:26.095173+00', '{"id":"c173d12b-b4b0-4172-a6a3-7f6cbaa08342","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 1055532287453778330, '2026-12-20 05:48:26.106352+00', '2126-11-26 05:48:26.106352+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["289542f4-9ece-4184-a07e-9764397a7943","Remind"]]}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4362248103532ba2b16988c6c32a69c8', '', 1055532287453778331, '2026-12-20 05:48:26.112786+00', '2026-12-20 06:48:26.112786+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xb7eb46ca354276da59a0bf8b8a565af1', '', 1055532287453778332, '2026-12-20 05:48:26.119523+00', '2026-12-20 06:48:26.119523+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x1929df2670b0c7a30ac3e21f7e6476fb', '', 1055532287453778333, '2026-12-20 05:48:26.129696+00', '2026-12-20 06:48:26.129696+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4da33df40d581cd5cebe7b604918a184', '', 1055532287453778334, '2026-12-20 05:48:26.176475+00', '2026-12-20 06:48:26.176475+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x38bc75051aa4463033db564098122db9', '', 1055532287453778335, '2026-12-20 05:48:26.184116+00', '2026-12-20 06:48:26.184116+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xeb824e249560491957e2c0533907b4bb', 'library/library.handle_lend', 344133271114789124, '2026-12-20 05:48:26.588464+00', '2126-11-26 05:48:26.588464+00', '{"id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def","type":"Lend","streams":[["book-1",3,3]],"sent":[["755be2ad-e600-4849-a449-7ae6d840680b","Remind"]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6eaeb52f8fb77dd34fc619c8f960bef6', '', 344133271114789125, '2026-12-20 05:48:26.599796+00', '2026-12-20 06:48:26.599796+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xfcebaab0ca0bf854127e74b034989cf1', '', 344133271114789126, '2026-12-20 05:48:26.638834+00', '2026-12-20 06:48:26.638834+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe4badd1fb9fec042b33d5637a5820d4b', 'library/library.handle_shelve', 3505433136485503011, '2026-12-20 06:06:44.706089+00', '2126-11-26 06:06:44.706089+00', '{"id":"1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f","type":"Shelve","streams":[["book-1",1,1]],"body":3390864358}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8cbc304b5d34196d1d7180868ea2bc9f', 'library/library.handle_shelve', 3505433136485503012, '2026-12-20 06:06:44.714427+00', '2126-11-26 06:06:44.714427+00', '{"id":"e0f64d72-1158-4401-a353-643e7e645d81","type":"Shelve","streams":[["book-2",1,1]],"body":2388253638}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 3505433136485503013, '2026-12-20 06:06:44.717775+00', '2126-11-26 06:06:44.717775+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["438d4c0c-6c24-4b2e-ac25-84531125b99e","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xc9b68814b12ca605b298f6eb8ecb0356', '', 3505433136485503014, '2026-12-20 06:06:44.721308+00', '2026-12-20 07:06:44.721308+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x852ab1770748bc8a2d3013ec1b457804', '', 3505433136485503015, '2026-12-20 06:06:44.740643+00', '2026-12-20 07:06:44.740643+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8365752c0079d0f302b0c90034b5f325', '', 3505433136485503016, '2026-12-20 06:06:44.749785+00', '2026-12-20 07:06:44.749785+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xeb8a8303f2f74aa187d0e5f5844fcf5b', '', 3505433136485503017, '2026-12-20 06:06:44.762445+00', '2026-12-20 07:06:44.762445+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x45293b6b06513c4b7f2abece58a1a63e', '', 3505433136485503018, '2026-12-20 06:06:44.764623+00', '2026-12-20 07:06:44.764623+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x0b019171104ff307e92a58abd1609a1a', 'library/library.handle_lend', 3334990677683381383, '2026-12-20 06:06:44.884018+00', '2126-11-26 06:06:44.884018+00', '{"id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2","type":"Lend","streams":[["book-1",3,3]],"sent":[["025b1eae-0760-4a4d-a55e-169935b1eefd","Remind"]],"body":3792407633}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xd4f4ce675b57de027259f96fa026c492', '', 3334990677683381384, '2026-12-20 06:06:44.889141+00', '2026-12-20 07:06:44.889141+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x12ddeaffb99981f8e5c50414a9a7427d', '', 3334990677683381385, '2026-12-20 06:06:44.918016+00', '2026-12-20 07:06:44.918016+00', NULL, NULL);
 
 
 --
@@ -1194,11 +1320,11 @@ INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
 -- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-20 05:48:25.649031+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-20 05:48:25.649031+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-20 05:48:25.649031+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-20 05:48:25.649031+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_kinds_of_write', 4, '2026-12-20 05:48:25.649031+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-20 06:06:44.553438+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-20 06:06:44.553438+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-20 06:06:44.553438+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-20 06:06:44.553438+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-20 06:06:44.553438+00');
 
 
 --
@@ -1213,30 +1339,30 @@ INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978
 -- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at) VALUES ('eb040544-25c4-45d3-8d7a-a599e4f26e02', 'library', true, 'worker-1', NULL, '2026-12-20 04:48:26.663325+00');
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at) VALUES ('68a13d2b-cbd8-4ab0-938e-34409b0e20cb', 'library', true, 'worker-1', NULL, '2026-12-20 05:06:44.932159+00');
 
 
 --
 -- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('f57eeba3-8192-471c-a5e6-3c1f1837d568', 1, '2026-12-20 05:48:26.106352+00', 'queue:stored.reminders', '{"message_id":"289542f4-9ece-4184-a07e-9764397a7943","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('e413fa96-b4cf-49ab-99ca-0e2a327bab84', 2, '2026-12-20 05:48:26.588464+00', 'queue:stored.reminders', '{"message_id":"755be2ad-e600-4849-a449-7ae6d840680b","message_type":"Remind","correlation_id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def","causation_id":"5a87d2ab-f95b-4fa7-a2e7-636d506d3def"}', '\x7b22726561646572223a22626f227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('33a04571-95df-4ddc-a846-bc812b1b8969', 1, '2026-12-20 06:06:44.717775+00', 'queue:stored.reminders', '{"message_id":"438d4c0c-6c24-4b2e-ac25-84531125b99e","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('07d347ca-f08f-43cd-a51c-830911578ed0', 2, '2026-12-20 06:06:44.884018+00', 'queue:stored.reminders', '{"message_id":"025b1eae-0760-4a4d-a55e-169935b1eefd","message_type":"Remind","correlation_id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2","causation_id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2"}', '\x7b22726561646572223a22626f227d', NULL);
 
 
 --
 -- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (3, '2026-12-20 05:48:26.599796+00', 'eb040544-25c4-45d3-8d7a-a599e4f26e02', 0, 0, 'library (local)', NULL, '{"message_id":"a58d9e03-b9a2-4b60-adbc-2ff873a2beaa","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (3, '2026-12-20 06:06:44.889141+00', '68a13d2b-cbd8-4ab0-938e-34409b0e20cb', 0, 0, 'library (local)', NULL, '{"message_id":"2dc8e56a-860b-436f-a0f6-02ec9b1f6d11","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
 
 
 --
 -- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\xfdac4f9b5e9b5553616116c0a699a1cb', 'table:library (local)', NULL, '{"message_id":"7b8e0c3b-54d2-4969-a430-075e9b48f7c7","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d');
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-14 05:48:26.186669+00', '\x0abf4ef228fe1655a35d3de1388d3c65', 'table:library (local)', 'library.handle_chore', '{"message_id":"ded461fc-ccad-4e02-a0f9-07771692d29b","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d');
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x3c5e7cc813aa0f57ffaa45026f5b5b4c', 'table:library (local)', NULL, '{"message_id":"3800f099-6bfa-4905-ac88-c01c429a9b61","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 159716263204958360);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-14 06:06:44.765236+00', '\xdf94b3b697b79f0535ee5ce622718a5f', 'table:library (local)', 'library.handle_chore', '{"message_id":"1c8e0a83-5481-4428-ac5d-85b728c4126e","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
 
 
 --

@@ -88,7 +88,7 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
             partial(outbox.destinations, db),
             partial(scheduled.promote, db, node.id, 1000, has_broker=True),
             partial(scheduled.seconds_until_next, db),
-            partial(scheduled.cancel, db, "none"),
+            partial(scheduled.cancel, db, "none", 0),
             partial(inbox.expire, db, 1000),
             partial(inbox.tokens_of, db, InboxMark(key, "", 0)),
         ):
@@ -131,7 +131,7 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
             name
             for name, rows in ran
             # The search for unsent messages reads the outbox too, but never a body.
-            if name in ("load_group", "commit_units", "delete_sent") or (name == "outbox" and is_read(rows))
+            if name in ("load_units", "commit_units", "delete_sent") or (name == "outbox" and is_read(rows))
         )
         ran.clear()
         return counts
@@ -144,4 +144,4 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
         rig.amqp.publish(rig.commands, "Add", {"tally_id": "t-0", "n": 500})
         await rig.completed([*commands, Add("t-0", 500)])
         await eventually(lambda: not worker.node.relay.senders)
-        assert on_the_path() == {"load_group": 1, "commit_units": 1, "delete_sent": 1}
+        assert on_the_path() == {"load_units": 1, "commit_units": 1, "delete_sent": 1}

@@ -1,5 +1,6 @@
 """Loading a dynamic consistency boundary, and finding the stream for an event that is appended to one."""
 
+from datetime import datetime
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from bus.model.identity import checked
 from bus.model.indexes import tag_index_name
 from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
-from bus.model.unit import Write, tag_lock
+from bus.model.unit import StreamState, Write, tag_lock
 from bus.postgres.loader import LoadRequest, TagRequest
 from bus.store.changes import Changes
 from bus.text.spelling import did_you_mean
@@ -26,6 +27,8 @@ class BoundaryGuard(Write, frozen=True):
     tags: list[str]
     types: list[str] | None
     after: int
+    stamp: datetime | None
+    """That of event `after`, which must still be there: after a restore, other events take the same numbers."""
 
     def locks(self) -> list[str]:
         return [tag_lock(self.tags[0])]  # A matching event has every one of the tags, so one lock is enough.
@@ -60,7 +63,8 @@ async def load_boundary(
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.
     for request, matches in zip(requests, load.matches, strict=True):
-        changes.writes.append(BoundaryGuard(*request, max(matches, default=0)))
+        last = max(matches, default=0)
+        changes.writes.append(BoundaryGuard(*request, last, matches[last].timestamp if matches else None))
     events = {number: event for matches in load.matches for number, event in matches.items()}
     state = None
     for number in sorted(events):
@@ -104,5 +108,5 @@ def _append(changes: Changes, event: object) -> None:
             changes.append(stream, event)
             return
     stream = changes.open(new_id())
-    stream.version = 0
+    stream.head, stream.is_ownerless = StreamState(stream.id), True
     changes.append(stream, event)

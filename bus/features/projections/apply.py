@@ -2,6 +2,7 @@
 
 import re
 from contextlib import closing
+from contextvars import Context
 from typing import Any
 
 from bus.codec.records import is_record
@@ -9,7 +10,7 @@ from bus.errors import BusException, ConfigurationException, UnavailableExceptio
 from bus.features.projections import queries
 from bus.features.projections.declare import Projection
 from bus.handling.apply_results import Returned
-from bus.handling.call_step import StepHost, StepRunner
+from bus.handling.call_step import StepHost, StepRunner, drive
 from bus.handling.feature import Process
 from bus.model.catalog import Catalog
 from bus.model.events import Event
@@ -31,11 +32,14 @@ def unwanted_names(catalog: Catalog, projection: Projection) -> list[str]:
     return [name for name in catalog.stored_names([object]) if name not in wanted]
 
 
-async def apply(host: StepHost, projection: Projection, event: Event[Any], connection: Connection) -> list[Any]:
-    """Returns the messages that a subscription returned."""
+async def apply(
+    host: StepHost, projection: Projection, event: Event[Any], connection: Connection, context: Context
+) -> list[Any]:
+    """Returns the messages that a subscription returned. What it sets in its copy of `context` ends with the event."""
     if (applier := projection.applier_for(type(event.data))) is None:
         return []
-    result = await _call(host, applier.step, connection, event if applier.wants_envelope else event.data)
+    work = _call(host, applier.step, connection, event if applier.wants_envelope else event.data)
+    result = await drive(work, context.copy().run)
     if result is None:
         return []
     returned = Returned(result, host.result_types)

@@ -1,6 +1,7 @@
 """Giving a stretch of the event log to a projection, a subscription or a writer of snapshots."""
 
 import asyncio
+from contextvars import copy_context
 from time import monotonic
 from typing import Any
 
@@ -15,8 +16,8 @@ from bus.model.unit import UnitOfWork
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.transaction import Transaction
 from bus.store.changes import Changes
-from bus.store.commit import stage
 from bus.store.session import Session, in_handler
+from bus.store.stage import stage
 from bus.text.unicode import storable
 
 BATCH = 500
@@ -56,7 +57,7 @@ class LogBatch:
             if projection.kind == "subscription":
                 unit.absorb(await self._react(event))
             else:
-                await apply(self._process.host, projection, event, side.connection)
+                await apply(self._process.host, projection, event, side.connection, copy_context())
             if monotonic() - began > _SECONDS or unit.size > _MESSAGE_BYTES:
                 end = position
                 break
@@ -75,7 +76,9 @@ class LogBatch:
         changes.cause = Envelope(message_id=cause, message_type="", correlation_id=event.correlation_id)
         token = in_handler.set(Session(changes, owned_by_handler=True))
         try:
-            changes.publish_returned(await apply(self._process.host, self._projection, event, self._side.connection))
+            changes.publish_returned(
+                await apply(self._process.host, self._projection, event, self._side.connection, copy_context())
+            )
         finally:
             changes.closed = True
             in_handler.reset(token)

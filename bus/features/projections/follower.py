@@ -124,6 +124,8 @@ class Follower:
         try:
             async with side.transaction():
                 claimed = await queries.claim_checkpoint(side, name, process.id)
+                # After a restore the log is shorter, and passing its end would skip the events that come next.
+                head = min(head, await queries.last_position(side))
                 if claimed is None or (after := claimed) >= head:
                     return False
                 if after == 0 and self._projection.kind == "projection":

@@ -10,7 +10,7 @@ from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import incomplete_index
-from bus.postgres.outages import Postponed, lost_a_lock
+from bus.postgres.outages import Postponed, is_outdated_statement, lost_a_lock
 from bus.postgres.tables.indexes import incomplete_among
 from bus.postgres.transaction import Transaction
 from bus.text.tracebacks import describe
@@ -47,11 +47,15 @@ class InlineProjections:
         projections = self._projections_of(unit)
         for projection in projections:
             path = await queries.enter_schema(transaction, projection.schema)
-            for stored in (event for event, _ in unit.events if self._takes(projection, event)):
+            for (stored, _), context in zip(unit.events, unit.contexts, strict=True):
+                if not self._takes(projection, stored):
+                    continue
+                event = self._catalog.read(stored)  # From its JSON, so that it is what a rebuild would see.
                 try:
-                    # Read back from its JSON, so that it is what a rebuild would see.
-                    await apply(self._process.host, projection, self._catalog.read(stored), transaction.connection)
+                    await apply(self._process.host, projection, event, transaction.connection, context)
                 except Exception as error:
+                    if is_outdated_statement(error):
+                        raise Postponed(f"A table of the {projection.title} has just changed. Try again.") from None
                     if not lost_a_lock(error):
                         raise
                     raise StreamLockedException(

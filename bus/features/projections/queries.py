@@ -48,6 +48,10 @@ async def read_log(
     return events, found[-1]["position"] if found and found[-1]["cut"] else until
 
 
+async def last_position(db: Statements) -> int:
+    return int(await db.value("SELECT coalesce(max(position), 0) FROM {schema}.event_log"))
+
+
 async def checkpoints(db: Statements, names: list[str], node: UUID) -> list[Checkpoint]:
     sql = f"SELECT name, position, error, {_IS_FREE} FROM {{schema}}.checkpoints c WHERE name = ANY ($1)"
     return [Checkpoint(*row) for row in await db.fetch(sql, names, node)]

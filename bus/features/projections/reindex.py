@@ -14,7 +14,7 @@ from bus.model.identity import checked
 from bus.model.indexes import Index
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.tables.indexes import outwait_appends
-from bus.store.commit import tags_of
+from bus.store.stage import tags_of
 from bus.store.store import Store
 from bus.telemetry.logs import log
 

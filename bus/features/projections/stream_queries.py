@@ -42,14 +42,16 @@ async def streams_in_log(db: Statements, others: list[str], after: int, until: i
 
 
 async def store_snapshots(db: Statements, snapshots: list[Snapshot], *, inline: bool) -> list[Snapshot]:
-    """Never replaces a newer one. Returns the inline ones that were left out because a writer holds their stream.
+    """Stores none that is older than the stored one, or whose events have been lost since they were read.
 
+    Returns the inline ones that were left out because a writer holds their stream.
     A commit writes inline snapshots in an order of its own, so waiting for that writer could deadlock.
     """
     sql = """WITH given AS MATERIALIZED (
-        SELECT g.*, $7::text IS NULL OR pg_try_advisory_xact_lock(hashtextextended($7 || g.lock, 0)) AS free
-        FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[], $5::text[], $6::text[])
-            g (stream_id, aggregate, fingerprint, version, state, lock)
+        SELECT g.*, $8::text IS NULL OR pg_try_advisory_xact_lock(hashtextextended($8 || g.lock, 0)) AS free
+        FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[], $5::text[], $6::timestamptz[], $7::text[])
+            g (stream_id, aggregate, fingerprint, version, state, stamp, lock)
+        WHERE g.stamp = (SELECT "timestamp" FROM {schema}.events WHERE stream_id = g.stream_id AND version = g.version)
     ), stored AS (
         INSERT INTO {schema}.snapshots AS n (stream_id, aggregate, fingerprint, version, state)
         SELECT stream_id, aggregate, fingerprint, version, state::json FROM given WHERE free

@@ -30,6 +30,6 @@ async def seconds_until_next(db: Statements) -> float | None:
     return None if seconds is None else float(seconds)
 
 
-async def cancel(db: Statements, message_id: str) -> bool:
-    sql = "DELETE FROM {schema}.scheduled WHERE message_key = $1 AND subscriber IS NULL RETURNING id"
-    return bool(await db.fetch(sql, message_key(message_id)))
+async def cancel(db: Statements, message_id: str, token: int) -> bool:
+    sql = "DELETE FROM {schema}.scheduled WHERE message_key = $1 AND token = $2 RETURNING id"
+    return bool(await db.fetch(sql, message_key(message_id), token))

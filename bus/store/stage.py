@@ -1,0 +1,172 @@
+"""Turning changes into a unit of work: versions, tags, new states, snapshots and natural keys."""
+
+from contextvars import copy_context
+from datetime import UTC, datetime
+
+from bus.codec.clone import clone
+from bus.errors import (
+    BusException,
+    ConcurrencyException,
+    DuplicateNaturalKeyException,
+    StreamArchivedException,
+    UnavailableException,
+)
+from bus.model.aggregates import AggregateType
+from bus.model.catalog import Catalog
+from bus.model.declarations import Lifecycle
+from bus.model.events import Archived, StoredEvent
+from bus.model.identity import checked
+from bus.model.results import Outgoing
+from bus.model.tags import tag_text, tagged_fields
+from bus.model.unit import StreamState, StreamWrite, UnitOfWork
+from bus.store.cache import StreamRef
+from bus.store.changes import Changes
+from bus.store.open_stream import OpenStream
+from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, lineage
+from bus.store.store import Store
+from bus.store.writes import KeyChange
+
+_Owners = dict[OpenStream, AggregateType | None]
+
+
+async def stage(changes: Changes) -> UnitOfWork:
+    """The changes stay as they are, so they can be staged again."""
+    unit = UnitOfWork(messages=changes.messages.copy(), dead_letters=changes.dead_letters.copy())
+    if changes.appends:
+        owners = await _load_owners(changes)
+        for stream, events in _number_events(changes, unit).items():
+            _stage_stream(changes.store, unit, stream, events, owners[stream])
+    for write in changes.writes:
+        unit.add(write)
+    for stream in changes.streams.values():
+        if stream.always_check and not stream.unsaved and (head := stream.head):
+            version = head.version
+            unit.streams[stream.id] = StreamWrite(stream.id, head.owner, version, version, head.archived, head.stamp)
+    for message in unit.messages:
+        unit.size += len(message.envelope.body)
+    return unit
+
+
+async def _load_owners(changes: Changes) -> _Owners:
+    """Find whose each written stream is, and load that aggregate: however an event is appended, it must fit."""
+    await changes.settle_ids()
+    appended: dict[OpenStream, list[type]] = {}
+    for append in changes.appends:
+        appended.setdefault(append.stream, []).append(type(append.event))
+    if unloaded := [StreamRef(None, stream.id) for stream in appended if stream.head is None]:
+        await changes.load(unloaded)
+    asked: set[StreamRef] = set()
+    while True:  # A load can find that another writer has started the stream meanwhile, as another aggregate.
+        owners = {stream: stream.owner(events) for stream, events in appended.items()}
+        lacking = [StreamRef(owner, s.id) for s, owner in owners.items() if owner and not _has_state(changes, s, owner)]
+        if not (refs := [ref for ref in lacking if ref not in asked]):
+            break
+        asked.update(refs)
+        await _load_states(changes, refs)
+    for stream, events in appended.items():
+        if not (owners[stream] or stream.version or stream.is_ownerless):
+            _refuse_bad_start(changes.store.catalog, stream, events[0])
+    return owners
+
+
+def _has_state(changes: Changes, stream: OpenStream, owner: AggregateType) -> bool:
+    if owner.key_field:  # Even a new stream is loaded, since that checks that the natural keys are complete.
+        return owner in stream.states and not stream.started_as
+    if owner not in stream.states and stream.head:
+        known = changes.store.aggregates.cache.get(StreamRef(owner, stream.id)) if stream.version else stream.head
+        if known.is_at(stream.head):
+            stream.move_to(known, owner)
+    return owner in stream.states
+
+
+async def _load_states(changes: Changes, refs: list[StreamRef]) -> None:
+    """A stream that this code already fails to replay can still be appended to, unless the commit needs its state."""
+    try:
+        await changes.load(refs)
+    except (ConcurrencyException, UnavailableException):
+        raise
+    except Exception:
+        if len(refs) > 1:
+            for ref in refs:
+                await _load_states(changes, [ref])
+        elif refs[0].aggregate and refs[0].aggregate.kept_in_commit:
+            raise
+
+
+def _refuse_bad_start(catalog: Catalog, stream: OpenStream, event: type) -> None:
+    starters = catalog.starters(event)
+    if starters and starters[0].kept_in_commit:
+        raise BusException(
+            f"Stream {stream.id!r} could be a {' or a '.join(each.name for each in starters)}, since "
+            f"{event.__name__} starts each. Say which, with start_stream."
+        )
+    takers = [a for a in catalog.takers(event) if any(k is not object and issubclass(event, k) for k in a.appliers)]
+    if takers and not starters:
+        raise BusException(
+            f"{takers[0].cls.__name__} cannot start from {event.__name__}, and stream {stream.id!r} does not exist. "
+            "Check the id, or start the stream first. A stream that is no aggregate's must begin with an event "
+            "that none applies."
+        )
+
+
+def _number_events(changes: Changes, unit: UnitOfWork) -> dict[OpenStream, list[StoredEvent]]:
+    """Give each event its version and tags, in the order appended, which boundaries replay them in."""
+    by_stream: dict[OpenStream, list[StoredEvent]] = {}
+    store = changes.store
+    catalog, router = store.catalog, store.router
+    # The time is ours rather than the server's, so that the cached state has the one a replay will read.
+    now = datetime.now(UTC)
+    correlation_id, causation_id = lineage(changes.cause)
+    unit.contexts = [copy_context()] * len(changes.appends)
+    for stream, event, name, data in changes.appends:
+        events = by_stream.setdefault(stream, [])
+        if (stream.head and stream.head.archived) or (events and events[-1].type == Archived.__name__):
+            raise StreamArchivedException(f"Stream {stream.id!r} is archived, so nothing more can be appended")
+        version = stream.version + len(events) + 1
+        stored = StoredEvent(stream.id, version, name, data.decode(), now, causation_id, correlation_id)
+        events.append(stored)
+        # As it will be read: an upcaster may add tags, and an event that it cannot take must not be stored.
+        is_read = catalog.events[type(event)] or catalog.upcasts(name)
+        unit.events.append((stored, (tags_of(store, catalog.read(stored).data) or None) if is_read else None))
+        unit.size += len(data)
+        if router.forwards(type(event)) and router.has_destination(type(event)):
+            headers = {EVENT_STREAM: stream.id, EVENT_VERSION: str(version), EVENT_TIME: now.isoformat()}
+            forwarded = Outgoing(catalog.read(stored).data, headers=headers)
+            addressed = router.address(forwarded, changes.cause, must_arrive=True)
+            unit.messages += addressed if isinstance(addressed, list) else []
+    return by_stream
+
+
+def tags_of(store: Store, event: object) -> list[str]:
+    fields = store.catalog.events.get(type(event))
+    fields = list(tagged_fields(type(event))) if fields is None else fields
+    texts = {tag_text(field.tag.name, each) for field in fields for each in field.values(event)}
+    return [checked(text, "tag", store.limits.id_length) for text in texts]
+
+
+def _stage_stream(
+    store: Store, unit: UnitOfWork, stream: OpenStream, events: list[StoredEvent], owner: AggregateType | None
+) -> None:
+    head, last = stream.head or StreamState(stream.id), events[-1]
+    name = head.owner
+    # An owner that was only worked out from the first event can be worked out again, by code that knows more.
+    if name is None and owner and (owner.kept_in_commit or owner is stream.chosen):
+        name = owner.name
+    archive, first = last.type == Archived.__name__, head.first_event if head.version else events[0].type
+    unit.streams[stream.id] = StreamWrite(stream.id, name, head.version, last.version, archive, head.stamp)
+    weight = max(head.weight, *[len(event.data) for event in events])
+    for aggregate, before in stream.states.items():
+        # Applied before the commit: an event that `apply` cannot take would make the stream unloadable.
+        after = store.aggregates.fold(aggregate, clone(before), events)
+        latest = StreamState(stream.id, last.version, after, name, archive, last.timestamp, first, weight)
+        unit.states[aggregate, stream.id] = latest
+        if aggregate.lifecycle is Lifecycle.INLINE and (snapshot := store.aggregates.snapshot(aggregate, latest)):
+            unit.add(snapshot)
+        if aggregate is owner and (old := aggregate.key_of(before)) != (new := aggregate.key_of(after)):
+            new = new and checked(new, "natural key", store.limits.id_length)
+            change = KeyChange(aggregate.name, stream.id, old, new)
+            if new and (change.kind, change.identity()) in unit.writes:
+                raise DuplicateNaturalKeyException(
+                    f"The natural key {aggregate.name} {new!r} is given to two streams in one commit"
+                )
+            unit.add(change)
