@@ -20,7 +20,7 @@ say = functools.partial(print, flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m tests.chaos", description="See docs/chaos.md.")
+    parser = argparse.ArgumentParser(prog="python -m tests.chaos", description="See tests/chaos/README.md.")
     parser.add_argument("--seed", type=int, default=1, help="decides the commands and the faults (default: 1)")
     parser.add_argument("--commands", type=int, default=100_000, help="default: 100000")
     parser.add_argument("--faults", type=int, default=54, help="default: 54, which is six of each kind")

@@ -8,6 +8,7 @@ import uuid
 from collections import Counter
 from dataclasses import dataclass
 
+import aio_pika
 import asyncpg
 
 from tests.chaos import checker
@@ -21,6 +22,8 @@ from tests.support.service import Service
 WORKERS = 3
 _STALL = 90
 """Seconds with no progress after which a run gives up waiting, and lets the checker say what is missing."""
+_PROBE_AFTER = 15
+"""Seconds with no progress after which it checks that the broker serves its queues at all."""
 _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
     "attempts retried": '"Retrying"',
@@ -57,6 +60,7 @@ class Run:
         self._producer = Producer(rabbitmq.url, self._queues[0], self._commands)
         self._workers = []
         self._struck = Counter()
+        self._wedged = 0
         self._db = None
         self._began = time.monotonic()
         self._deadline = self._began + 2 * _STALL + commands / 200 + 10 * faults
@@ -95,6 +99,9 @@ class Run:
             worker.start()
         for worker in self._workers:
             await worker.ready()
+        if self._dealt:
+            # RabbitMQ 3.10, if killed just after a quorum queue is declared, may never elect that queue a leader.
+            await asyncio.to_thread(self._rabbitmq.restart)
         await damage_schema(await self._database(), self._sabotage)
 
     async def _load_and_strike(self, faults):
@@ -124,16 +131,34 @@ class Run:
         self._producer.release(self._order[bounds[-2] :])
 
     async def _wait_for(self, condition, pause):
-        progress, moved = -1, time.monotonic()
+        progress, moved, probed = -1, time.monotonic(), False
         while not await condition():
             for worker in self._workers:
                 worker.require_alive()
             if (now := await self._stored() + await self._value("SELECT min(position) FROM checkpoints")) != progress:
                 progress, moved = now, time.monotonic()
+            if not probed and time.monotonic() > moved + _PROBE_AFTER:
+                probed = True
+                await self._restart_broker_if_wedged()
             if time.monotonic() > min(moved + _STALL, self._deadline):
                 return False
             await asyncio.sleep(pause)
         return True
+
+    async def _restart_broker_if_wedged(self):
+        """If another client cannot read the queues either, the stall is not the workers' doing."""
+        async with await aio_pika.connect(self._rabbitmq.url, timeout=10) as connection:
+            channel = await connection.channel()
+            try:
+                for name in self._queues:
+                    # What it gets goes back to the queue when the connection closes.
+                    await (await channel.get_queue(name, ensure=False)).get(fail=False, timeout=10)
+                return
+            except (TimeoutError, aio_pika.exceptions.AMQPError):
+                self._say(f"The broker serves {name} to no client, so it is restarted")
+                self._wedged += 1
+                await asyncio.to_thread(self._rabbitmq.kill)
+        await asyncio.to_thread(self._rabbitmq.start)
 
     async def _drained(self):
         # The tables again, since a worker may have moved a delivery there while the broker was being asked.
@@ -182,6 +207,7 @@ class Run:
             "events": len(evidence.entries),
             "receipts": len(set(evidence.receipts)),
             "receipts repeated": len(evidence.receipts) - len(set(evidence.receipts)),
+            "restarts of a wedged broker": self._wedged,
             "commit answers lost": answers_lost,
             **{name: logs.count(text) for name, text in _LOGGED.items()},
             "seconds to drain after the last fault": round(draining),
