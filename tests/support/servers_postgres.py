@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -103,6 +104,14 @@ class PgBouncer(Server):
     def stop(self):
         self.kill()  # It keeps no data, and from 1.23 SIGTERM waits for the clients to leave.
 
+    def point_at(self, database, psql):
+        """Lead the clients to another database of the server, without closing their connections."""
+        config, target = self.folder / "pgbouncer.ini", self._target
+        entry = f"{target.path[1:]} = host={target.hostname} port={target.port or 5432} dbname={database}"
+        config.write_text(config.read_text().replace("[pgbouncer]", f"{entry}\n[pgbouncer]"))
+        console = urlsplit(self.url)._replace(path="/pgbouncer").geturl()
+        subprocess.run([psql, console, "-cPAUSE", "-cRELOAD", "-cRESUME"], check=True, capture_output=True, timeout=60)
+
     def _start(self):
         users, config = self.folder / "users.txt", self.folder / "pgbouncer.ini"
         login = (self._target.username or "postgres", self._target.password or "")
@@ -113,6 +122,7 @@ class PgBouncer(Server):
             "pool_mode": "transaction",
             "auth_type": "trust",
             "auth_file": users,
+            "admin_users": login[0],
             **self.settings,
         }
         users.touch(0o600)

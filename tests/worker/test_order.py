@@ -1,0 +1,99 @@
+"""Order on the paths that go round the ordinary one: readers, dead letters and clock changes."""
+
+import asyncio
+import json
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import pytest
+from msgspec import Struct
+
+from bus import Events, ReadAggregate, WriteAggregate
+from tests.support.bank import ROUTE, Account, Credited, Notice, count, notices, open_account
+from tests.support.waiting import eventually
+
+calls = []
+
+
+class Report(Struct):
+    account_id: str
+    pauses: int
+
+
+class Withdraw(Struct):
+    account_id: str
+
+
+class Copy(Struct):
+    from_id: str
+    to_id: str
+    together: int = 0
+
+
+async def handle_report(command: Report, account: Annotated[Account, ReadAggregate()]):
+    for _ in range(command.pauses):
+        await asyncio.sleep(0.001)
+    return Notice(f"report {command.pauses} of {account.balance}")
+
+
+def handle_withdraw(command: Withdraw, account: Annotated[Account, WriteAggregate()]):
+    return Events([Credited(-1)]), Notice("withdrawn")
+
+
+async def handle_copy(
+    command: Copy,
+    source: Annotated[Account, ReadAggregate("from_id")],
+    target: Annotated[Account, WriteAggregate("to_id")],
+):
+    calls.append(command.to_id)
+    await eventually(lambda: len(calls) >= command.together)
+    await asyncio.sleep(0.02)
+    return Events([Credited(source.balance)]), Notice(f"copied {source.balance}")
+
+
+async def test_commands_that_read_a_stream_keep_their_place_among_those_that_write_it(service, db):
+    made = service(route=ROUTE)
+    async with made.client() as bus:
+        for id in "abc":
+            await open_account(bus, id, 5)
+        copies = Copy("a", "b", together=2), Copy("a", "c", together=2)
+        for command in (Report("a", 30), Report("a", 0), Withdraw("a"), *copies, Withdraw("a"), Report("a", 0)):
+            await bus.send(command)
+    async with made.worker():
+        await eventually(lambda: db.fetchval("SELECT count(*) = 7 FROM queued WHERE queue = 'out'"))
+    assert await notices(db) == [
+        *("report 30 of 5", "report 0 of 5", "withdrawn", "copied 4", "copied 4", "withdrawn", "report 0 of 3")
+    ]
+
+
+@pytest.mark.parametrize("padding", [0, 1_000_000], ids=["small", "several groups"])
+async def test_dead_letters_are_replayed_in_the_order_that_they_arrived(service, db, padding):
+    source = """
+        from msgspec import Struct
+
+        class Step(Struct):
+            n: int
+            padding: str
+        """
+    sender = service(source=source, route=[{"message": "Step", "queue": "steps"}])
+    async with sender.client() as bus, bus.session() as session:
+        step = bus._application.class_named("Step")
+        for n in range(20):
+            session.send(step(n, "x" * padding * (n % 2)))
+        await session.save_changes()
+    async with service(listen=[{"queue": "steps"}]).worker():
+        await eventually(lambda: db.fetchval("SELECT count(*) = 20 FROM dead_letters"))
+    assert await sender.spawn("dead-letters", "replay", "--all").exited() == 0
+    assert [json.loads(body)["n"] for (body,) in await db.fetch("SELECT body FROM queued ORDER BY id")] == [*range(20)]
+
+
+@pytest.mark.parametrize(("month", "day", "fold"), [(10, 26, 0), (10, 26, 1), (3, 30, 0)])
+async def test_an_expiry_counts_real_time_from_when_a_message_is_due(service, db, month, day, fold):
+    at = datetime(2036, month, day, 2 if month == 10 else 1, 55, fold=fold, tzinfo=ZoneInfo("Europe/Berlin"))
+    async with service(route=ROUTE).client() as bus:
+        await bus.schedule(Notice("x"), at=at, expires_in=timedelta(minutes=70))
+    [(due, envelope)] = await db.fetch("SELECT due_at, envelope FROM scheduled")
+    assert due == at.astimezone(UTC)
+    assert datetime.fromisoformat(json.loads(envelope)["expires_at"]) - due == timedelta(minutes=70)
+    assert await count(db, "dead_letters") == 0
