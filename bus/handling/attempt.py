@@ -25,6 +25,7 @@ from bus.store.store import Store
 from bus.telemetry import metrics
 from bus.telemetry.logs import log, subject
 from bus.telemetry.tracing import ProcessSpan
+from bus.text.redact import hide_credentials, redact
 from bus.text.tracebacks import describe, traceback_text
 from bus.text.unicode import storable
 
@@ -61,6 +62,8 @@ class Attempt:
         subject.set(self.decision)
         in_handler.set(self.decision.session)
         self.span.attach()
+        if self.envelope.headers:
+            hide_credentials(self.envelope.headers)
 
     def run(self, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
         return drive(work, self.context.run)
@@ -112,7 +115,7 @@ class Attempt:
             storable(envelope.message_id),
             storable(envelope.message_type),
             self._verdict(),
-            storable(problem.detail or "") if problem else None,
+            storable(redact(problem.detail or "")) if problem else None,
             envelope.causation_id and storable(envelope.causation_id),
             self.span.trace_id,
             [(w.stream_id, w.expected + 1, w.version) for w in unit.streams.values() if w.version > w.expected],
@@ -185,7 +188,8 @@ class Attempt:
             outcome = self._verdict()
             if self.decision.stop is not None and not self.call.invoked:
                 problem = self.problem
-                reason = {"status": problem.status, "detail": storable(problem.detail or "", 500)} if problem else {}
+                detail = storable(redact(problem.detail or ""), 500) if problem else None
+                reason = {"status": problem.status, "detail": detail} if problem else {}
                 log.info("A step stopped the message", **reason)
         elif isinstance(error, AlreadyHandled):
             outcome, error = "duplicate", None

@@ -10,7 +10,7 @@ import structlog
 from opentelemetry import trace
 
 from bus.text.display import safe
-from bus.text.redact import redact
+from bus.text.redact import MASK, is_credential, redact
 from bus.text.tracebacks import traceback_text
 
 
@@ -35,14 +35,18 @@ def add_ids(_logger: object, _level: str, line: MutableMapping[str, Any]) -> Mut
 
 def _redact_fields(_logger: object, _level: str, line: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
     """Hide passwords in every field: handlers and libraries log too, and their exceptions quote URLs."""
-    return {key: _redacted(value, 8) for key, value in line.items()}
+    return {key: _field(key, value, 8) for key, value in line.items()}
+
+
+def _field(name: str, value: object, depth: int) -> object:
+    return MASK if isinstance(value, str | bytes) and is_credential(name) else _redacted(value, depth)
 
 
 def _redacted(value: object, depth: int) -> object:
     if value is None or isinstance(value, bool | int | float):
         return value
     if depth and isinstance(value, dict):
-        return {redact(str(key)): _redacted(item, depth - 1) for key, item in value.items()}
+        return {redact(str(key)): _field(str(key), item, depth - 1) for key, item in value.items()}
     if depth and isinstance(value, list | tuple):
         return [_redacted(item, depth - 1) for item in value]
     return redact(value if isinstance(value, str) else repr(value))
