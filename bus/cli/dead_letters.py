@@ -58,6 +58,7 @@ _filter_options = stacked(
     click.option(
         "--error", metavar="TEXT", callback=_not_empty, help="Only with this in the exception's name or text."
     ),
+    click.option("--error-type", metavar="NAME", help="Only this exception, by its exact name."),
     click.option("--message-id", metavar="ID", help="Only this message's."),
     click.option("--since", metavar="TIME", callback=_parse_time, help="An age such as 2h, or an ISO time (UTC)."),
     click.option("--until", metavar="TIME", callback=_parse_time, help="Only those that failed before it."),

@@ -17,6 +17,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.planning.application import Application
 from bus.store.router import checked_headers, checked_id
+from bus.text.redact import redact
 from bus.text.spelling import did_you_mean
 from bus.text.unicode import decode_text, excerpt, json_documents
 
@@ -40,7 +41,7 @@ class InputMessage(NamedTuple):
 def _headers(_context: click.Context, _parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
-            raise click.BadParameter(f"{excerpt(pair)} has no value. Write NAME=VALUE.")
+            raise click.BadParameter(f"{excerpt(redact(pair))} has no value. Write NAME=VALUE.")
     return checked_headers(dict(pair.split("=", 1) for pair in pairs))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import parse_qsl, urlencode
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -21,14 +22,16 @@ from bus.postgres.tables.dead_letters import (
 from bus.telemetry.logs import log
 
 PAGE = 50
-_FILTERS = ("message_type", "error", "handler", "queue", "message_id")
+_FILTERS = ("message_type", "untyped", "error_type", "error", "handler", "queue", "message_id")
+"""An empty field is no filter, so `untyped` stands for the empty message type."""
 _ACTIONS = {"replay": (replay_letters, "replayed"), "discard": (discard_letters, "discarded")}
 
 
 async def listing(request: Request) -> Response:
     database, query = database_of(request.app.state.worker), request.query_params
     before = whole_number(query.get("before"), "before")
-    letters = await list_letters(database, _letter_filter(query), before=before, limit=PAGE + 1)
+    wanted = _letter_filter(_text_filters(query))
+    letters = await list_letters(database, wanted, before=before, limit=PAGE + 1)
     done = {word: whole_number(query[word], word) or 0 for _, word in _ACTIONS.values() if word in query}
     return page(
         request,
@@ -36,7 +39,7 @@ async def listing(request: Request) -> Response:
         letters=letters[:PAGE],
         older=letters[PAGE - 1].id if len(letters) > PAGE else None,
         before=before,
-        groups=await count_letters(database, _letter_filter(query)),
+        groups=await count_letters(database, wanted),
         filters=_text_filters(query),
         done=done,
     )
@@ -57,19 +60,31 @@ async def body(request: Request) -> Response:
 
 async def confirm(request: Request) -> Response:
     database, query = database_of(request.app.state.worker), request.query_params
-    fields = {**_text_filters(query), "id": query.get("id", "")}
-    groups = await count_letters(database, _letter_filter(fields))
-    # The form carries the newest id, so that letters that arrive while this page is open are left alone.
-    fields["up_to"] = str(max((group.last_id for group in groups), default=0))
-    return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=_text_filters(query))
+    filters, id = _text_filters(query), query.get("id", "")
+    groups = await count_letters(database, _letter_filter({**filters, "id": id}))
+    fields = {
+        "id": id,
+        # Encoded, because the page escapes control characters and a browser rewrites line breaks.
+        "filters": urlencode(filters),
+        # The newest id, so that letters that arrive while this page is open are left alone.
+        "up_to": str(max((group.last_id for group in groups), default=0)),
+        "count": str(sum(group.count for group in groups)),
+    }
+    return page(request, "confirm", action=_action(request), groups=groups, fields=fields, filters=filters)
 
 
 async def act(request: Request) -> Response:
     take, word = _ACTIONS[_action(request)]
     form = await form_of(request)
+    form |= dict(parse_qsl(form.get("filters", "")))
     if not (form.get("id") or form.get("up_to")):
         raise HTTPException(400, "The form names no dead letters. Choose them in the list.")
-    count = await take(database_of(request.app.state.worker), _letter_filter(form))
+    database, wanted = database_of(request.app.state.worker), _letter_filter(form)
+    # A letter with a lower id can commit after the question was asked.
+    confirmed = whole_number(form.get("count"), "count")
+    if confirmed is not None and sum(group.count for group in await count_letters(database, wanted)) > confirmed:
+        raise HTTPException(409, "More dead letters match than you were shown. Nothing was changed; choose them again.")
+    count = await take(database, wanted)
     chosen = {name: form[name] for name in (*_FILTERS, "id", "up_to") if name in form}
     client = request.client and request.client.host
     log.info(f"Dead letters {word} from the console", count=count, filter=chosen, client=client)
@@ -86,7 +101,10 @@ def _text_filters(fields: Mapping[str, str]) -> dict[str, Any]:
 
 def _letter_filter(fields: Mapping[str, str]) -> LetterFilter:
     id, up_to = whole_number(fields.get("id"), "id"), whole_number(fields.get("up_to"), "up_to")
-    return LetterFilter(ids=None if id is None else (id,), up_to=up_to, **_text_filters(fields))
+    texts = _text_filters(fields)
+    if texts.pop("untyped", None):
+        texts.setdefault("message_type", "")
+    return LetterFilter(ids=None if id is None else (id,), up_to=up_to, **texts)
 
 
 async def _letter(request: Request) -> WholeLetter:

@@ -7,6 +7,7 @@ from uuid import uuid4
 import pytest
 from yarl import URL
 
+from tests.support.otlp import Receiver
 from tests.support.waiting import eventually
 
 HOSTILE = "[bold red]:smile:[/nope]\x1b]0;title\x07\x9b2J\u202e\r"
@@ -76,6 +77,53 @@ async def test_dead_letters_are_listed_replayed_and_discarded(cli, fragile, db):
     assert await db.fetchval("SELECT count(*) FROM inbox WHERE record IS NOT NULL") == 2
     assert "Discarded 1 dead letter" in cli(fragile, "dead-letters", "discard", bad["id"]).out
     assert cli(fragile, "dead-letters", "list").out == "No dead letters\n"
+
+
+async def test_an_exception_is_chosen_exactly_by_its_type_and_loosely_by_its_text(cli, fragile, db):
+    await fail(cli, fragile, db, "slow", "slow", "TimeoutError: quoted")
+    id = await db.fetchval("SELECT id FROM dead_letters WHERE error = 'slow'")
+    await db.execute("UPDATE dead_letters SET error_type = 'ReadTimeoutError' WHERE id = $1", id)
+
+    loose = cli(fragile, "dead-letters", "replay", "--error", "TimeoutError", "--dry-run", "--json").json
+    assert loose["count"] == len(loose["groups"]) == 3
+    assert cli(fragile, "dead-letters", "discard", "--error-type", "TimeoutError", "--json").json["count"] == 1
+
+
+async def test_credentials_are_never_shown_and_a_replay_carries_them(cli, service, db):
+    source = """
+        from pathlib import Path
+        import structlog
+        from msgspec import Struct
+        from bus import Envelope
+
+        class Call(Struct):
+            pass
+
+        def handle(command: Call, envelope: Envelope) -> None:
+            Path(__file__).with_name("seen").write_text(repr(envelope.headers))
+            structlog.get_logger().info("Calling", headers=envelope.headers, token="s3cret-of-its-own")
+            raise ValueError(f"{envelope.headers['Authorization'].split()[1]} is not among {envelope.headers}")
+    """
+    made = service(source=source)
+    names = ["Authorization", "proxy-authorization", "COOKIE", "X-Api-Key", "apiKey", "id_token", "Secret", "passWord"]
+    headers = {name: f"Bearer s3cret-{place}" for place, name in enumerate(names)} | {"author": "Ada Lovelace"}
+    cli(made, "send", "Call", "{}", "--message-id", "m", *(f"--header={name}={text}" for name, text in headers.items()))
+    with Receiver() as otlp:
+        worker = await made.start(env=otlp.env)
+        id = await eventually(lambda: db.fetchval("SELECT id FROM dead_letters"))
+        spans = await eventually(lambda: otlp.having({"error.type": "ValueError"}))
+    assert "*** is not among" in repr(spans) and "s3cret" not in repr(spans)
+
+    for command in (["dead-letters", "show", id], ["dead-letters", "list"], ["trace", "m"]):
+        for shown in (cli(made, *command).out, cli(made, *command, "--json").out):
+            assert "***" in shown and "s3cret" not in shown
+    assert cli(made, "dead-letters", "show", id, "--json").json["headers"]["author"] == "Ada Lovelace"
+
+    (made.folder / "seen").unlink()
+    cli(made, "dead-letters", "replay", id)
+    await eventually(lambda: len(worker.logged("Dead-lettered")) == 2)
+    assert all(f"{name!r}: {text!r}" in (made.folder / "seen").read_text() for name, text in headers.items())
+    assert worker.logged("Calling") and "s3cret" not in worker.output
 
 
 async def test_a_body_that_is_not_text_comes_back_byte_for_byte(cli, fragile, db):

@@ -6,6 +6,7 @@ import re
 from types import SimpleNamespace
 from typing import Annotated
 
+import asyncpg
 import httpx
 import pytest
 from msgspec import Struct
@@ -22,6 +23,9 @@ from tests.support.waiting import eventually
 
 TOKEN = "correct-horse-battery-é"
 MARKUP = "\"'><script>alert(1)</script>"
+ADD_LETTER = """INSERT INTO dead_letters
+    (digest, message_key, message_id, message_type, replay_to, attempts, error_type, error, envelope, body)
+    VALUES (uuid_send(gen_random_uuid()), '', 'm', $1, 'q', 1, $2, $3, '{"message_id": "m", "message_type": ""}', '')"""
 PAGES = ["/", "/dead-letters", "/dead-letters/discard", "/streams", "/messages", "/handlers"]
 
 
@@ -191,6 +195,48 @@ async def test_a_bulk_discard_takes_only_what_was_confirmed(start, db, monkeypat
     assert {row[0] for row in await db.fetch("SELECT message_id FROM dead_letters")} == {"m-1", "since"}
     again = await http.post("/dead-letters/discard", data=hidden_fields(question), follow_redirects=True)
     assert "0 dead letters discarded" in text_of(again)
+
+
+async def test_each_group_acts_on_exactly_the_letters_that_it_counts(start, db):
+    http = (await start()).http
+    kinds = [("Charge", "TimeoutError", "late")] * 61 + [("Charge", "ReadTimeoutError", "late")] * 5
+    kinds += [("Charge", "ValueError", "late TimeoutError: quoted"), ("Charge", "TimeoutError", "other")]
+    kinds += [("", "TimeoutError", "late")] * 2 + [("a\r\n\x1b b", "TimeoutError", "late")] * 3
+    await db.executemany(ADD_LETTER, kinds)
+
+    for label in ("2 × (no type)", "3 × a", "61 × Charge · TimeoutError", "5 × Charge · ReadTimeoutError"):
+        count, before = int(label.split()[0]), await db.fetchval("SELECT count(*) FROM dead_letters")
+        group = await http.get(link_in(await http.get("/dead-letters", params={"error": "late"}), label))
+        question = await http.get(link_in(group, "Discard these"))
+        assert f"Discard {count} dead letters?" in text_of(question)
+        await http.post("/dead-letters/discard", data=hidden_fields(question))
+        assert await db.fetchval("SELECT count(*) FROM dead_letters") == before - count
+    assert {row[0] for row in await db.fetch("SELECT error FROM dead_letters")} == {"other", kinds[66][2]}
+
+
+async def test_a_letter_that_commits_after_the_question_is_not_taken_with_the_rest(start, db, postgres_url, schema):
+    http = (await start()).http
+    slow = await asyncpg.connect(postgres_url, server_settings={"search_path": schema})
+    async with slow.transaction():
+        await slow.execute(ADD_LETTER, "Charge", "ValueError", "slow")
+        await db.execute(ADD_LETTER, "Charge", "ValueError", "quick")
+        question = await http.get("/dead-letters/discard")
+    await slow.close()
+
+    assert "Nothing was changed" in text_of(await http.post("/dead-letters/discard", data=hidden_fields(question)), 409)
+    assert await db.fetchval("SELECT count(*) FROM dead_letters") == 2
+
+
+async def test_no_page_shows_a_credential(start, db):
+    console = await start()
+    headers = {"Authorization": "Bearer s3cret-one", "X-API-KEY": "s3cret-two", "tenant": "acme"}
+    await console.bus.send(Refuse("no"), message_id="m", headers=headers)
+    [id] = await letters_reach(db, 1)
+    await db.execute("UPDATE dead_letters SET error = 'bad s3cret-one', traceback = 'bad s3cret-two'")
+
+    pages = [await console.http.get(path) for path in (f"/dead-letters/{id}", "/dead-letters", "/messages?id=m")]
+    assert all("bad ***" in text_of(page) and "s3cret" not in page.text for page in pages)
+    assert "Authorization *** X-API-KEY *** tenant acme" in text_of(pages[0])
 
 
 async def test_any_payload_is_shown_as_text_and_can_be_downloaded_whole(start, db, amqp, rabbitmq_url, queue_name):

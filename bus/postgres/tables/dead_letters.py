@@ -4,23 +4,26 @@ from datetime import datetime
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from bus.model.envelope import Envelope
 from bus.model.unit import message_key
 from bus.postgres.database import Database
 from bus.postgres.envelopes import from_columns
 from bus.postgres.tables.status import BIGINT_MAX, PAGE_BYTES
+from bus.text.redact import hiding_credentials, masked_headers, redact
 from bus.text.unicode import storable
 
 _BATCH = 1000
 _COLUMNS = "id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error"
 # One condition for all, so that a replay or a discard takes what was listed and counted.
-_MATCHING = """{schema}.dead_letters WHERE id <= $9
+_MATCHING = """{schema}.dead_letters WHERE id <= $10
     AND ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
     AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
     AND ($5::text IS NULL OR queue = $5)
     AND ($6::text IS NULL OR strpos(lower(error_type || ': ' || error), lower($6)) > 0)
-    AND ($7::timestamptz IS NULL OR failed_at >= $7) AND ($8::timestamptz IS NULL OR failed_at < $8)"""
+    AND ($7::text IS NULL OR error_type = $7)
+    AND ($8::timestamptz IS NULL OR failed_at >= $8) AND ($9::timestamptz IS NULL OR failed_at < $9)"""
 
 
 class LetterFilter(Struct, frozen=True, kw_only=True):
@@ -33,13 +36,14 @@ class LetterFilter(Struct, frozen=True, kw_only=True):
     queue: str | None = None
     error: str | None = None
     """Part of "error_type: error", in either case."""
+    error_type: str | None = None
     since: datetime | None = None
     until: datetime | None = None
     up_to: int | None = None
     """The highest id. It keeps what has failed since a count out of the replay or discard that follows."""
 
     def arguments(self, up_to: int = BIGINT_MAX) -> list[Any]:
-        texts = (self.message_type, self.handler, self.queue, self.error)
+        texts = (self.message_type, self.handler, self.queue, self.error, self.error_type)
         return [
             None if self.ids is None else [id for id in self.ids if 0 < id <= BIGINT_MAX],
             None if self.message_id is None else message_key(self.message_id),
@@ -66,7 +70,7 @@ class Letter(Struct, frozen=True):
 class WholeLetter(Letter, frozen=True):
     traceback: str | None
     envelope: Envelope
-    """With the body's original bytes."""
+    """With the body's original bytes, but its credentials masked. A replay takes the stored one."""
 
 
 class LetterGroup(Struct, frozen=True):
@@ -81,8 +85,15 @@ async def list_letters(
 ) -> list[Letter]:
     """Newest first. For the next page, give the last id as `before`."""
     arguments = wanted.arguments(BIGINT_MAX if before is None else before - 1)
-    sql = f"SELECT {_COLUMNS} FROM {_MATCHING} ORDER BY id DESC LIMIT $10"
-    return [Letter(*row) for row in await database.fetch(sql, *arguments, limit)]
+    sql = f"SELECT {_COLUMNS}, envelope FROM {_MATCHING} ORDER BY id DESC LIMIT $11"
+    rows = await database.fetch(sql, *arguments, limit)
+    return [replace(Letter(*row[:-1]), error=without_credentials(row["error"], row["envelope"])) for row in rows]
+
+
+def without_credentials(error: str, envelope: str) -> str:
+    """An error may quote its message's headers, and older workers stored it as it was."""
+    with hiding_credentials(from_columns(envelope, b"").headers):
+        return redact(error)
 
 
 async def count_letters(database: Database, wanted: LetterFilter) -> list[LetterGroup]:
@@ -95,7 +106,9 @@ async def read_letter(database: Database, id: int) -> WholeLetter | None:
     if 0 < id <= BIGINT_MAX:
         sql = f"SELECT {_COLUMNS}, traceback, envelope, body FROM {{schema}}.dead_letters WHERE id = $1"
         for row in await database.fetch(sql, id):
-            fields: list[Any] = [*row[:-2], from_columns(row["envelope"], row["body"])]
+            envelope = from_columns(row["envelope"], row["body"])
+            texts = [text and without_credentials(text, row["envelope"]) for text in (row["error"], row["traceback"])]
+            fields: list[Any] = [*row[:-4], *texts, replace(envelope, headers=masked_headers(envelope.headers))]
             return WholeLetter(*fields)
     return None
 
@@ -112,19 +125,19 @@ async def discard_letters(database: Database, wanted: LetterFilter) -> int:
 async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> int:
     # A replayed message that fails again gets a higher id. Without this bound it would go round for ever.
     last = await database.value("SELECT coalesce(max(id), 0) FROM {schema}.dead_letters")
-    # The next batch above id $10, cut short at $12 bytes. With $13 it is queued again, oldest first.
+    # The next batch above id $11, cut short at $13 bytes. With $14 it is queued again, oldest first.
     sql = f"""WITH batch AS MATERIALIZED (
         SELECT id FROM (
             SELECT id, sum(size) OVER (ORDER BY id) - size AS bytes_before FROM (
-                SELECT id, octet_length(body) AS size FROM {_MATCHING} AND id > $10 ORDER BY id LIMIT $11 FOR UPDATE
+                SELECT id, octet_length(body) AS size FROM {_MATCHING} AND id > $11 ORDER BY id LIMIT $12 FOR UPDATE
             ) page
-        ) sized WHERE bytes_before < $12
+        ) sized WHERE bytes_before < $13
     ), taken AS (
         DELETE FROM {{schema}}.dead_letters WHERE id = ANY (ARRAY(SELECT id FROM batch))
         RETURNING id, replay_to, subscriber, envelope, body
     ), replayed AS (
         INSERT INTO {{schema}}.queued (queue, subscriber, envelope, body)
-        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $13 ORDER BY id
+        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $14 ORDER BY id
     ) SELECT count(*), max(id) FROM taken"""
     after = total = 0
     while True:

@@ -1,5 +1,6 @@
 """The tree of what a message caused, from the inbox, the dead letters and the scheduled messages."""
 
+import re
 from datetime import datetime
 from typing import Any, Literal
 
@@ -9,7 +10,11 @@ from msgspec import Struct
 from bus.model.unit import Handled, message_key
 from bus.postgres.database import Database
 from bus.postgres.envelopes import from_columns
+from bus.postgres.tables.dead_letters import without_credentials
+from bus.text.redact import redact
 
+_SECOND_CALLER = re.compile(r"^http\.[0-9a-f]{24}:")
+"""A request whose Idempotency-Key another caller had used has an id of its own, but is filed under the key."""
 _DEPTH = 50
 _FATES_PER_MESSAGE = 50
 _FATES = """SELECT 'inbox' AS kind, message_key, subscriber, handled_at AS at, record AS text,
@@ -59,7 +64,7 @@ async def trace(database: Database, message_id: str, *, limit: int = 200) -> Tra
     root = TracedMessage(message_id)
     level, seen = [root], {message_id}
     for depth in range(_DEPTH + 1):
-        messages = {message_key(message.message_id): message for message in level}
+        messages = {message_key(_SECOND_CALLER.sub("http:", message.message_id)): message for message in level}
         level = []
         for row in await database.fetch(_FATES, list(messages), len(messages) * _FATES_PER_MESSAGE):
             message = messages[row["message_key"]]
@@ -88,7 +93,8 @@ def _add_fate(message: TracedMessage, row: Any) -> list[tuple[str, str]]:
         parts = envelope.headers.get("traceparent", "").split("-")
         trace_id = parts[1] if len(parts) > 3 and len(parts[1]) == 32 and parts[1].isalnum() else None
         outcome: Literal["dead-lettered", "scheduled"] = "dead-lettered" if row["kind"] == "dead" else "scheduled"
-        message.fates.append(Fate(outcome, handler, at, row["detail"], trace_id, row["id"]))
+        detail = without_credentials(row["detail"], row["text"])
+        message.fates.append(Fate(outcome, handler, at, detail, trace_id, row["id"]))
         return []
     if row["text"] is None:
         message.fates.append(Fate("handled", handler, at))
@@ -96,5 +102,7 @@ def _add_fate(message: TracedMessage, row: Any) -> list[tuple[str, str]]:
     record = msgspec.json.decode(row["text"], type=Handled)
     message.message_type, message.cause = record.type, message.cause or record.cause
     streams = [Appended(*each) for each in record.streams]
-    message.fates.append(Fate(record.outcome, handler, at, record.detail, record.trace, None, streams))
+    message.fates.append(
+        Fate(record.outcome, handler, at, record.detail and redact(record.detail), record.trace, None, streams)
+    )
     return record.sent
