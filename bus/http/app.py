@@ -1,34 +1,36 @@
 """The ASGI application: routing a request to its endpoint, running it, and answering whatever happens."""
 
-import inspect
-from collections.abc import Callable
-
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
 from starlette.types import Receive, Scope, Send
 
-from bus.errors import InvalidMessageException, ProblemException
+from bus.errors import InvalidMessageException
+from bus.http.authentication import Authenticate, Authenticator, Refused
 from bus.http.browsers import is_forged
+from bus.http.callers import WatchedRequest
 from bus.http.calls import HttpCall, read_body
 from bus.http.endpoints import OPENAPI_PATH, Endpoint, plan_endpoints
 from bus.http.openapi import openapi
-from bus.http.responses import HttpAnswer, answer_for, answer_for_error, refusal
+from bus.http.repeats import run_once
+from bus.http.responses import answer_for, answer_for_error, refusal
 from bus.runtime.client import Bus
-from bus.runtime.invoke import invoke
 from bus.telemetry.logs import log
+from bus.text.redact import hiding_credentials
 from bus.text.tracebacks import describe, traceback_text
-
-Authenticate = Callable[[Request], object]
 
 
 class EndpointApp:
     def __init__(self, bus: Bus, authenticate: Authenticate | None = None) -> None:
         self._bus = bus
         self._config = bus._application.config
-        self._authenticate = authenticate
+        self._authenticator = None if authenticate is None else Authenticator(authenticate)
+        known = set(bus._application.warnings)
         self._endpoints = plan_endpoints(bus._application)
+        for warning in dict.fromkeys(bus._application.warnings):
+            if warning not in known:
+                log.warning(warning)
         # Starlette only matches here: its router would answer in plain text, and before `authenticate`.
         self._routes: list[tuple[Route, Endpoint | None]] = [
             (Route(OPENAPI_PATH, self, methods=["GET"]), None),
@@ -40,13 +42,14 @@ class EndpointApp:
         if scope["type"] == "websocket":
             await send({"type": "websocket.close"})
         elif scope["type"] == "http":
-            response = await self._respond(Request(scope, receive))
+            with hiding_credentials(Request(scope).headers):
+                response = await self._respond(WatchedRequest(scope, receive))
             await response(scope, receive, send)
 
-    async def _respond(self, request: Request) -> Response:
+    async def _respond(self, request: WatchedRequest) -> Response:
         fields: dict[str, object] = {}
         try:
-            await self._admit(request)
+            admitted = await self._admit(request)
             if (endpoint := self._match(request)) is None:
                 servers = {"servers": [{"url": request.scope.get("root_path") or "/"}]}
                 return answer_for(self._document | servers, "GET", "").response()
@@ -54,12 +57,15 @@ class EndpointApp:
             has_body = endpoint.method != "GET" and endpoint.plan.message_type is not None
             body = await read_body(request, self._config.limits.body_size) if has_body else b""
             try:
-                call = HttpCall(endpoint, request, body, self._config)
+                call = HttpCall(endpoint, request, body, self._config, admitted)
                 self._check_ids(call)
             except InvalidMessageException as error:
                 return refusal(400, str(error)).response()
             fields = call.log_fields()
-            return await self._run(call)
+            request.read.clear()  # From here on, only steps read it.
+            return await run_once(self._bus._node, call, has_hook=self._authenticator is not None)
+        except Refused as refused:
+            return refused.response
         except HTTPException as error:
             if error.status_code < 400:  # A redirect to a login page.
                 return Response(None, error.status_code, error.headers)
@@ -73,13 +79,11 @@ class EndpointApp:
                 log.error("A request failed", **fields, status=answer.status, error=describe(error), **details)
             return answer.response()
 
-    async def _admit(self, request: Request) -> None:
+    async def _admit(self, request: Request) -> object:
+        """What `authenticate` returned."""
         if is_forged(request):
             raise HTTPException(403, "A POST from another site's page must have Content-Type: application/json.")
-        if self._authenticate is not None:
-            verdict = self._authenticate(request)
-            if (await verdict if inspect.isawaitable(verdict) else verdict) is False:
-                raise HTTPException(403, "The request is not allowed.")
+        return None if self._authenticator is None else await self._authenticator.admit(request)
 
     def _match(self, request: Request) -> Endpoint | None:
         """None is the OpenAPI document."""
@@ -104,16 +108,3 @@ class EndpointApp:
                     self._bus._store.ref(load.aggregate, id, by_key=load.by_key)
             except InvalidMessageException as error:
                 raise InvalidMessageException(f"Invalid `{load.member}`: {error}") from None
-
-    async def _run(self, call: HttpCall) -> Response:
-        try:
-            first = await invoke(self._bus._node.pipeline, call)
-        except ProblemException as stop:
-            return call.presented(stop.problem).response()
-        if not isinstance(first, HttpAnswer):
-            assert call.answer is not None
-            return call.answer.response()
-        if first.request != call.digest:
-            detail = "This Idempotency-Key was used for a different request. Give each request a key of its own."
-            return refusal(422, detail).response()
-        return first.response({"idempotent-replayed": "true"})

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from time import time
 from typing import Any
 
 import msgspec
@@ -16,6 +17,7 @@ from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import InvalidMessageException
 from bus.handling.call import Call
+from bus.http.callers import Caller, WatchedRequest
 from bus.http.endpoints import Endpoint
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import HttpAnswer, answer_for
@@ -34,12 +36,16 @@ Given = dict[UrlValue, str | list[str]]
 
 
 class HttpCall(Call):
-    """Raises InvalidMessageException for what is wrong with the request."""
+    """Raises InvalidMessageException for what is wrong with the request. `admitted` is from `authenticate`."""
 
-    def __init__(self, endpoint: Endpoint, request: Request, body: bytes, config: Config) -> None:
+    def __init__(
+        self, endpoint: Endpoint, request: WatchedRequest, body: bytes, config: Config, admitted: object
+    ) -> None:
         plan = endpoint.plan
         self._endpoint = endpoint
         self._mount: str = request.scope.get("root_path", "")
+        self.is_mounted = bool(self._mount) or "app" in request.scope
+        self._window = config.service.deduplication_window
         self._nesting = config.limits.nesting
         key = None if endpoint.method == "GET" else _idempotency_key(request)
         given = _given(endpoint, request)
@@ -60,7 +66,9 @@ class HttpCall(Call):
         self.answer: HttpAnswer | None = None
         """The answer of the latest attempt."""
         self.digest = ""
+        self.caller: Caller | None = None
         if key is not None:
+            self.caller = Caller(request, admitted, key, {fold_name(v.name) for v in endpoint.values if not v.in_route})
             # One subscriber for all endpoints, so that a key used on another route is noticed. It has no
             # slash, so it is no message handler's.
             self.inbox_key = self.inbox_key._replace(subscriber=f"{config.service.name} (http)")
@@ -69,8 +77,21 @@ class HttpCall(Call):
             self.digest = hashlib.blake2b(_canonical(whole), digest_size=16).hexdigest()
 
     def presented(self, response: object) -> HttpAnswer:
-        self.answer = replace(answer_for(response, self._endpoint.method, self._mount), request=self.digest)
+        self.answer = answer_for(response, self._endpoint.method, self._mount)
+        if (caller := self.caller) is not None:
+            until = int(time() + self._window)
+            self.answer = replace(
+                self.answer, request=self.digest, caller=caller.digests(), read=caller.read, until=until
+            )
         return self.answer
+
+    def use_second_entry(self) -> None:
+        """For when another caller has the key. The entry is named after what a retry cannot change."""
+        assert self.caller is not None
+        name = (self.caller.id or self.digest)[:24]
+        self.inbox_key = self.inbox_key._replace(subscriber=f"{self.inbox_key.subscriber} {name}")
+        # Handlers give the message id to other systems as their key, so two callers must not share one.
+        self.envelope = replace(self.envelope, message_id=self.envelope.message_id.replace("http:", f"http.{name}:", 1))
 
     def _decode(self, plan: Plan, envelope: Envelope) -> Any:
         return self._read(plan.message_type, envelope) if plan.message_type else None

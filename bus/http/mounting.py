@@ -14,7 +14,8 @@ def asgi_app(bus: Bus, *, authenticate: "Callable[[Request], object] | None" = N
     """The service's endpoints and their /openapi.json. The Bus must be open by the first request.
 
     A mount bypasses FastAPI's dependencies, so pass the check as `authenticate`. It gets every request
-    before the body is read, may be async, and refuses by raising HTTPException or returning False.
+    before the body is read, and may be async. It refuses by raising HTTPException or returning False, and
+    admits by returning True or the user. None admits only from a hook that returns no other value but False.
     """
     from bus.http.app import EndpointApp  # Here, so that a module of handlers does not load Starlette.
 

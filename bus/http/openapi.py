@@ -25,7 +25,7 @@ _PROBLEM = {
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
     "in": "header",
-    "description": "A repeat with the same key changes nothing and gets the first answer.",
+    "description": "A repeat with the same key and credentials changes nothing and gets the first answer.",
     "schema": {"type": "string", "minLength": 1, "maxLength": KEY_LENGTH},
 }
 

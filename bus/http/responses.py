@@ -26,6 +26,12 @@ class HttpAnswer(Struct, frozen=True):
     location: str | None = None
     request: str = ""
     """A digest of the request that it answers."""
+    caller: dict[str, str] | None = None
+    """A digest of each part of the request that may tell who sent it. Older workers store None."""
+    read: list[str] = []
+    """Which of those parts the steps looked at."""
+    until: int | None = None
+    """When the deduplication window ends, in seconds since 1970."""
 
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         sent = {"x-content-type-options": "nosniff", **(headers or {})}
