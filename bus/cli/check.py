@@ -13,6 +13,7 @@ from bus.cli.connecting import discovered, opened
 from bus.cli.options import common_options, configured
 from bus.cli.printing import plain, print_json, show, table
 from bus.cli.status import broker_queues
+from bus.cli.stored_events import StoredEventsReview
 from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
 from bus.errors import BusException, ConfigurationException
@@ -38,13 +39,21 @@ class Check(Struct):
 
 @click.command()
 @click.option("--strict", is_flag=True, help="Fail on a warning too.")
+@click.option(
+    "--scan-time",
+    type=click.FloatRange(0),
+    default=10,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to read stored events for.",
+)
 @common_options
-def check(strict: bool, path: Path, as_json: bool) -> None:
-    """Check the configuration, the handlers and the servers.
+def check(strict: bool, scan_time: float, path: Path, as_json: bool) -> None:
+    """Check the configuration, handlers, servers and events.
 
     It changes nothing in the servers, and exits with 1 if it finds an error.
     """
-    checks = _run_checks(path)
+    checks = _run_checks(path, scan_time)
     ok = not any(each.result == "error" or (strict and each.result == "warning") for each in checks)
     if as_json:
         print_json({"ok": ok, "checks": checks})
@@ -53,7 +62,7 @@ def check(strict: bool, path: Path, as_json: bool) -> None:
     sys.exit(0 if ok else 1)
 
 
-def _run_checks(path: Path) -> list[Check]:
+def _run_checks(path: Path, scan_time: float) -> list[Check]:
     try:
         config = configured(path, warn=False)
     except ConfigurationException as error:
@@ -74,10 +83,12 @@ def _run_checks(path: Path) -> list[Check]:
         }
         summary = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
         checks.append(Check("handlers", "ok", summary or "none"))
-        checks += [Check("handlers", "warning", warning) for warning in application.warnings]
+    if application is not None:
+        checks += [Check("handlers", "warning", warning) for warning in dict.fromkeys(application.warnings)]
 
     async def try_servers() -> None:
-        for subject, found in (("postgres", _postgres(config, application)), ("rabbitmq", _rabbitmq(config))):
+        servers = {"postgres": _postgres(config, application, scan_time), "rabbitmq": _rabbitmq(config)}
+        for subject, found in servers.items():
             try:
                 async for each in found:
                     checks.append(each)
@@ -92,7 +103,7 @@ def _errors(subject: str, error: BusException) -> list[Check]:
     return [Check(subject, "error", redact(mistake)) for mistake in getattr(error, "mistakes", [str(error)])]
 
 
-async def _postgres(config: Config, application: Application | None) -> AsyncIterator[Check]:
+async def _postgres(config: Config, application: Application | None, scan_time: float) -> AsyncIterator[Check]:
     settings = config.postgres
     if not settings.url and not EmbeddedPostgres(config.folder).data_folder.exists():
         find_binaries()
@@ -109,6 +120,11 @@ async def _postgres(config: Config, application: Application | None) -> AsyncIte
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
+        if application is not None:  # With migrations pending too: before an upgrade is when it helps most.
+            review = StoredEventsReview(application)
+            yield Check("events", "ok", await review.run(database, scan_time))
+            for warning in review.warnings.values():
+                yield Check("events", "warning", warning)
 
 
 async def _rabbitmq(config: Config) -> AsyncIterator[Check]:

@@ -11,7 +11,9 @@ import click
 
 from bus.cli.options import config_option, configured
 from bus.cli.signals import on_signals
-from bus.errors import BusException
+from bus.errors import BusException, ConfigurationException
+from bus.planning.application import Application
+from bus.planning.discovery import DeclaredEndpoint
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
 from bus.telemetry.setup import telemetry
@@ -38,13 +40,8 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
     config = configured(path)
     with telemetry(config):
         bus = Bus(config)
-        if config.http is not None:
-            from bus.http.endpoints import plan_endpoints
-            from bus.http.server import check_address
-
-            plan_endpoints(bus._application)  # Report mistakes in endpoints before any message is consumed.
-            check_address(config.http)
-        for warning in bus._application.warnings:
+        _review_endpoints(bus._application)
+        for warning in dict.fromkeys(bus._application.warnings):
             log.warning(warning)
         try:
             process.run(bus)
@@ -54,6 +51,25 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
             # Python's own traceback could print a password, such as one in a service's URL.
             log.exception("The worker failed", error=describe(error))
             sys.exit(1)
+
+
+def _review_endpoints(application: Application) -> None:
+    """Before any message is consumed. Without [http], they are served elsewhere, so a mistake stops nothing here."""
+    settings = application.config.http
+    if settings is None and not application.each(DeclaredEndpoint):
+        return
+    from bus.http.endpoints import plan_endpoints
+
+    try:
+        plan_endpoints(application)
+    except ConfigurationException as error:
+        if settings is not None:
+            raise
+        application.warnings += error.mistakes
+    if settings is not None:
+        from bus.http.server import check_address
+
+        check_address(settings)
 
 
 class WorkerProcess:
