@@ -87,6 +87,10 @@ class AggregateType:
         """Whether an append must know the state after it, for a snapshot or a natural key."""
         return self.lifecycle is Lifecycle.INLINE or self.key_field is not None
 
+    @property
+    def can_be_blank(self) -> bool:
+        return self._blank_arguments is not None
+
     def takes(self, cls: type) -> bool:
         return bool(self.appliers.find(cls) or self.creators.find(cls))
 

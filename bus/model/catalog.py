@@ -40,6 +40,8 @@ class Catalog:
         self._stored_names: dict[tuple[type, ...], list[str]] = {}
         self.warn: Callable[[str], object] | None = None
         """Told, once each, of a field that `read` misreads and of an aggregate whose code has no digest."""
+        self.doubts: dict[type, str] = {}
+        """For classes that look like messages, what to say when one is first written as an event."""
         self._watches: dict[str, Watch | None] = {}
         self._drifted: set[Field] = set()
         self.add_event(Archived)
@@ -86,7 +88,10 @@ class Catalog:
         for name in names_of(cls):
             self._nearby.setdefault(name, []).append(cls)
 
-    def add_upcaster(self, function: Callable[[Any], Any]) -> None:
+    def add_upcaster(
+        self, function: Callable[[Any], Any], is_message: Callable[[type], bool] = lambda _: False
+    ) -> None:
+        """Its result becomes an event, unless it `is_message`: then only an `apply` or an append makes it one."""
         hints = hints_of(function)
         parameters = list(inspect.signature(function).parameters)
         takes: Any = hints.get(parameters[0]) if len(parameters) == 1 else None
@@ -103,7 +108,8 @@ class Catalog:
             if self.class_for(name) is None:
                 raise ConfigurationException(f"{location(function)} closes a circle of upcasters. Break it.")
         self._stored_names.clear()
-        self.add_event(hints["return"])
+        if not is_message(hints["return"]):
+            self.add_event(hints["return"])
 
     def class_for(self, name: str) -> type | None:
         """The class that a stored name is read as, after upcasting."""
@@ -162,6 +168,8 @@ class Catalog:
     def write(self, event: object, warn: Callable[[str], object]) -> tuple[str, bytes, Any]:
         """An event's stored name, its JSON, and a copy of its own class as read from that. See `round_trip`."""
         name, read = self.stored_name(type(event)), None
+        if type(event) in self.doubts:
+            warn(self.doubts.pop(type(event)))
         if name in self._upcasters and self.class_for(name) is type(event):
             read = partial(self._decode, name)  # An upcaster that keeps the name gets today's events too.
         data, copy = round_trip(event, warn, read)

@@ -1,5 +1,6 @@
 """Loading a dynamic consistency boundary, and finding the stream for an event that is appended to one."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -8,11 +9,12 @@ from bus.features.boundaries.query import EventTagQuery
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.envelope import new_id
+from bus.model.events import StoredEvent
 from bus.model.identity import checked
 from bus.model.indexes import tag_index_name
 from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
-from bus.model.unit import Write, tag_lock
+from bus.model.unit import UnitOfWork, Write, tag_lock
 from bus.postgres.loader import LoadRequest, TagRequest
 from bus.store.changes import Changes
 from bus.text.spelling import did_you_mean
@@ -33,6 +35,25 @@ class BoundaryGuard(Write, frozen=True):
     @classmethod
     def refusal(cls, subject: str) -> Exception:
         return ConcurrencyException(f"An event tagged {subject} was committed since the load")
+
+
+class LoadedBoundary(EventBoundary[Any]):
+    def __init__(
+        self,
+        fold: Callable[[list[StoredEvent]], Any],
+        loaded: list[StoredEvent],
+        query: list[TagRequest],
+        sink: Callable[[object], None],
+    ) -> None:
+        super().__init__(fold(loaded), sink)
+        self._fold, self._loaded, self._query = fold, loaded, query
+
+    def state_after(self, unit: UnitOfWork) -> Any:
+        """Built again from the events, since the handler may have changed the state that it was given."""
+        return self._fold(self._loaded + [event for event, tags in unit.events if self._matches(event, tags or [])])
+
+    def _matches(self, event: StoredEvent, tags: list[str]) -> bool:
+        return any(set(wanted) <= set(tags) and (types is None or event.type in types) for wanted, types in self._query)
 
 
 async def load_boundary(
@@ -62,12 +83,15 @@ async def load_boundary(
     for request, matches in zip(requests, load.matches, strict=True):
         changes.writes.append(BoundaryGuard(*request, max(matches, default=0)))
     events = {number: event for matches in load.matches for number, event in matches.items()}
+    fold = partial(_fold, model, catalog, blank_if_empty=blank_if_empty)
+    return LoadedBoundary(fold, [events[number] for number in sorted(events)], requests, partial(_append, changes))
+
+
+def _fold(model: AggregateType, catalog: Catalog, events: list[StoredEvent], *, blank_if_empty: bool) -> Any:
     state = None
-    for number in sorted(events):
-        state = model.evolve(state, catalog.read(events[number]), stream_id=None)
-    if state is None and (events or blank_if_empty):
-        state = model.blank(None, 0)
-    return EventBoundary(state, partial(_append, changes))
+    for event in events:
+        state = model.evolve(state, catalog.read(event), stream_id=None)
+    return model.blank(None, 0) if state is None and (events or blank_if_empty) else state
 
 
 @lru_cache(maxsize=16)
