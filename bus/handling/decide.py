@@ -7,11 +7,13 @@ from bus.errors import BusException, ProblemDetails, RequiredDataMissingExceptio
 from bus.handling.apply_results import Returned
 from bus.handling.call import Call
 from bus.handling.call_step import StepHost, StepRunner
+from bus.handling.dropped import refuse_complaints, refuse_replacement, warn_of_unsent, warn_once
 from bus.handling.respond import asks_for_list, pick_response
 from bus.model.envelope import Envelope
 from bus.model.identity import id_text
 from bus.model.markers import OnMissing
 from bus.model.results import Events, HandlerContinuation, OutgoingMessages, Reply, StartStream, UpdatedAggregate
+from bus.model.streams import EventBoundary
 from bus.planning.conventions import AHEAD
 from bus.planning.plan import MESSAGE, Load, Output, Step
 from bus.postgres.statements import Connection
@@ -86,7 +88,7 @@ class Decision:
         else:
             result = await self.runner.call(step)
         if step.phase in AHEAD and result is not None:
-            _refuse_ineffective(step, result, self._call.message)
+            refuse_replacement(step, result, self._call.message)
         if step.outputs:
             result = self._hand_on(step, result)
         is_handle = step is self.plan.handle
@@ -98,7 +100,10 @@ class Decision:
             result = Reply(result)
         returned = Returned(result, self._host.result_types)
         if returned.stop is not None:
+            warn_of_unsent(step, returned.plain, self.changes.store)
             return await self._stop(returned.stop, returned.outgoing)
+        if returned.plain and not is_handle:
+            refuse_complaints(step, returned.plain, [values[key] for key in step.keys if key in values])
         self._place_plain_values(returned, step)
         by_type = returned.by_type
         for kind in self._host.results:
@@ -121,7 +126,9 @@ class Decision:
             place = output.position or 0
             as_annotated = is_tuple == (output.position is not None) and place < len(items)
             if as_annotated and not isinstance(items[place], self._host.directives):
-                self.values[output], items[place] = items[place], None
+                self.values[output] = items[place]
+                if output not in step.verdicts:
+                    items[place] = None
         return items
 
     async def _fetch(self, load: Load) -> None:
@@ -131,6 +138,19 @@ class Decision:
         with self._span.child(f"load {load.mode}"):
             handle = await load.fetch(self.changes, query)
         self.values[load], self.values[load.handle] = handle.aggregate, handle
+        if load.may_give_blank:
+            if handle.aggregate is None:
+                handle = EventBoundary(load.aggregate.blank(None, 0), handle.append)
+            self.values[load.or_blank(bare=True)], self.values[load.or_blank(bare=False)] = handle.aggregate, handle
+
+    def can_run(self, step: Step) -> bool:
+        """For `after_commit` and `finally_`, which come too late to stop the message for what they lack."""
+        lacking = [each for each in step.requires if self.values.get(each) is None]
+        if lacking:
+            first = lacking[0]
+            name = name_of(first.kind[0] if isinstance(first, Output) else first.aggregate.cls)
+            warn_once(step, f"{step.name} was skipped, since there is no {name}. To run it then, take {name} | None.")
+        return not lacking
 
     def _missing(self, required: Load | Output, step: Step) -> ProblemDetails:
         if isinstance(required, Output):
@@ -142,7 +162,8 @@ class Decision:
         value = required.read_id(self._call) if required.read_id else None
         id = "" if value is None else storable(id_text(value))
         # Not str.format, which would choke on any other brace in the user's text.
-        detail = (marker.missing_message or f"{name} {{id}} was not found").replace("{id}", id).replace("  ", " ")
+        wording = marker.missing_message or f"{name} {{id}} was not found"
+        detail = wording.replace("{0}", "{id}").replace("{id}", id).replace("  ", " ")
         if marker.on_missing is OnMissing.RAISE:
             raise RequiredDataMissingException(detail)
         return ProblemDetails(detail=detail, status=400 if marker.on_missing is OnMissing.PROBLEM_400 else 404)
@@ -166,19 +187,6 @@ class Decision:
             self.response, plain = pick_response(self._call, plain, are_events, self.changes.store)
         if plain:
             by_type.setdefault(Events if are_events else OutgoingMessages, []).append(plain)
-
-
-def _refuse_ineffective(step: Step, result: object, message: object) -> None:
-    """A step that returns one of these means to stop or change the message, so it must not be ignored."""
-    if result is False and step.phase == "validate" and not step.outputs:
-        raise BusException(
-            f"{step.name} returned False, which stops nothing. Return ProblemDetails or HandlerContinuation.STOP."
-        )
-    if type(result) is type(message) and result is not message:
-        raise BusException(
-            f"{step.name} returned another {type(result).__name__}, but a message cannot be replaced. "
-            "Return the changed values in a class of their own, and take that in `handle`."
-        )
 
 
 def _refuse_repeats(changes: Changes, returned: list[Any], step: Step) -> None:

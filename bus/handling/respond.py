@@ -7,6 +7,7 @@ from bus.codec.annotations import is_subclass
 from bus.codec.strict import encode
 from bus.errors import BusException, InvalidMessageException
 from bus.handling.call import Call
+from bus.model.aggregates import AggregateType
 from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
@@ -46,6 +47,7 @@ def response_of(
     call: Call,
     response: Reply | UpdatedAggregate | None,
     streams: Mapping[Load, OpenStream | None],
+    values: Mapping[Any, Any],
     changes: Changes,
     unit: UnitOfWork,
 ) -> Any:
@@ -54,12 +56,21 @@ def response_of(
     asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
     if not (response or call.response_type or asked_name):
         return None
+
+    def is_wanted(aggregate: AggregateType) -> bool:
+        if response:
+            return response.aggregate in (None, aggregate.cls)
+        # Asking for an aggregate's class is as good as the handler returning UpdatedAggregate.
+        return aggregate.cls is call.response_type or names_of(aggregate.cls)[0] == asked_name
+
     written = [(load.aggregate, stream) for load, stream in streams.items() if load.write and stream]
+    if not any(is_wanted(aggregate) for aggregate, _ in written):
+        for load in call.plan.writes:
+            if load.state_after and is_wanted(load.aggregate):
+                return load.state_after(values[load.handle], unit)
     others = [(aggregate, stream) for stream in changes.streams.values() for aggregate in stream.states]
     for aggregate, stream in written + [pair for pair in others if pair[1].id in unit.streams] + others:
-        # Asking for an aggregate's class is as good as the handler returning UpdatedAggregate.
-        is_asked = aggregate.cls is call.response_type or names_of(aggregate.cls)[0] == asked_name
-        if response.aggregate in (None, aggregate.cls) if response else is_asked:
+        if is_wanted(aggregate):
             if (latest := unit.states.get((aggregate, stream.id))) is not None:
                 return stream.copy_of(aggregate, latest.state, latest.version)
             return stream.copy_of(aggregate, stream.states[aggregate], stream.version or 0)

@@ -16,9 +16,9 @@ from bus.http.parameters import RequestSource, UrlValue
 from bus.http.response_types import Responses, settle_responses
 from bus.planning.application import Application
 from bus.planning.builder import build_plan, with_guessed_lanes
-from bus.planning.checks import check_verdicts
-from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
-from bus.planning.discovery import DeclaredEndpoint
+from bus.planning.checks.names import check_steps_are_used
+from bus.planning.checks.results import check_plans
+from bus.planning.conventions import AHEAD, DeclaredEndpoint, Home, signature_in, steps_of
 from bus.planning.loads import marker_of
 from bus.planning.plan import Plan
 from bus.planning.signatures import Signature
@@ -72,7 +72,6 @@ def plan_endpoints(application: Application) -> list[Endpoint]:
     served = {("GET", OPENAPI_PATH): "the OpenAPI document"}
     for endpoint in endpoints:
         endpoint.plan = with_guessed_lanes(endpoint.plan, endpoint.source, application.catalog)
-        check_verdicts(endpoint.plan, application.warnings)
         key = endpoint.method, re.sub(r"\{\w+", "{", endpoint.path)
         if key in served:
             mistakes.append(
@@ -82,6 +81,9 @@ def plan_endpoints(application: Application) -> list[Endpoint]:
         served[key] = endpoint.plan.location
     if mistakes:
         raise ConfigurationException(mistakes)
+    plans = [endpoint.plan for endpoint in endpoints]
+    check_plans(plans, application, {e.plan: e.method for e in endpoints})
+    check_steps_are_used([each.home for each in found], application, plans)
     # /orders/open goes ahead of /orders/{id}, wherever the two were written.
     return sorted(endpoints, key=lambda e: [(":path}" in part, "{" in part) for part in e.path.split("/")])
 

@@ -31,7 +31,7 @@ class Methods(dict[type, Method]):
         return self.get(cls) or next((self[parent] for parent in cls.__mro__ if parent in self), None)
 
 
-class _Function(NamedTuple):
+class Function(NamedTuple):
     """A method, or one of the functions of a singledispatchmethod."""
 
     call: Any
@@ -54,23 +54,23 @@ class _Function(NamedTuple):
         return [(self.registered_for, any(wrapped for _, wrapped in annotated))]
 
 
-def _functions(cls: type, name: str) -> Iterator[_Function]:
+def variants_of(cls: type, name: str) -> Iterator[Function]:
     member = inspect.getattr_static(cls, name)
     if not isinstance(member, singledispatchmethod):
-        yield _Function(getattr(cls, name), inspect.isfunction(member))
+        yield Function(getattr(cls, name), inspect.isfunction(member))
         return
     # The base function comes last, so that it gets only the events that no other takes.
     for event, function in sorted(member.dispatcher.registry.items(), key=lambda item: item[0] is object):
         if not noted(function, "ignore"):
-            yield _Function(function.__get__(None, cls), inspect.isfunction(function), event)
+            yield Function(function.__get__(None, cls), inspect.isfunction(function), event)
 
 
-def _functions_named(cls: type, prefix: str) -> Iterator[_Function]:
+def _functions_named(cls: type, prefix: str) -> Iterator[Function]:
     for name in dir(cls):
         if name == prefix or name.startswith(prefix + "_"):
             method = getattr(cls, name, None)
             if callable(method) and not any(noted(m, "ignore") for m in (method, inspect.getattr_static(cls, name))):
-                yield from _functions(cls, name)
+                yield from variants_of(cls, name)
 
 
 def read_methods(cls: type, prefix: str, mistakes: list[str]) -> Methods:
@@ -107,7 +107,7 @@ def read_methods(cls: type, prefix: str, mistakes: list[str]) -> Methods:
 def read_constructor(cls: type, mistakes: list[str], *, starts_otherwise: bool) -> Methods:
     """The events that `__init__` takes. Empty if its argument is a part of the state instead."""
     methods = Methods()
-    for function in _functions(cls, "__init__"):
+    for function in variants_of(cls, "__init__"):
         if not function.on_instance or not function.parameters:
             continue
         first, *others = function.parameters
@@ -141,13 +141,13 @@ def _is_required(parameter: inspect.Parameter) -> bool:
     return parameter.default is parameter.empty and not is_variadic
 
 
-def _is_generated(cls: type, function: _Function, first: inspect.Parameter) -> bool:
+def _is_generated(cls: type, function: Function, first: inspect.Parameter) -> bool:
     """Whether dataclasses or attrs wrote it, so that its parameter is a field."""
     fields = [*getattr(cls, "__dataclass_fields__", ()), *(a.alias for a in getattr(cls, "__attrs_attrs__", ()))]
     return first.name in fields and function.call.__code__.co_filename.startswith("<")
 
 
-def _is_state(function: _Function, first: inspect.Parameter, accepted: list[tuple[Any, bool]]) -> bool:
+def _is_state(function: Function, first: inspect.Parameter, accepted: list[tuple[Any, bool]]) -> bool:
     """Whether the argument looks like `customer` in `self.customer = customer`, which a `create` passes in."""
     is_kept = not {first.name, f"_{first.name}"}.isdisjoint(function.call.__code__.co_names)
     has_own_default = first.default is not None and first.default is not first.empty

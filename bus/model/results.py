@@ -1,12 +1,14 @@
 """What a handler may return."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import datetime, timedelta
 from enum import Enum
-from typing import Any
+from typing import Any, Self, cast
 
 from msgspec import Struct
+
+from bus.codec.records import is_record
 
 
 class HandlerContinuation(Enum):
@@ -14,11 +16,18 @@ class HandlerContinuation(Enum):
     STOP = "stop"
 
 
-class Events(list[Any]):
+class _Records(list[Any]):
+    def __iadd__(self, added: object) -> Self:  # type: ignore[misc]
+        """`+=` takes one record as well as several. A pydantic model is iterable, so the class decides."""
+        self.extend([added] if is_record(type(added)) else cast("Iterable[Any]", added))
+        return self
+
+
+class Events(_Records):
     """Events to append to the handler's write aggregate or boundary."""
 
 
-class OutgoingMessages(list[Any]):
+class OutgoingMessages(_Records):
     """Messages to publish once the commit has succeeded."""
 
 

@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from bus.codec.annotations import name_of
 from bus.model.declarations import noted
 from bus.planning.plan import Load, Output, Step
+from bus.planning.protocols import fits, is_protocol
 from bus.planning.services import Provider
 from bus.planning.signatures import BadParameter, Parameter, Signature, signature_of
 
@@ -37,6 +38,15 @@ class Supplier(NamedTuple):
     """The key of the parameter's value, or None if it is not this supplier's. It may raise BadParameter."""
     pure: bool = True
     """False if a step could have an effect through the value."""
+    offers: Callable[[StepDraft], Sequence["Offer"]] = lambda _: ()
+    """What it has that a parameter may ask for by a Protocol."""
+
+
+class Offer(NamedTuple):
+    kind: Any
+    title: str
+    name: str | None = None
+    """A parameter of this name means this one, if several fit."""
 
 
 class Binder:
@@ -69,7 +79,7 @@ class Binder:
             elif key is not SKIP:
                 keywords[parameter.name] = key
         return Step(
-            *(signature.name, phase, function, instance, tuple(positional), MappingProxyType(keywords)),
+            *(signature.name, phase, signature, function, instance, tuple(positional), MappingProxyType(keywords)),
             *(tuple(draft.providers), tuple(outputs), tuple(draft.fetches), tuple(draft.requires)),
             *(tuple(draft.tolerates), blocking, pure),
         )
@@ -85,8 +95,25 @@ class Binder:
         for supplier in self._suppliers:
             if (key := supplier.key_for(parameter, draft)) is not None:
                 return key, supplier.pure
+        if (offer := self._fitting(parameter, draft)) is not None:
+            parts = parameter.parts._replace(types=(offer.kind,))
+            return self._supply(replace(parameter, annotation=offer.kind, parts=parts), draft)
         if parameter.has_default:
             return SKIP, True
         if parameter.annotation is None:
             raise BadParameter("which has no annotation. Arguments are chosen by type, so add one.")
         raise BadParameter(f"of type {name_of(parameter.annotation)}, which nothing {self._advice}")
+
+    def _fitting(self, parameter: Parameter, draft: StepDraft) -> Offer | None:
+        if not (protocols := [kind for kind in parameter.parts.types if is_protocol(kind)]):
+            return None
+        offers = (offer for supplier in self._suppliers for offer in supplier.offers(draft))
+        found = [offer for offer in offers if any(fits(offer.kind, kind) for kind in protocols)]
+        found = [offer for offer in found if offer.name == parameter.name] or found
+        if len(found) > 1 and not parameter.has_default:
+            names = [f"`{offer.name}`" for offer in found if offer.name]
+            raise BadParameter(
+                f"a {name_of(protocols[0])}, which {' and '.join(offer.title for offer in found)} each fit. "
+                f"Annotate it with the class that it means{', or name it ' * bool(names)}{' or '.join(names)}."
+            )
+        return found[0] if len(found) == 1 else None

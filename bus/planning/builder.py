@@ -3,52 +3,61 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, get_args, get_origin
+from typing import Any
 
-from bus.codec.annotations import is_subclass, location, split
+from bus.codec.annotations import is_subclass, location
 from bus.codec.records import is_record
 from bus.errors import ConfigurationException, ProblemDetails, collecting
 from bus.model.catalog import Catalog
 from bus.model.declarations import noted
 from bus.model.envelope import Envelope
-from bus.model.events import event_types
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
 from bus.model.results import CreationResponse, Events, Outgoing, SideEffect, StartStream
+from bus.planning.applicable import Found, applicable
 from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
-from bus.planning.loads import PlanData, marker_of
-from bus.planning.plan import ERROR, Output, Plan, Step, takes
+from bus.planning.loads import PlanData
+from bus.planning.outputs import outputs_of, with_untaken
+from bus.planning.plan import ERROR, Plan, Step, takes
+from bus.planning.protocols import fits
 from bus.planning.signatures import Parameter, Signature, method_signature
 from bus.planning.stream_ids import Source
 from bus.planning.suppliers import PER_MESSAGE, PlanContext, kind_of, own_objects, services
 from bus.postgres.statements import Connection
 from bus.store.session import Session
 
-Found = tuple[str, Signature]
-
 
 def build_plan(
     name: str, handle: Signature, home: Home, source: Source, middleware: Sequence[Middleware], context: PlanContext
 ) -> Plan:
     mistakes: list[str] = []
-    around = [m.cls for m in middleware if m.messages is None or is_subclass(source.message_type, m.messages)]
+    source.parameter = next((p.name for p in handle.parameters if source.takes_message(p)), None)
+    around = [m.cls for m in middleware if m.messages is None or any(fits(source.message_type, t) for t in m.messages)]
     layers = [_signatures(layer, mistakes) for layer in (*around, home)]
     # Middleware wraps the handler: first on the way in, last on the way out.
     found = [step for layer in layers for step in layer if step[0] in AHEAD]
     found += [step for layer in reversed(layers) for step in layer if step[0] not in AHEAD]
-    found = _applicable(found, source, context)
+    implied = _implied_aggregate(handle, home, source, mistakes)
+    found = applicable(found, handle, implied, around, source, context)
 
-    outputs = [_outputs(signature, context) if phase in AHEAD else [] for phase, signature in found]
+    outputs = [outputs_of(signature, context) if phase in AHEAD else [] for phase, signature in found]
     data = PlanData(source, context, [output for own in outputs for output in own])
-    data.declare(handle, mistakes, _implied_aggregate(handle, home, source, mistakes))
+    data.declare(handle, mistakes, implied)
     for _, signature in found:
         data.declare(signature, mistakes, {})
     binder = partial(_binder, source, data, context)
     bind, loads = binder(mistakes).bind, tuple(data.loads)
     steps = [bind(signature, phase, outputs=own) for (phase, signature), own in zip(found, outputs, strict=True)]
     main = bind(handle, "handle")
-    requires = (*main.requires, *(load for load in loads if load.required))
+    taken = {*(key for step in (main, *steps) for key in step.keys), *(load.query for load in loads)}
+    steps = [
+        with_untaken(step, taken, None if signature.owner in around else home, context)
+        for step, (_, signature) in zip(steps, found, strict=True)
+    ]
+    # What `after` needs is checked before `handle` does any work.
+    later = [each for step in steps if step.phase in ("after", "post_process") for each in step.requires]
+    requires = tuple(dict.fromkeys((*main.requires, *(load for load in loads if load.required), *later)))
     main = replace(main, requires=requires, fetches=tuple(load for load in loads if load.fetch))
     returned = tuple(handle.returned_types())
 
@@ -102,7 +111,7 @@ def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list
         "ReadAggregate(); if a service, call options.provide in `configure`; "
         "or return it, annotated, from a `load` step."
     )
-    suppliers = [Supplier(data.key_for), *own, services(context.providers), Supplier(error)]
+    suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers)]
     return Binder(source.suppliers(suppliers), advice, mistakes)
 
 
@@ -118,30 +127,6 @@ def _signatures(home: Home, mistakes: list[str]) -> list[Found]:
     return found
 
 
-def _applicable(found: list[Found], source: Source, context: PlanContext) -> list[Found]:
-    """Leave out the steps that name another message, and those that need only what such steps return."""
-
-    def names_another(signature: Signature) -> bool:
-        return any(
-            not source.takes_message(p)
-            and marker_of(p) is None
-            and p.parts.only not in context.providers
-            and any(is_subclass(m, kind) for kind, _ in event_types(p.annotation) for m in context.messages)
-            for p in signature.parameters
-        )
-
-    def returned_by(steps: Iterable[Found]) -> set[Any]:
-        return {kind for phase, s in steps if phase in AHEAD for output in _outputs(s, context) for kind in output.kind}
-
-    kept = [step for step in found if not names_another(step[1])]
-    while True:
-        gone = returned_by(step for step in found if step not in kept) - returned_by(kept)
-        still = [step for step in kept if not any(p.parts.only in gone for p in step[1].parameters)]
-        if len(still) == len(kept):
-            return kept
-        kept = still
-
-
 def _implied_aggregate(handle: Signature, home: Home, source: Source, mistakes: list[str]) -> dict[str, LoadMarker]:
     by_name = WriteAggregate() if isinstance(home, type) and home.__name__.endswith("AggregateHandler") else None
     marker = noted(handle.function, "aggregate") or _inherited(home, "aggregate", by_name)
@@ -151,27 +136,6 @@ def _implied_aggregate(handle: Signature, home: Home, source: Source, mistakes: 
     if not rest:
         mistakes.append(handle.mistake("is an aggregate handler. Give it the aggregate as its second parameter."))
     return {parameter.name: marker for parameter in rest[:1]}
-
-
-def _outputs(signature: Signature, context: PlanContext) -> list[Output]:
-    def is_data(kind: Any) -> bool:
-        if get_origin(kind) is tuple and Ellipsis not in get_args(kind):
-            return any(is_data(member) for item in get_args(kind) for member in split(item).types)
-        return kind is not Any and not is_subclass(kind, context.directives)
-
-    def output(annotation: Any, position: int | None, optional: bool) -> list[Output]:
-        parts = split(annotation)
-        data = tuple(t for t in parts.types if is_data(t))
-        may_lack = optional or parts.optional or len(data) < len(parts.types)
-        return [Output(data, signature.name, position, may_lack)] if data else []
-
-    whole = split(signature.returns)
-    for member in whole.types:
-        if get_origin(member) is tuple and Ellipsis not in get_args(member):
-            may_lack = whole.optional or len(whole.types) > 1
-            if found := [o for place, item in enumerate(get_args(member)) for o in output(item, place, may_lack)]:
-                return found
-    return output(signature.returns, None, False)
 
 
 def _in_data_order(steps: Sequence[Step], handle: Signature, mistakes: list[str]) -> tuple[Step, ...]:

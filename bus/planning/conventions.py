@@ -2,16 +2,27 @@
 
 import inspect
 from collections.abc import Iterator
+from contextlib import suppress
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
+from bus.errors import ConfigurationException
 from bus.model.declarations import noted
-from bus.planning.signatures import Signature, method_signature, signature_of
+from bus.planning.signatures import Signature, flatten, method_signature, signature_of
 
 AHEAD = ("before", "load", "validate")
 PHASES = (*AHEAD, "after", "post_process", "after_commit", "finally_")
 
 Home = type | ModuleType
+
+
+class DeclaredEndpoint(NamedTuple):
+    """Its plan is built only by a process that serves HTTP, so that the others load no web framework."""
+
+    home: Home
+    name: str
+    method: str
+    path: str
 
 
 def functions_of(home: Home) -> Iterator[tuple[str, Any]]:
@@ -56,3 +67,23 @@ def steps_of(home: Home) -> list[tuple[str, str]]:
     """Each step's phase and name. An endpoint is no step, even if it is called load_truck."""
     found = [(phase_of(n, home), n) for n, f in functions_of(home) if not is_marked(f) and not noted(f, "endpoints")]
     return sorted(((phase, name) for phase, name in found if phase), key=lambda step: PHASES.index(step[0]))
+
+
+def is_entry_point(home: Home, name: str, function: object) -> bool:
+    return is_marked(function) or bool(noted(function, "endpoints")) or (is_handle_name(name) and is_handler_home(home))
+
+
+def asked_in(home: Home) -> list[Any]:
+    """The types that its handlers, endpoints and steps take, without the plain ones that a URL may give."""
+    found = []
+    for name, function in functions_of(home):
+        if is_entry_point(home, name, function) or phase_of(name, home):
+            with suppress(ConfigurationException):  # Building the plan reports it.
+                kinds = [kind for p in signature_in(home, name).parameters for kind in p.parts.types]
+                found += [kind for kind in kinds if not (noted(function, "endpoints") and is_builtin(kind))]
+    return found
+
+
+def is_builtin(kind: Any) -> bool:
+    """Whether it is a type such as `str` or `list[str]`, which says nothing about what the value is for."""
+    return all(getattr(each, "__module__", "builtins") in ("builtins", "typing") for each in flatten(kind))

@@ -1,20 +1,14 @@
 """What a service does, as plain data for `bus describe` and the console. It needs no server."""
 
-import ast
-import inspect
-import textwrap
-from collections.abc import Callable, Iterator
-from typing import Any
-
 from msgspec import Struct
 
 from bus.codec.annotations import name_of
-from bus.codec.records import is_record
 from bus.model.declarations import names_of
 from bus.model.policies import DEFAULTS, ErrorPolicy
 from bus.planning.application import Application
 from bus.planning.builder import plain_records
 from bus.planning.plan import Load, Plan
+from bus.planning.source_code import constructed_by
 
 
 class StepDescription(Struct, frozen=True):
@@ -107,28 +101,11 @@ def describe_policies(application: Application) -> list[PolicyDescription]:
 
 def sent_by(application: Application, plan: Plan) -> list[type]:
     """No annotation says what is inside OutgoingMessages, so the steps' source is read as well."""
-    built = [cls for step in plan.steps for cls in _constructed(step.function)]
+    built = [cls for step in plan.steps for cls in constructed_by(step.function)]
     sent = [cls for cls in built if cls not in application.catalog.events or application.router.forwards(cls)]
     plain = plain_records(plan.returned_types)
     returned = [cls for cls in plain if not plan.plain_values_are_events or application.router.forwards(cls)]
     return [cls for cls in dict.fromkeys([*returned, *sent]) if application.router.has_destination(cls)]
-
-
-def _constructed(function: Callable[..., Any]) -> Iterator[type]:
-    function = inspect.unwrap(function)
-    try:
-        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-    except (OSError, TypeError, SyntaxError):
-        return
-
-    def resolve(node: ast.expr) -> Any:
-        if isinstance(node, ast.Attribute):
-            return inspect.getattr_static(resolve(node.value), node.attr, None)
-        return getattr(function, "__globals__", {}).get(node.id) if isinstance(node, ast.Name) else None
-
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and isinstance(cls := resolve(node.func), type) and is_record(cls):
-            yield cls
 
 
 def _describe_load(load: Load) -> LoadDescription:

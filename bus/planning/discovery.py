@@ -21,10 +21,22 @@ from bus.model.results import Events
 from bus.model.tags import tagged_fields
 from bus.planning.application import Application
 from bus.planning.builder import build_plan, is_ours, plain_records, with_guessed_lanes
-from bus.planning.checks import check_inheritance, check_names, check_plans
-from bus.planning.conventions import Home, functions_of, is_handle_name, is_handler_home, is_marked, signature_in
+from bus.planning.checks.names import check_names, check_steps_are_used
+from bus.planning.checks.results import check_plans
+from bus.planning.checks.service import check_inheritance, check_service
+from bus.planning.conventions import (
+    DeclaredEndpoint,
+    Home,
+    asked_in,
+    functions_of,
+    is_handle_name,
+    is_handler_home,
+    is_marked,
+    signature_in,
+)
 from bus.planning.loads import marker_of
 from bus.planning.plan import Plan
+from bus.planning.protocols import is_protocol
 from bus.planning.scan import scan
 from bus.planning.signatures import Signature, takes_record
 from bus.planning.stream_ids import Source
@@ -36,15 +48,6 @@ class Candidate(NamedTuple):
     home: Home
     signature: Signature
     source: Source
-
-
-class DeclaredEndpoint(NamedTuple):
-    """Its plan is built only by a process that serves HTTP, so that the others load no web framework."""
-
-    home: Home
-    name: str
-    method: str
-    path: str
 
 
 Finder = Callable[[Application, list[Any], list[str]], None]
@@ -66,7 +69,13 @@ def discover(
     found = [each for home in homes for each in _entry_points(home, mistakes)]
     candidates = [each for each in found if isinstance(each, Candidate)]
     messages = {c.source.message_type for c in candidates if c.source.message_type}
-    context = PlanContext(config.service.name, Catalog(), providers, per_process, messages, result_types, suppliers)
+    members = _members(modules)
+    records = [member for member in members if is_record(member) and not is_ours(member)]
+    serving = dict.fromkeys([*(each.home for each in found), *(each.cls for each in options._middleware)])
+    asked = [kind for home in serving for kind in asked_in(home)]
+    context = PlanContext(
+        config.service.name, Catalog(), providers, per_process, messages, result_types, suppliers, records, asked
+    )
     application = Application(config, options, context)
     application.declared += [each for each in found if isinstance(each, DeclaredEndpoint)]
 
@@ -74,16 +83,18 @@ def discover(
     for name, (home, signature, source) in zip(_names(candidates), candidates, strict=True):
         with collecting(mistakes):
             planned[build_plan(name, signature, home, source, options._middleware, context)] = source
-    members = _members(modules)
-    _learn_events(context, members, planned, mistakes)
+    _learn_events(application, members, planned, mistakes)
     for plan, source in planned.items():
         with collecting(mistakes):
             application.add_plan(with_guessed_lanes(plan, source, context.catalog))
     for find in finders:
         find(application, members, mistakes)
-    check_names(homes, application, mistakes)
+    check_names(homes, serving, application, mistakes)
     check_inheritance([(c.home, c.source.message_type) for c in candidates], application)
-    check_plans(application, mistakes)
+    check_service(application, mistakes)
+    if not mistakes:
+        check_plans(application.plans, application)
+        check_steps_are_used([c.home for c in candidates], application)
     if mistakes:
         raise ConfigurationException(mistakes)
     return application
@@ -141,6 +152,11 @@ def _message_types(signature: Signature) -> list[tuple[type, bool]]:
         )
     accepted = event_types(signature.parameters[0].annotation)
     for message, _ in accepted:
+        if is_protocol(message):
+            raise signature.error(
+                f"takes the Protocol {name_of(message)} first, which names no message. Take a union of the "
+                "messages, or make it a step of middleware, which serves every message that fits."
+            )
         if not is_record(message):
             raise signature.error(
                 f"takes a {name_of(message)} first. Make the message a msgspec.Struct or a dataclass, "
@@ -168,8 +184,13 @@ def _names(candidates: list[Candidate]) -> list[str]:
     return [name(c, qualified=uses[key] > 1) for c, key in zip(candidates, short, strict=True)]
 
 
-def _learn_events(context: PlanContext, members: list[Any], plans: Iterable[Plan], mistakes: list[str]) -> None:
-    catalog, messages = context.catalog, context.messages
+def _learn_events(application: Application, members: list[Any], plans: Iterable[Plan], mistakes: list[str]) -> None:
+    catalog, messages, router = application.catalog, application.context.messages, application.router
+
+    def is_message(cls: type) -> bool:
+        is_tagged_event = router.forwards(cls) and any(tagged_fields(cls))
+        return (cls in messages or bool(router.routes(*names_of(cls)))) and not is_tagged_event
+
     classes = [m for m in members if inspect.isclass(m) and not is_ours(m)]
     # A projection's `apply` methods, and those that it inherits, would make it look like an aggregate.
     claimed = {parent for cls in classes if noted(cls, "feature") for parent in cls.__mro__}
@@ -181,7 +202,7 @@ def _learn_events(context: PlanContext, members: list[Any], plans: Iterable[Plan
     for member in members:
         if noted(member, "upcaster") is not None:
             with collecting(mistakes):
-                catalog.add_upcaster(member)
+                catalog.add_upcaster(member, is_message)
     for plan in plans:
         are_events = plan.plain_values_are_events and Events not in plan.returned_types
         appended = [c for c in plain_records(plan.returned_types) if are_events and c not in catalog.aggregates]

@@ -8,7 +8,7 @@ from bus.codec.annotations import Parts, is_subclass, split
 from bus.errors import ConfigurationException
 from bus.model.markers import AggregateMarker, LoadMarker, ReadAggregate
 from bus.model.streams import EventBoundary, EventStream
-from bus.planning.binder import SKIP, StepDraft
+from bus.planning.binder import SKIP, Offer, StepDraft
 from bus.planning.plan import Load, Output
 from bus.planning.signatures import BadParameter, Parameter, Signature
 from bus.planning.stream_ids import Source, key_lane, stream_lane
@@ -24,7 +24,7 @@ def marker_of(parameter: Parameter) -> LoadMarker | None:
     return None
 
 
-def _state_of(parameter: Parameter) -> tuple[Parts, bool]:
+def state_of(parameter: Parameter) -> tuple[Parts, bool]:
     """The aggregate that a parameter would take, and whether it takes it bare rather than in a handle."""
     kind = parameter.parts.only
     if get_origin(kind) in (EventStream, EventBoundary):
@@ -67,11 +67,11 @@ class PlanData:
                 mistakes.append(signature.mistake(f"takes `{parameter.name}`, which {error}"))
             except ConfigurationException as error:
                 mistakes += error.mistakes
-            self._broken |= {(signature.function, parameter.name), _state_of(parameter)[0].only}
+            self._broken |= {(signature.function, parameter.name), state_of(parameter)[0].only}
 
     def _load(self, parameter: Parameter, marker: LoadMarker) -> Load:
         supplier = next(each for each in self._context.state_suppliers if isinstance(marker, each.marker))
-        state, bare = _state_of(parameter)
+        state, bare = state_of(parameter)
         if not isinstance(state.only, type) or state.only in (EventStream, EventBoundary):
             raise BadParameter("has no aggregate class. Annotate it as Order or EventStream[Order].")
         if not bare and (kind_of(parameter) is not supplier.handle or isinstance(marker, ReadAggregate)):
@@ -90,7 +90,7 @@ class PlanData:
         return load
 
     def key_for(self, parameter: Parameter, step: StepDraft) -> Any:
-        state, bare = _state_of(parameter)
+        state, bare = state_of(parameter)
         place = (step.signature.function, parameter.name)
         if place in self._broken:
             return SKIP
@@ -106,13 +106,28 @@ class PlanData:
         if len(found) > 1:
             raise BadParameter(_ambiguous(found))
         [origin] = found
-        if isinstance(origin, Load) and origin.fetch and step.phase != "finally_":
+        # `required=False` speaks only for the parameter that it is written on.
+        marker = self._declared[place].marker if place in self._declared else None
+        allows_none = state.optional or parameter.parts.optional or parameter.defaults_to_none
+        if isinstance(origin, Output):
+            (step.tolerates if allows_none else step.requires).append(origin)
+            return origin
+        if origin.fetch and step.phase != "finally_":
             step.fetches.append(origin)
-        if state.optional or parameter.parts.optional or step.phase == "finally_":
+        if allows_none:
             step.tolerates.append(origin)
-        elif origin.required if isinstance(origin, Load) else origin.optional:
+        elif origin.may_give_blank and step.phase != "finally_":  # That may run before the boundary is loaded.
+            return origin.or_blank(bare=bare)
+        elif marker is None or marker.required is not False:
             step.requires.append(origin)
         return origin if bare else origin.handle
+
+    def offers(self, step: StepDraft) -> list[Offer]:
+        if step.phase == "__init__":
+            return []
+        outputs = [o for o in self._outputs if o.step != step.signature.name and len(o.kind) == 1]
+        states = [Offer(x.aggregate.cls, f"the aggregate {x.aggregate.cls.__name__}", x.name) for x in self.loads]
+        return states + [Offer(o.kind[0], f"the result of {o.step}") for o in outputs]
 
     def _outputs_for(self, parameter: Parameter, step: str) -> list[Output]:
         wanted = parameter.parts.types

@@ -9,7 +9,9 @@ from bus.model.aggregates import AggregateType
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.policies import ErrorPolicy
 from bus.model.streams import EventBoundary
+from bus.model.unit import UnitOfWork
 from bus.planning.services import Provider
+from bus.planning.signatures import Signature
 from bus.store.changes import Changes
 
 MESSAGE = "message"
@@ -35,6 +37,7 @@ class Output:
     position: int | None
     """Its place in the returned tuple, or None if it is the whole result."""
     optional: bool
+    """Whether its annotation allows None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,8 @@ class Load:
     read_version: Reader | None = None
     query: Output | None = None
     fetch: Callable[[Changes, Any], Awaitable[EventBoundary[Any]]] | None = None
+    state_after: Callable[[Any, UnitOfWork], Any] | None = None
+    """Given the handle that `fetch` gave, the state after the unit's events."""
 
     @cached_property
     def write(self) -> WriteAggregate | None:
@@ -72,11 +77,20 @@ class Load:
         """The key of its EventStream or EventBoundary. The load itself is the key of the bare state."""
         return (self,)
 
+    @property
+    def may_give_blank(self) -> bool:
+        return self.fetch is not None and self.optional and not self.required and self.aggregate.can_be_blank
+
+    def or_blank(self, *, bare: bool) -> tuple["Load", bool]:
+        """For an optional boundary, the key of a state or a handle that has a new state in place of None."""
+        return (self, bare)
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
     name: str
     phase: str
+    signature: Signature
     function: Callable[..., Any]
     instance: "Step | None"
     """For an instance method, the step that constructs the instance."""
@@ -93,6 +107,10 @@ class Step:
     blocking: bool
     pure: bool
     """Whether it is a plain function that is given nothing through which it could have an effect."""
+    untaken: tuple[Output, ...] = ()
+    """The outputs that no step takes."""
+    verdicts: tuple[Output, ...] = ()
+    """Those of them that may be a refusal. They are treated like a result that has no annotation."""
 
     @property
     def keys(self) -> list[Any]:

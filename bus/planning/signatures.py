@@ -28,6 +28,7 @@ class Parameter:
     parts: Parts
     has_default: bool
     keyword_only: bool
+    defaults_to_none: bool
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,14 @@ class Signature:
 
     def returned_types(self) -> Iterator[Any]:
         """Every type in the result's annotation, inside tuples, lists and generators too."""
-        return _flatten(self.returns)
+        return flatten(self.returns)
 
 
-def _flatten(annotation: Any) -> Iterator[Any]:
+def flatten(annotation: Any) -> Iterator[Any]:
     for member in split(annotation).types:
         if get_origin(member) in _COLLECTIONS:
             for argument in get_args(member):
-                yield from _flatten(argument)
+                yield from flatten(argument)
         elif member is not Ellipsis:
             yield Any if member in _COLLECTIONS or member is object else member
 
@@ -93,6 +94,7 @@ def signature_of(function: Callable[..., Any], owner: type | None = None, needs_
             split(hints[p.name]) if p.name in hints else Parts((), False, ()),
             p.default is not p.empty,
             p.kind is p.KEYWORD_ONLY,
+            p.default is None,
         )
         for p in declared
         if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)

@@ -13,7 +13,7 @@ from bus.model.aggregates import AggregateType
 from bus.model.events import Event, event_types
 from bus.model.identity import id_parser, id_text, is_strong
 from bus.model.markers import AggregateMarker, Identity, NaturalKey
-from bus.planning.binder import StepDraft, Supplier
+from bus.planning.binder import Offer, StepDraft, Supplier
 from bus.planning.plan import MESSAGE, Load, Reader
 from bus.planning.signatures import BadParameter, Parameter
 from bus.text.spelling import did_you_mean
@@ -30,6 +30,8 @@ class Source:
         self.name = message_type.__name__ if message_type else "the request"
         self.members: dict[str, Any] = _members_of(message_type) if message_type else {}
         """The annotation of each field and property."""
+        self.parameter: str | None = None
+        """What the handler calls the message."""
 
     def reader(self, member: str) -> Reader:
         if member == _EVENT_STREAM:
@@ -44,7 +46,10 @@ class Source:
 
     def suppliers(self, others: list[Supplier]) -> list[Supplier]:
         """The suppliers of a plan, with its own among them, in the order that they are asked."""
-        return [*others, Supplier(self._message_key)]
+        return [*others, Supplier(self._message_key, offers=self._offers)]
+
+    def _offers(self, _step: StepDraft) -> list[Offer]:
+        return [Offer(self.message_type, f"the message {self.name}", self.parameter)] if self.message_type else []
 
     def _message_key(self, parameter: Parameter, _step: StepDraft) -> Any:
         if not self.takes_message(parameter):

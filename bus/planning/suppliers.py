@@ -12,7 +12,7 @@ from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker
 from bus.model.options import Provided
 from bus.model.results import HandlerContinuation, Outgoing
-from bus.planning.binder import Binder, StepDraft, Supplier
+from bus.planning.binder import Binder, Offer, StepDraft, Supplier
 from bus.planning.plan import Load, Output
 from bus.planning.services import Provider
 from bus.planning.signatures import BadParameter, Parameter
@@ -36,6 +36,10 @@ class PlanContext:
     result_types: Mapping[type, bool]
     """What the bus acts on when a step returns it, and whether that is pure."""
     state_suppliers: Sequence["StateSupplier"]
+    records: Sequence[type]
+    """The Structs, dataclasses and models that the scanned modules define or import."""
+    asked: Sequence[Any]
+    """The types that any handler, endpoint or step takes."""
 
     @cached_property
     def directives(self) -> tuple[type, ...]:
@@ -75,7 +79,11 @@ def services(providers: Mapping[Any, Provider]) -> Supplier:
             step.providers.append(provider)
         return provider
 
-    return Supplier(key_for, pure=False)
+    def offers(step: StepDraft) -> list[Offer]:
+        others = [kind for kind, provider in providers.items() if provider.signature is not step.signature]
+        return [Offer(kind, f"the service {name_of(kind)}") for kind in others]
+
+    return Supplier(key_for, False, offers)
 
 
 def link_providers(provided: dict[Any, Provided], per_process: set[type], mistakes: list[str]) -> dict[Any, Provider]:

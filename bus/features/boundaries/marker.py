@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from bus.codec.annotations import location, split
-from bus.features.boundaries.load import aggregate_of, load_boundary
+from bus.features.boundaries.load import LoadedBoundary, aggregate_of, load_boundary
 from bus.features.boundaries.query import EventTagQuery
 from bus.model.identity import id_text
 from bus.model.markers import LoadMarker, OnMissing, Tag
@@ -42,7 +42,9 @@ def boundary_load(load: Load, source: Source, earlier: Sequence[Load], outputs: 
         if isinstance(marker, Tag)
     )
     fetch = partial(load_boundary, load.aggregate, blank_if_empty=not load.optional and not load.required)
-    return replace(load, mode="boundary", lanes=lanes, query=queries[0], fetch=fetch)
+    return replace(
+        load, mode="boundary", lanes=lanes, query=queries[0], fetch=fetch, state_after=LoadedBoundary.state_after
+    )
 
 
 def _lane(tag: Tag, read: Reader, call: Incoming) -> Hashable:

@@ -1,6 +1,8 @@
 """Reading projection and subscription classes once, at start-up, and collecting their mistakes."""
 
+import inspect
 from dataclasses import replace
+from functools import singledispatchmethod
 from typing import Any
 
 from bus.codec.annotations import location, name_of
@@ -10,12 +12,14 @@ from bus.features.projections.declare import Applier, Declared, Projection
 from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.envelope import Envelope
 from bus.model.events import event_types
-from bus.model.methods import may_be_event
+from bus.model.methods import may_be_event, variants_of
 from bus.planning.application import Application
 from bus.planning.binder import Binder, StepDraft, Supplier
+from bus.planning.checks.applied import Applied
 from bus.planning.conventions import functions_of, is_handle_name
 from bus.planning.plan import MESSAGE
-from bus.planning.signatures import BadParameter, Parameter, Signature, method_signature
+from bus.planning.signatures import BadParameter, Parameter, Signature, method_signature, signature_of
+from bus.planning.source_code import is_placeholder
 from bus.planning.suppliers import PlanContext, kind_of, own_objects, services
 from bus.postgres.statements import Connection
 from bus.store.session import Session
@@ -37,6 +41,7 @@ def find_projections(application: Application, members: list[Any], mistakes: lis
                 f'{location(member)}. Rename one, or give it @named("...").'
             )
     application.declared += by_name.values()
+    application.declared += [Applied(each.cls, each.event_classes) for each in by_name.values()]
     application.index_sources += [projection.indexes for projection in by_name.values()]
     application.declared += [
         Projection(a.name, "snapshots", a.lifecycle, a.cls, f"snapshots {a.name}", schema, a.event_classes)
@@ -71,10 +76,14 @@ class _Planner:
         )
         planned.from_now = from_now
         before = len(self._mistakes)
+        registered = self._add_dispatched(planned)
         for method, function in functions_of(cls):
+            if getattr(function, "__func__", function) in registered:
+                continue
             with collecting(self._mistakes):
-                if method == "apply" or method.startswith("apply_"):
-                    self._add_applier(planned, method_signature(cls, method))
+                if _is_apply(method):
+                    signature = method_signature(cls, method)
+                    self._add_applier(planned, signature, _annotated_events(signature))
                 elif method in ("setup", "reset"):
                     setattr(planned, method, self._bind(method_signature(cls, method), method))
                 elif meant := _meant(method):
@@ -89,9 +98,28 @@ class _Planner:
         planned.event_classes = list(planned.appliers)
         return planned
 
-    def _add_applier(self, planned: Projection, signature: Signature) -> None:
-        first = signature.parameters[0] if signature.parameters else None
-        accepted = event_types(first.annotation) if first and first.annotation and not first.keyword_only else []
+    def _add_dispatched(self, planned: Projection) -> list[Any]:
+        """Add the functions of each `@singledispatchmethod apply`, and give them."""
+        cls, functions = self._cls, []
+        for name in filter(_is_apply, dir(cls)):
+            member = inspect.getattr_static(cls, name)
+            if not isinstance(member, singledispatchmethod) or noted(member, "ignore") or noted(member.func, "ignore"):
+                continue
+            for variant in variants_of(cls, name):
+                functions.append(function := getattr(variant.call, "__func__", variant.call))
+                with collecting(self._mistakes):
+                    signature = signature_of(variant.call, cls, variant.on_instance)
+                    accepted = variant.accepted(cls) or [(object, False)]
+                    if variant.registered_for is object:
+                        # Every stream's events come here, so a base that only raises would stop it at the first.
+                        if is_placeholder(function) and not any(is_record(event) for event, _ in accepted):
+                            continue
+                        if not (accepted := [each for each in accepted if each[0] not in planned.appliers]):
+                            continue
+                    self._add_applier(planned, signature, accepted)
+        return functions
+
+    def _add_applier(self, planned: Projection, signature: Signature, accepted: list[tuple[Any, bool]]) -> None:
         if not accepted or not all(may_be_event(cls) for cls, _ in accepted):
             raise signature.error(
                 "does not say which events it takes. Annotate its first parameter with an event class "
@@ -119,6 +147,15 @@ class _Planner:
 
 
 _NO_SENDING = "but a projection sends nothing, since a rebuild would send it again. Use a @subscription."
+
+
+def _is_apply(method: str) -> bool:
+    return method == "apply" or method.startswith("apply_")
+
+
+def _annotated_events(signature: Signature) -> list[tuple[Any, bool]]:
+    first = signature.parameters[0] if signature.parameters else None
+    return event_types(first.annotation) if first and first.annotation and not first.keyword_only else []
 
 
 def _meant(method: str) -> str | None:
