@@ -13,6 +13,7 @@ from bus.handling.apply_results import Returned
 from bus.handling.call import Call
 from bus.handling.call_step import StepHost, drive
 from bus.handling.decide import Decision
+from bus.handling.dropped import sent_late
 from bus.handling.respond import response_of, store_response
 from bus.model.unit import Handled, InboxKey, InboxMark, StreamState, UnitOfWork
 from bus.planning.plan import ERROR, Step
@@ -104,7 +105,7 @@ class Attempt:
         answer = None
         if call.awaits_response:
             if decision.stop is None:
-                self.response = response_of(call, decision.response, decision.streams, changes, unit)
+                self.response = response_of(call, decision.response, decision.streams, decision.values, changes, unit)
             answer = store_response(call, problem or self.response, unit)
         if not call.repeatable and unit.empty and changes.transaction is None:
             return unit  # A query or a refusal under `invoke` has nothing to commit.
@@ -166,10 +167,12 @@ class Attempt:
         """The outcome is settled, so a failure here is only logged: running the handler again would be wrong."""
         runner = self.decision.runner
         for step in steps:
+            if not self.decision.can_run(step):
+                continue
             runner.time_left = self._host.time_limit
             try:
                 with self.span.child(step.name):
-                    outgoing = Returned(await runner.call(step), self._host.result_types).outgoing
+                    outgoing = sent_late(step, Returned(await runner.call(step), self._host.result_types))
                 if outgoing and self.error is None:
                     later = Changes(self.changes.store)
                     later.cause = self.envelope
