@@ -151,5 +151,6 @@ def test_a_message_and_an_event_may_share_a_name(service):
 
 
 def test_a_route_for_a_misspelt_outgoing_message_is_a_warning(service):
-    [warning] = service(["handlers"], route=[{"message": "SendReciept", "queue": "q"}]).client()._application.warnings
-    assert "Did you mean 'SendReceipt'" in warning
+    warnings = service(["handlers"], route=[{"message": "SendReciept", "queue": "q"}]).client()._application.warnings
+    assert "Did you mean 'SendReceipt'" in warnings[0]
+    assert any("sends SendReceipt, which has no route" in warning for warning in warnings)

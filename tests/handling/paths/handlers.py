@@ -5,7 +5,7 @@ import threading
 from contextvars import ContextVar
 from datetime import timedelta
 from types import SimpleNamespace
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import asyncpg
 from msgspec import Struct
@@ -258,6 +258,25 @@ class RebookHandler:
         return Reply(stays.aggregate.count)
 
 
+class BookForTwo(Struct):
+    room: str
+    guest: Annotated[str, Tag("guest")]
+    companion: str
+
+
+class BookForTwoHandler:
+    def load(self, command: BookForTwo) -> EventTagQuery:
+        return EventTagQuery.for_tag("guest", command.guest)
+
+    def validate(self, stays: Stays) -> ProblemDetails | None:
+        return None if stays.count else ProblemDetails(detail=f"{stays.count} stays are too few", status=409)
+
+    @post("/BookForTwo")
+    def handle(self, command: BookForTwo, stays: Annotated[Stays | None, BoundaryModel()]):
+        stays.count = -999  # On the handler's own copy, so it must show nowhere.
+        return Booked(command.room, command.guest), Booked(command.room, command.companion), UpdatedAggregate()
+
+
 # What a handler returns
 
 
@@ -282,8 +301,17 @@ class SqlEffect(Effect):
         await write_note(connection, self.about, "effect")
 
 
+def added(id):
+    events, messages = Events(), OutgoingMessages()
+    events += Moved(1)
+    events += [Moved(2)]
+    messages += Notice(id, "added")
+    return events, messages
+
+
 FORMS = {
     "None": lambda id: None,
+    "+=": added,
     "Events": lambda id: Events([Moved(1), Moved(2)]),
     "tuple": lambda id: (Moved(1), Moved(2)),
     "list": lambda id: [Moved(1), None, Moved(2)],
@@ -444,6 +472,52 @@ class ChargeHandler:
 
     def after(self, command: Charge) -> OutgoingMessages:
         return OutgoingMessages([Notice(command.id, "after")])
+
+
+class Vet(Command): ...
+
+
+class VetHandler:
+    def before(self, command: Vet) -> list[ProblemDetails]:
+        return [ProblemDetails(detail="Negative", status=422)] if command.amount < 0 else []
+
+    def validate(self, command: Vet, account: Account) -> list[str]:
+        return ["Too much"] if command.amount > account.balance else []
+
+    @post("/Vet")
+    def handle(self, command: Vet, account: Annotated[Account | None, WriteAggregate()]) -> Moved:
+        return Moved(1)
+
+    def finally_(self, command: Vet, account: Account):
+        running.calls.append((command.id, f"finally_ {account.balance}"))
+
+
+class HasAmount(Protocol):
+    amount: int
+
+
+class HasBalance(Protocol):
+    balance: int
+
+
+class HasFactor(Protocol):
+    factor: int
+
+
+class HasCents(Protocol):
+    cents: int
+
+
+class Fit(Command): ...
+
+
+class FitHandler:
+    def load(self, message: HasAmount, state: HasBalance, rates: HasFactor) -> Fee:
+        return Fee(message.amount * state.balance * rates.factor)
+
+    @post("/Fit")
+    def handle(self, command: Fit, account: Writing, fee: HasCents) -> Moved:
+        return Moved(fee.cents)
 
 
 class Walk(Struct):

@@ -2,6 +2,7 @@
 
 from bus import (
     Archived,
+    BusException,
     ConcurrencyException,
     DuplicateNaturalKeyException,
     NoRouteException,
@@ -23,6 +24,7 @@ from tests.handling.paths.domain import (
     Paid,
     Receipt,
     Scored,
+    Stays,
     Tank,
     Unrouted,
 )
@@ -131,6 +133,12 @@ CASES = [
     Case("a required EventBoundary", {}, [do.Rebook(A, "~g"), do.Book(A, "~g"), do.Rebook(A, "~g")],
          answers=[Problem(404, "A stranger"), None, 1], events={A: [Booked(A, "~g")] * 2},
          tags=[("guest:~g", A, 1), ("room:~a", A, 1), ("guest:~g", A, 2), ("room:~a", A, 2)]),
+    Case("a boundary's state after the events that match", {A: [Booked(A, "~g")]}, [do.BookForTwo(A, "~g", "~h")],
+         answers=[Stays(2)], events={A: [Booked(A, "~g"), Booked(A, "~h")]},
+         tags=[("guest:~g", A, 1), ("room:~a", A, 1), ("guest:~g", A, 2), ("room:~a", A, 2),
+               ("guest:~h", A, 3), ("room:~a", A, 3)]),
+    Case("a step gets a new state where the handler gets None", {}, [do.BookForTwo(A, "~g", "~g")],
+         answers=[Problem(409, "0 stays are too few")]),
 
     # What a handler returns
     Case("returns a plain event", TEN, [do.Plain(A, 1), do.Plain(A, 2)], events=moved(1, 2)),
@@ -139,6 +147,7 @@ CASES = [
     returning("tuple", adds=[Moved(1), Moved(2)]),
     returning("list", adds=[Moved(1), Moved(2)]),
     returning("Events and a plain message", adds=[Moved(1)], sent=notices("plain")),
+    returning("+=", adds=[Moved(1), Moved(2)], sent=notices("added")),
     returning("OutgoingMessages", adds=[Moved(1)], sent=notices(1, 2)),
     returning("delay", adds=[Moved(1)], scheduled=notices("later"), hours=[(A, 2)]),
     returning("Reply", adds=[Moved(1)], answer=Receipt(7)),
@@ -221,6 +230,13 @@ CASES = [
     Case("pure steps", TEN, [do.Charge(A, 6), do.Charge(A, 6), do.Charge(A, 0), do.Charge(A, 4)],
          answers=[None, Problem(400, "Too dear"), Raises(RequiredDataMissingException), None],
          events=moved(-6, -4), sent=notices("before", "after") * 2),
+    Case("a step that takes Account never gets None", {}, [do.Vet(A), do.Upsert(A, 4), do.Vet(A)],
+         answers=[NOT_FOUND, None, None], events={A: [Opened(), Moved(4), Moved(1)]}, calls=called("finally_ 4")),
+    Case("a complaint from validate", TEN, [do.Vet(A, 11), do.Vet(A, 10)], answers=[Raises(BusException), None],
+         events=moved(1), calls=called("finally_ 10", "finally_ 10")),
+    Case("a list of problems from before", TEN, [do.Vet(A, -1)],
+         answers=[Problem(422, "Negative")], calls=called("finally_ 10")),
+    Case("parameters typed by Protocols", TEN, [do.Fit(A, 2)], events=moved(60)),
     Case("every step", TEN, amid(do.Walk(A)),
          events=moved(5, 1, -5), sent=notices("committed", 11), calls=called(*STEPS)),
     *(Case(f"a stop in {step}", TEN, [do.Walk(A, stop_in=step)],
