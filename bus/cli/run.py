@@ -13,7 +13,7 @@ from bus.cli.options import config_option, configured
 from bus.cli.signals import on_signals
 from bus.errors import BusException, ConfigurationException
 from bus.planning.application import Application
-from bus.planning.discovery import DeclaredEndpoint
+from bus.planning.conventions import DeclaredEndpoint
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
 from bus.telemetry.setup import telemetry
