@@ -74,9 +74,10 @@ class Attempt:
     async def load(self, inbox: Sequence[InboxKey]) -> dict[InboxKey, StoredMark]:
         """One round trip for every stream of the plan, and for which of the messages have been handled."""
         call, changes = self.call, self.changes
-        # A stream whose id is None is simply missing.
-        ids = [(load, load.read_id(call)) for load in call.plan.streams if load.read_id]
-        refs = {load: changes.store.ref(load.aggregate, id, by_key=load.by_key) for load, id in ids if id is not None}
+        refs = {}  # A stream whose id is None is simply missing.
+        for load in call.plan.streams:
+            if load.read_id and (id := load.read_id(call)) is not None:
+                refs[load] = changes.store.ref(load.aggregate, id, by_key=load.by_key)
         with self.span.child("load") as span:
             if call.plan.exclusive:
                 # Its other write streams too, or two such handlers could each wait for the other at commit.
@@ -126,7 +127,7 @@ class Attempt:
             self.span.trace_id,
             [(w.stream_id, w.expected + 1, w.version) for w in unit.streams.values() if w.version > w.expected],
             [(sent.message_id, sent.message_type) for sent in unit.envelopes],
-            call.checksum,
+            call.checksum if call.repeatable else None,
         )
         # Whoever is turned away for who they are may sign in and ask again, and must not use up another's id.
         is_turned_away = problem and problem.status in (401, 403) and call.awaits_response and call.repeatable

@@ -2,19 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
-from enum import Enum, auto
 from itertools import islice
+from typing import Literal
 
 from bus.handling.call import Call
 from bus.planning.plan import Reader
 
-
-class _Use(Enum):
-    ALONE = auto()
-    SHARED = auto()
-    """Beside other sharers, and in order with everybody else."""
-    BEHIND = auto()
-    """It waits for the writers ahead of it, but holds up nobody."""
+_Use = Literal["alone", "shared", "behind"]
+"""A sharer runs beside other sharers, in order with the rest. One that is "behind" waits, but holds up nobody."""
 
 
 class Job:
@@ -32,11 +27,11 @@ class Job:
         if plan.read_lanes:
             # A queued command that only reads is still one of its stream's commands. Many that write elsewhere may
             # all read one stream, and must not take turns for that. A caller's query has no place in a queue.
-            self._add(plan.read_lanes, _Use.BEHIND if call.invoked else _Use.SHARED if plan.write_lanes else _Use.ALONE)
-        self.stream = self._add(plan.write_lanes, _Use.ALONE)
+            self._add(plan.read_lanes, "behind" if call.invoked else "shared" if plan.write_lanes else "alone")
+        self.stream = self._add(plan.write_lanes, "alone")
         """The lane of the stream that it writes, if there is just one."""
         if call.repeatable:
-            self.uses[call.inbox_key] = _Use.ALONE  # A repeat waits, and then finds the first in the inbox.
+            self.uses[call.inbox_key] = "alone"  # A repeat waits, and then finds the first in the inbox.
 
     def _add(self, lanes: Iterable[Reader], use: _Use) -> Hashable:
         key = None
@@ -57,10 +52,10 @@ class _Lane:
         self.waiting: deque[Job] = deque()
 
     def admits(self, use: _Use) -> bool:
-        return not self.holders or (self.use is _Use.SHARED and use is not _Use.ALONE)
+        return not self.holders or (self.use == "shared" and use != "alone")
 
     def admit(self, job: Job, use: _Use) -> None:
-        if use is not _Use.BEHIND:
+        if use != "behind":
             self.holders.add(job)
             self.use = use
 
@@ -74,7 +69,7 @@ class Lanes:
     def enter(self, job: Job) -> None:
         for key, use in job.uses.items():
             if (lane := self._lanes.get(key)) is None:
-                if use is not _Use.BEHIND:
+                if use != "behind":
                     self._lanes[key] = _Lane(job, use)
             elif not lane.waiting and lane.admits(use):
                 lane.admit(job, use)

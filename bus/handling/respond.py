@@ -35,7 +35,9 @@ def asks_for_list(call: Call, values: list[Any], directives: tuple[type, ...]) -
 def pick_response(call: Call, plain: list[Any], are_events: bool, store: Store) -> tuple[Reply | None, list[Any]]:
     """The response among a handler's plain values, and those that are still to be stored or sent."""
     asked_name = call.envelope.headers.get(RESPONSE_TYPE_HEADER)
-    found = [v for v in plain if is_subclass(type(v), call.response_type) or names_of(type(v))[0] == asked_name]
+    found = []
+    if call.response_type or asked_name:
+        found = [v for v in plain if is_subclass(type(v), call.response_type) or names_of(type(v))[0] == asked_name]
     if not found and not are_events:
         found = [value for value in plain if not store.router.has_destination(type(value))]
     if not found:

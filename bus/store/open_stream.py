@@ -17,6 +17,7 @@ class OpenStream:
         self.id = stream_id
         self.head: StreamState | None = None
         """Where it stood when it was loaded. None until then."""
+        self.version = 0
         self.states: dict[AggregateType, Any] = {}
         """At `head`. Shared with the cache, so never changed and never handed out."""
         self.unsaved: list[tuple[str, bytes]] = []
@@ -32,13 +33,9 @@ class OpenStream:
         self.always_check = False
         self._catalog = catalog
 
-    @property
-    def version(self) -> int:
-        return self.head.version if self.head else 0
-
     def move_to(self, latest: StreamState, aggregate: AggregateType | None) -> None:
         if self.head is None or not self.head.is_at(latest):
-            self.head, self.states = latest, {}
+            self.head, self.version, self.states = latest, latest.version, {}
         elif latest.weight > self.head.weight:
             self.head = replace(self.head, weight=latest.weight)
         if aggregate is not None:
@@ -65,10 +62,7 @@ class OpenStream:
     def owner(self, appended: Sequence[type]) -> AggregateType | None:
         """Whose snapshot and natural key go with it, and must take its new events, whichever class it was read as."""
         recorded = self.head.owner if self.head else None
-        for aggregate in self.handles:
-            if aggregate.name == recorded:
-                return aggregate
-        if (named := self._catalog.aggregate_named(recorded)) or self.is_ownerless:
+        if (named := self.fetched_as_recorded() or self._catalog.aggregate_named(recorded)) or self.is_ownerless:
             return named
         starter, chosen = self._starter(), self.chosen
         # One with a key or an inline snapshot goes first, since the commit must keep those.
@@ -80,6 +74,12 @@ class OpenStream:
         guesses = [self._catalog.started_by(event) for event in dict.fromkeys(appended)]
         kept = next((guess for guess in guesses if guess and guess.kept_in_commit), None)
         return kept or (None if self.version else guesses[0])
+
+    def fetched_as_recorded(self) -> AggregateType | None:
+        for aggregate in self.handles:
+            if self.head is not None and aggregate.name == self.head.owner:
+                return aggregate
+        return None
 
     @property
     def chosen(self) -> AggregateType | None:

@@ -33,7 +33,7 @@ async def stage(changes: Changes) -> UnitOfWork:
     """The changes stay as they are, so they can be staged again."""
     unit = UnitOfWork(messages=changes.messages.copy(), dead_letters=changes.dead_letters.copy())
     if changes.appends:
-        owners = await _load_owners(changes)
+        owners = _known_owners(changes) or await _load_owners(changes)
         for stream, events in _number_events(changes, unit).items():
             _stage_stream(changes.store, unit, stream, events, owners[stream])
     for write in changes.writes:
@@ -45,6 +45,16 @@ async def stage(changes: Changes) -> UnitOfWork:
     for message in unit.messages:
         unit.size += len(message.envelope.body)
     return unit
+
+
+def _known_owners(changes: Changes) -> _Owners | None:
+    """The usual case, which needs no load: each stream was fetched for writing as the aggregate that it records."""
+    owners: _Owners = {}
+    for append in changes.appends:
+        if (owner := append.stream.fetched_as_recorded()) is None:
+            return None
+        owners[append.stream] = owner
+    return owners
 
 
 async def _load_owners(changes: Changes) -> _Owners:

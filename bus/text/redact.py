@@ -45,7 +45,8 @@ def masked_headers(headers: Mapping[str, str]) -> dict[str, str]:
 
 def hide_credentials(headers: Mapping[str, str]) -> None:
     """For the rest of the current context, `redact` also hides the values of these headers' credentials."""
-    _at_hand.set((*_at_hand.get(), headers))
+    if headers:
+        _at_hand.set((*_at_hand.get(), headers))
 
 
 @contextmanager

@@ -132,5 +132,6 @@ def _append(changes: Changes, event: object) -> None:
             changes.append(stream, event)
             return
     stream = changes.open(new_id())
-    stream.head, stream.is_ownerless = StreamState(stream.id), True
+    stream.move_to(StreamState(stream.id), None)
+    stream.is_ownerless = True
     changes.append(stream, event)
