@@ -16,7 +16,7 @@ from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.open_stream import OpenStream
 from bus.store.router import lineage
-from bus.store.spellings import is_unclear, stream_meant
+from bus.store.spellings import as_keys, is_unclear, stream_spelt
 from bus.store.store import Store
 from bus.store.writes import KeyChange
 from bus.telemetry.logs import warn
@@ -83,11 +83,14 @@ class Changes:
         found, marks = await self.store.aggregates.read(refs, inbox, self.transaction)
         streams = []
         for ref, latest in zip(refs, found, strict=False):
-            is_moved = ref.by_key and self.keys.setdefault(ref, latest.stream_id) != latest.stream_id
-            if is_moved and (self.rereads_conflict or not only_reading):
-                raise ConcurrencyException(f"The natural key {ref.id!r} has been taken or given up since it was read")
+            if ref.by_key:
+                self._note_key(ref, latest.stream_id, only_reading)
             streams.append(self.open_at(ref.aggregate, latest, only_reading=only_reading) if latest.stream_id else None)
         return streams, marks
+
+    def _note_key(self, key: StreamRef, holder: str, only_reading: bool) -> None:
+        if self.keys.setdefault(key, holder) != holder and (self.rereads_conflict or not only_reading):
+            raise ConcurrencyException(f"The natural key {key.id!r} has been taken or given up since it was read")
 
     def open_at(
         self, aggregate: AggregateType | None, latest: StreamState, *, only_reading: bool = False
@@ -119,11 +122,20 @@ class Changes:
         while self._unclear:
             stand_in, id = pair = self._unclear[0]
             events = [type(append.event) for append in self.appends if append.stream is stand_in]
-            stream = self.open(await stream_meant(self.store, id, events, self.streams, self.transaction))
+            stream = self.open(await self.stream_meant(id, events))
             if pair in self._unclear:  # Unless another task of this unit was quicker.
                 self._unclear.remove(pair)
                 self.appends = [a._replace(stream=stream) if a.stream is stand_in else a for a in self.appends]
                 stream.unsaved = [(a.name, a.data) for a in self.appends if a.stream is stream]
+
+    async def stream_meant(self, id: object, events: Sequence[type] = (), *, only_reading: bool = False) -> str:
+        """For an id that `is_unclear`. `events` are those to be appended."""
+        for key in as_keys(self.store, id):
+            [found], _ = await self.store.aggregates.read([key], (), self.transaction)
+            self._note_key(key, found.stream_id, only_reading)
+            if found.stream_id:
+                return found.stream_id
+        return await stream_spelt(self.store, id, events, self.streams, self.transaction)
 
     def for_writing(
         self, stream: OpenStream | None, aggregate: AggregateType, id: object, expected: int | None

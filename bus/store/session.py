@@ -16,7 +16,7 @@ from bus.store.cache import StreamRef
 from bus.store.changes import Changes
 from bus.store.commit import save
 from bus.store.open_stream import OpenStream
-from bus.store.spellings import is_unclear, stream_meant
+from bus.store.spellings import is_unclear
 
 T = TypeVar("T")
 
@@ -107,7 +107,7 @@ class EventStore:
         changes, store = self._changes, self._changes.store
         await changes.settle_ids()
         if is_unclear(store, id, text := store.ref(None, id).id):
-            text = await stream_meant(store, id, (), changes.streams, changes.transaction)
+            text = await changes.stream_meant(id, only_reading=True)
         head, rows = await store.aggregates.events(text, changes.transaction)
         changes.open_at(None, head, only_reading=True).decided_on = True
         return [store.catalog.read(row) for row in rows]

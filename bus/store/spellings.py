@@ -17,16 +17,16 @@ def is_unclear(store: Store, id: object, text: str) -> bool:
     return any(a.is_key(id) or a.spelling_of(text) != text for a in store.catalog.aggregates.values())
 
 
-async def stream_meant(
+def as_keys(store: Store, id: object) -> list[StreamRef]:
+    return [store.ref(a, id, by_key=True) for a in store.catalog.aggregates.values() if a.is_key(id)]
+
+
+async def stream_spelt(
     store: Store, id: object, events: Sequence[type], started: Mapping[str, OpenStream], within: Transaction | None
 ) -> str:
     """`events` are those to be appended, and `started` has the streams that this unit has opened."""
     catalog, text = store.catalog, id_text(id)
     everyone = list(catalog.aggregates.values())
-    if keys := [store.ref(aggregate, id, by_key=True) for aggregate in everyone if aggregate.is_key(id)]:
-        found, _ = await store.aggregates.read(keys, (), within)
-        if holders := [each.stream_id for each in found if each.version]:
-            return holders[0]
     takers = [aggregate for event in events for aggregate in catalog.takers(event)]
     spellings = list(dict.fromkeys(aggregate.spelling_of(text) for aggregate in takers))
     if len(spellings) == 1:

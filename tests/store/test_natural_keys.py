@@ -1,4 +1,5 @@
 import asyncio
+import contextvars
 from typing import Annotated, NewType
 from uuid import UUID, uuid4
 
@@ -8,8 +9,11 @@ from msgspec import Struct
 from bus import (
     ConcurrencyException,
     DuplicateNaturalKeyException,
+    HandlerContinuation,
     NaturalKey,
     ProblemException,
+    Reply,
+    Session,
     UpdatedAggregate,
     WriteAggregate,
 )
@@ -56,6 +60,24 @@ def handle(command: Add, order: Annotated[Order, WriteAggregate()]):
 
 def handle_locked(command: AddLocked, order: Annotated[Order, WriteAggregate(exclusive=True)]):
     return Added(), UpdatedAggregate()
+
+
+class Look(Struct):
+    stop: bool = False
+
+
+looks = []
+"""What each attempt at a Look is to do with its session."""
+
+
+async def handle_look(command: Look, session: Session):
+    found = await looks.pop(0)(session.events)
+    return HandlerContinuation.STOP if command.stop else Reply(found)
+
+
+def by_another(writing):
+    """Outside the running handler's context, so that the write is not the handler's own."""
+    return asyncio.create_task(writing, context=contextvars.Context())
 
 
 Email = NewType("Email", str)
@@ -143,3 +165,26 @@ async def test_a_key_that_is_plain_text_at_run_time_is_named_as_one(bus):
     await append(bus, "m-1", Joined(Email("a@example.com")))
     assert await latest(bus, "a@example.com", Member) is None
     assert (await latest(bus, "a@example.com", Member, natural_key=True)).id == "m-1"
+
+
+async def test_an_append_by_key_does_not_follow_the_key_to_a_stream_that_was_not_read(bus):
+    first = await place(bus, ONE)
+    async with bus.session() as session:
+        await session.events.fetch_latest(Order, ONE)
+        await append(bus, first, Numbered(TWO))
+        second = await place(bus, ONE)
+        session.events.append(ONE, Added())
+        with pytest.raises(ConcurrencyException, match="natural key '1'"):
+            await session.save_changes()
+    assert await latest(bus, ONE, Order) == Order(second, ONE, 0)
+
+
+async def test_a_handler_is_retried_if_a_key_is_taken_between_two_of_its_fetch_streams(bus):
+    async def twice(events):
+        before = await events.fetch_stream(ONE)
+        if not before:
+            await by_another(place(bus, ONE))
+        return [len(before), len(await events.fetch_stream(ONE))]
+
+    looks[:] = [twice, twice]
+    assert await bus.invoke(Look()) == [1, 1]
