@@ -221,11 +221,13 @@ class Changes:
 
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""
-        self.appends, self.writes, self.messages, self.dead_letters, self._unclear = [], [], [], [], []
+        # What was read inside a transaction may be undone with it.
+        keeps_checks = self.transaction is None
+        self.appends, self.messages, self.dead_letters, self._unclear = [], [], [], []
+        self.writes = [w for w in self.writes if keeps_checks and isinstance(w, KeyChange) and w.stream_id is None]
         for stream in self.streams.values():
             stream.unsaved = []
-            # What was read inside a transaction may be undone with it.
-            stream.always_check = stream.always_check and self.transaction is None
+            stream.always_check = stream.always_check and keeps_checks
 
     def end(self) -> None:
         """Refuse further writes. The handles refer back to this object, so they are dropped to spare the collector."""

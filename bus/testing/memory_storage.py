@@ -41,7 +41,7 @@ class MemoryStorage:
                 if (last, found[last].timestamp if found else None) != (write.after, write.stamp):
                     raise write.refusal(" and ".join(write.tags))
             elif isinstance(write, KeyChange):
-                if (write.aggregate, write.new_key) in keys:
+                if (write.aggregate, write.new_key) in (keys if write.stream_id else self._keys):
                     raise write.refusal(f"{write.aggregate} {write.new_key!r}")
                 keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
             elif not isinstance(write, Snapshot):  # A snapshot only saves time, so loads here do without.

@@ -188,3 +188,25 @@ async def test_a_handler_is_retried_if_a_key_is_taken_between_two_of_its_fetch_s
 
     looks[:] = [twice, twice]
     assert await bus.invoke(Look()) == [1, 1]
+
+
+async def test_a_stop_keeps_the_check_that_a_key_is_still_free(bus):
+    seen = []
+
+    async def look(events):
+        seen.append((await events.fetch_for_writing(Order, ONE, always_enforce_consistency=True)).version)
+        if seen == [0]:
+            await by_another(place(bus, ONE))
+
+    looks[:] = [look, look]
+    await bus.invoke(Look(stop=True))
+    assert seen == [0, 1]
+
+
+async def test_freeing_a_key_does_not_pass_the_check_that_it_was_still_free(bus):
+    async with bus.session() as session:
+        await session.events.fetch_for_writing(Order, ONE, always_enforce_consistency=True)
+        session.events.append(await place(bus, ONE), Numbered(TWO))
+        with pytest.raises(ConcurrencyException):
+            await session.save_changes()
+    assert await latest(bus, TWO, Order) is None

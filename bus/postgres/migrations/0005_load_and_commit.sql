@@ -104,7 +104,8 @@ CREATE FUNCTION check_key(p_rows json) RETURNS verdict[] LANGUAGE plpgsql AS $$ 
     WITH changes AS (SELECT * FROM json_populate_recordset(NULL::unit_key, p_rows))
     SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
     FROM changes c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
-    WHERE NOT EXISTS (
+    -- A unit may take a key that it frees. A row with no stream says that the key was free already.
+    WHERE c.stream_id IS NULL OR NOT EXISTS (
         SELECT FROM changes freed WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
     )
 ); END $$;
