@@ -27,8 +27,7 @@ async def commit(
     try:
         await store.storage.commit(unit, changes.transaction, patience)
     except DuplicateNaturalKeyException as error:
-        missed = {(ref.aggregate.name, ref.id) for ref, found in changes.keys.items() if ref.aggregate and not found}
-        if any(isinstance(w, KeyChange) and (w.aggregate, w.new_key) in missed for w in unit.writes.values()):
+        if await _lost_race_for_key(changes, unit):
             raise KeyTakenMeanwhile(str(error)) from None
         raise
     except ConcurrencyException as error:
@@ -47,6 +46,17 @@ async def commit(
         changes.transaction = None
         for (aggregate, stream_id), latest in unit.states.items():
             store.aggregates.cache.put(StreamRef(aggregate, stream_id), latest)
+
+
+async def _lost_race_for_key(changes: Changes, unit: UnitOfWork) -> bool:
+    """Whether the key that the commit refused is one that this unit had looked up and found free."""
+    wanted = {(w.aggregate, w.new_key) for w in unit.writes.values() if isinstance(w, KeyChange) and w.new_key}
+    missed = [ref for ref, found in changes.keys.items() if not found]
+    raced_for = [ref for ref in missed if ref.aggregate and (ref.aggregate.name, ref.id) in wanted]
+    if len(raced_for) in (0, len(wanted)):
+        return bool(raced_for)
+    holders, _ = await changes.store.aggregates.read(raced_for, (), changes.transaction)
+    return any(holder.stream_id for holder in holders)
 
 
 def _only_appends_to(changes: Changes, conflict: ConcurrencyException) -> bool:

@@ -210,3 +210,15 @@ async def test_freeing_a_key_does_not_pass_the_check_that_it_was_still_free(bus)
         with pytest.raises(ConcurrencyException):
             await session.save_changes()
     assert await latest(bus, TWO, Order) is None
+
+
+@pytest.mark.parametrize("taken", [ONE, TWO])
+async def test_a_taken_key_is_a_conflict_only_if_that_very_key_was_found_free(bus, taken):
+    async with bus.session() as session:
+        assert await session.events.fetch_latest(Order, ONE) is None
+        await place(bus, taken)
+        for key in (ONE, TWO):
+            session.events.start_stream(Order, uuid4(), Numbered(key))
+        with pytest.raises(DuplicateNaturalKeyException) as refusal:
+            await session.save_changes()
+    assert isinstance(refusal.value, ConcurrencyException) == (taken == ONE)
