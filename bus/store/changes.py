@@ -124,6 +124,9 @@ class Changes:
             events = [type(append.event) for append in self.appends if append.stream is stand_in]
             stream = self.open(await self.stream_meant(id, events))
             if pair in self._unclear:  # Unless another task of this unit was quicker.
+                first = next((a.stream for a in self.appends if a.stream in (stream, stand_in)), None)
+                if stream.started_as and first is stand_in:
+                    raise ConcurrencyException._of_stream(stream.id, 0, len(events), fixed=True)
                 self._unclear.remove(pair)
                 self.appends = [a._replace(stream=stream) if a.stream is stand_in else a for a in self.appends]
                 stream.unsaved = [(a.name, a.data) for a in self.appends if a.stream is stream]
