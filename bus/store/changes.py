@@ -138,7 +138,11 @@ class Changes:
             self._note_key(key, found.stream_id, only_reading)
             if found.stream_id:
                 return found.stream_id
-        return await stream_spelt(self.store, id, events, self.streams, self.transaction)
+        meant, missing = await stream_spelt(self.store, id, events, self.streams, self.transaction)
+        if only_reading:  # To find nothing is to have read each of these, and a later append may go to any.
+            for head in missing:
+                self.open_at(None, head, only_reading=True).decided_on = True
+        return meant
 
     def for_writing(
         self, stream: OpenStream | None, aggregate: AggregateType, id: object, expected: int | None

@@ -7,6 +7,7 @@ str ids. A value of a natural key's own class names the stream that has that key
 from collections.abc import Mapping, Sequence
 
 from bus.model.identity import id_text
+from bus.model.unit import StreamState
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.open_stream import OpenStream
@@ -23,16 +24,20 @@ def as_keys(store: Store, id: object) -> list[StreamRef]:
 
 async def stream_spelt(
     store: Store, id: object, events: Sequence[type], started: Mapping[str, OpenStream], within: Transaction | None
-) -> str:
-    """`events` are those to be appended, and `started` has the streams that this unit has opened."""
+) -> tuple[str, list[StreamState]]:
+    """The stream, and if it does not exist, the other missing ones that the id would have led to.
+
+    `events` are those to be appended, and `started` has the streams that this unit has opened.
+    """
     catalog, text = store.catalog, id_text(id)
     everyone = list(catalog.aggregates.values())
     takers = [aggregate for event in events for aggregate in catalog.takers(event)]
     spellings = list(dict.fromkeys(aggregate.spelling_of(text) for aggregate in takers))
     if len(spellings) == 1:
-        return spellings[0]
+        return spellings[0], []
     spellings = list(dict.fromkeys([text, *(aggregate.spelling_of(text) for aggregate in takers or everyone)]))
-    for head in (await store.aggregates.read([StreamRef(None, each) for each in spellings], (), within))[0]:
+    heads, _ = await store.aggregates.read([StreamRef(None, each) for each in spellings], (), within)
+    for head in heads:
         opened = started.get(head.stream_id)
         if head.version:
             owner = catalog.owner(head.owner, catalog.class_for(head.first_event or "") or object)
@@ -41,6 +46,6 @@ async def stream_spelt(
         else:
             continue
         if head.stream_id in (text, owner and owner.spelling_of(text)):
-            return head.stream_id
+            return head.stream_id, []
     starter = catalog.started_by(events[0]) if events else None
-    return starter.spelling_of(text) if starter else text
+    return starter.spelling_of(text) if starter else text, [head for head in heads if not head.version]

@@ -6,7 +6,7 @@ import pytest
 from msgspec import Struct
 
 from bus import ConcurrencyException
-from tests.support.bank import history
+from tests.support.bank import append, history
 
 
 class Stamped(Struct):
@@ -45,3 +45,14 @@ async def test_a_stream_that_has_been_started_can_be_appended_to(bus, spell):
         session.events.append(spell(id), Stamped())
         await session.save_changes()
     assert await history(bus, id) == [Stamped(), Stamped()]
+
+
+async def test_an_append_conflicts_if_the_stream_was_read_as_missing_and_has_begun_since(bus, spell):
+    id = uuid4()
+    async with bus.session() as session:
+        assert await session.events.fetch_stream(spell(id)) == []
+        await append(bus, id, Stamped())
+        session.events.append(spell(id), Stamped())
+        with pytest.raises(ConcurrencyException, match="not to exist"):
+            await session.save_changes()
+    assert await history(bus, id) == [Stamped()]
