@@ -64,6 +64,10 @@ class Painted(Numbered):
     pass
 
 
+class Ignored(Numbered):
+    """No aggregate applies it."""
+
+
 class Notice(Struct):
     n: int
 

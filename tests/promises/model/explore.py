@@ -9,7 +9,6 @@ from tests.promises.model.machine import Machine
 from tests.promises.model.strategies import GROUPS
 
 _SETTINGS = hypothesis.settings(
-    max_examples=80,
     stateful_step_count=25,
     database=None,
     deadline=None,
@@ -24,7 +23,7 @@ class _ShrunkEnough(BaseException):
     """Not an Exception, which Hypothesis would take for one more failure."""
 
 
-def explore(world, seed, counts, groups=frozenset(GROUPS), *, shrink_seconds):
+def explore(world, seed, counts, groups=frozenset(GROUPS), *, shrink_seconds, sequences=80):
     """Hypothesis's own report is not used: it has no steps for a race that does not fail again, and no time limit."""
     failures = []
 
@@ -38,7 +37,8 @@ def explore(world, seed, counts, groups=frozenset(GROUPS), *, shrink_seconds):
         return Machine(world, groups, counts, failed)
 
     try:
-        run_state_machine_as_test(hypothesis.seed(seed)(machine), settings=_SETTINGS)
+        settings = hypothesis.settings(_SETTINGS, max_examples=sequences)
+        run_state_machine_as_test(hypothesis.seed(seed)(machine), settings=settings)
     except (Exception, _ShrunkEnough):
         if not failures:
             raise

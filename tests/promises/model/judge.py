@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 from functools import singledispatchmethod
 from typing import NamedTuple
 from unittest.mock import ANY
@@ -10,22 +11,24 @@ import bus
 from tests.promises.model import scripts
 from tests.promises.model.domain import STARTERS
 from tests.promises.model.handlers import FORMS
-from tests.promises.model.model import Fact, Fault, Transaction, Unit, state_of
+from tests.promises.model.model import Fact, Fault, Transaction, Unit
 from tests.promises.model.player import new_invoice
 from tests.promises.model.scripts import Key
 
+BOTH = "ConcurrencyException and DuplicateNaturalKeyException"
 ERRORS = {
     Fault.STALE: {"ConcurrencyException"},
-    Fault.KEY_RACE: {"ConcurrencyException", "DuplicateNaturalKeyException"},
+    Fault.KEY_RACE: {BOTH},
     Fault.VERSION: {"ConcurrencyException"},
     Fault.EXISTS: {"ConcurrencyException"},
     Fault.KEY_TAKEN: {"DuplicateNaturalKeyException"},
     Fault.ARCHIVED: {"StreamArchivedException"},
     Fault.CANNOT_START: {"BusException", "InvalidMessageException"},
+    Fault.NO_SUCH_KEY: {"BusException", "InvalidMessageException"},
     Fault.LOCKED: {"StreamLockedException"},
 }
 MUST_RETRY = {Fault.STALE, Fault.KEY_RACE}
-MAY_RETRY = MUST_RETRY | {Fault.VERSION, Fault.EXISTS, Fault.KEY_TAKEN}
+MAY_RETRY = MUST_RETRY | {Fault.VERSION, Fault.EXISTS}
 OWN_STREAM = "own stream"
 
 
@@ -43,10 +46,11 @@ class Ended(Exception):
 
 
 class Judge:
-    def __init__(self, sequence, transaction=None, beside=None):
+    def __init__(self, sequence, transaction=None, beside=None, opened_by=None):
+        """`opened_by` is the unit whose own code opened this session."""
         self._sequence, self._names, self._store = sequence, sequence.names, sequence.store
         self._count = sequence.count
-        self._joined, self._beside = transaction, beside
+        self._joined, self._beside, self._opened_by = transaction, beside, opened_by
         self._unit = Unit(self._store, transaction, beside)
         self._in_handler = False
 
@@ -60,6 +64,7 @@ class Judge:
         """Leaves the model as it is if the session committed, which it can have only if it was saving."""
         with contextlib.suppress(Ended):
             self.steps(notes)
+        self._unit.look_up_keys()
         if notes and isinstance(notes[-1].step, scripts.Save) and not self._unit.faults():
             self._commit(notes[-1].step)
 
@@ -69,40 +74,33 @@ class Judge:
 
     @_step.register
     def _(self, step: scripts.Read, note):
-        if stream := self._find(step.target):
-            stored = self._unit.read(stream)
-            self._count("read: with unsaved events", self._unit.latest(stream) != state_of(stream, stored))
-        self._check(note, stream and self._unit.latest(stream))
+        _, state = self._open(step.target, writing=False)
+        self._check_read(note, state)
 
     @_step.register
     def _(self, step: scripts.History, note):
-        stream = self._find(step.target)
-        events = self._unit.read(stream)
-        if note.saw and not events and Fault.EXISTS in self._unit.faults():
-            # A unit that starts a stream which exists will fail. Until then it may see that stream or not.
-            events = [fact.value for fact in self._store.stream(stream, self._joined)]
-        self._check(note, [(stream, *each) for each in enumerate(events, 1)])
+        stream = self._find(step.target, writing=False)
+        events = self._unit.read(stream) if stream else []
+        self._check_read(note, [(stream, *each) for each in enumerate(events, 1)])
 
     @_step.register
     def _(self, step: scripts.Write, note):
         stream, state = self._open(step.target, step.how, note.expected_version)
         loaded = [state.version if state else 0, state]
-        if stream is None:
-            self._start(new_invoice(step.target, note.serial), note)
-        else:
+        is_saved = step.how == "callback" and note.saw and not self._in_handler
+        self._check_read(dataclasses.replace(note, error=None) if is_saved else note, loaded)
+        if stream is not None:
             self._unit.append(stream, self._events(step, note))
-        assert note.error or Fault.VERSION not in self._unit.faults(), f"{step} ignored its expected version"
-        if step.how == "callback" and note.saw and not self._in_handler:
-            assert note.saw == loaded, f"{step} saw {note.saw}, not {loaded}"
+        elif step.changes:
+            self._start(new_invoice(step.target, note.serial), note)
+        if is_saved:
             self._save(note)
             if note.error:
                 raise Ended
-        else:
-            self._check(note, loaded)
 
     @_step.register
     def _(self, step: scripts.Append, note):
-        self._unit.append(self._find(step.target), self._events(step, note))
+        self._unit.append(self._name(step.target), self._events(step, note), by_key=isinstance(step.target, Key))
         self._check(note)
 
     @_step.register
@@ -112,8 +110,28 @@ class Judge:
 
     @_step.register
     def _(self, step: scripts.Send, note):
-        self._unit.add("scheduled" if step.how == "schedule" else "sent", None, note.serial)
+        if step.how == "schedule through the bus" and not self._in_handler:
+            self._store.facts.append(Fact("scheduled", None, note.serial))
+        else:
+            self._unit.add("scheduled" if step.how.startswith("schedule") else "sent", None, note.serial)
         self._check(note)
+
+    @_step.register
+    def _(self, step: scripts.TakeBack, note):
+        n = note.saw and note.saw[0]
+        stored = [fact for fact in self._store.facts if (fact.table, fact.value) == ("scheduled", n)]
+        taken = self._unit.take_back(n)
+        where = (
+            "gone"
+            if not taken
+            else "unsaved"
+            if not stored
+            else "uncommitted"
+            if stored[0].uncommitted_in
+            else "stored"
+        )
+        self._count(f"taken back: {where}, in a {'handler' if self._in_handler else 'session'}", bool(n))
+        self._check(note, n and (n, taken))
 
     @_step.register
     def _(self, step: scripts.Save, note):
@@ -130,11 +148,11 @@ class Judge:
     @_step.register
     def _(self, step: scripts.InSession, note):
         assert note.error is None or isinstance(note.error, asyncio.CancelledError), f"{step} raised {note.error!r}"
-        try:
-            Judge(self._sequence, self._joined, self._beside).steps(note.inner)
-        except Ended:
-            if note.error:
-                raise
+        with contextlib.suppress(Ended):
+            opened_by = self._unit if self._in_handler else self._opened_by
+            Judge(self._sequence, self._joined, self._beside, opened_by).steps(note.inner)
+        if note.error:
+            raise Ended
 
     @_step.register
     def _(self, step: scripts.Savepoint, note):
@@ -157,22 +175,37 @@ class Judge:
         if note.saw is not None:
             self._store.facts = list(note.saw)
             self._count("restore: in the middle of a unit")
-        Judge(self._sequence, beside=self._unit.transaction).steps(note.inner)
+        opened_by = self._unit if step.own else None
+        Judge(self._sequence, beside=self._unit.transaction, opened_by=opened_by).steps(note.inner)
 
-    def _find(self, target):
-        text = self._names.text(target)
+    @_step.register
+    def _(self, step: scripts.Invoke, note):
+        assert note.error is None, f"{step} raised {note.error!r}"
+        if note.saw is not None:
+            delivery, outcome = note.saw
+            CommandJudge(self._sequence, delivery).judge(outcome)
+            self._unit.rereads_conflict = False
+
+    def _name(self, target):
         self._count(f"name: {type(target).__name__.lower()} as {target.spelling}")
-        return self._unit.find(text) if isinstance(target, Key) else text
+        return self._names.text(target)
 
-    def _open(self, target, how, expected_version):
-        stream, state = self._find(target), None
+    def _find(self, target, writing):
+        self._unit.look_up_keys()
+        return self._unit.find(self._name(target), writing) if isinstance(target, Key) else self._name(target)
+
+    def _open(self, target, how="plain", expected_version=None, writing=True):
+        unit, stream, state = self._unit, self._find(target, writing), None
+        unit.holds_transaction |= how == "exclusive"
         if stream is not None:
             if how == "exclusive":
-                self._unit.lock(stream)
+                unit.lock(stream)
             if how == "enforced":
-                self._unit.enforce(stream)
-            state = state_of(stream, self._unit.read(stream))
-        self._unit.expect(expected_version, state.version if state else 0)
+                unit.enforce(stream)
+            state = unit.fetch(stream, writing, by_key=isinstance(target, Key))
+        elif how == "enforced":
+            unit.enforce_free(self._names.text(target))
+        unit.expect(expected_version, stream)
         return stream, state
 
     def _events(self, step, note):
@@ -183,9 +216,17 @@ class Judge:
 
     def _check(self, note, expected=None):
         if note.error is not None:
-            self._excuse(note.step, error_name(note.error), self._unit.excuses(), note.error)
+            self._excuse(note.step, error_name(note.error), self._unit.excuses_before_saving(), note.error)
             raise Ended
         assert note.saw == expected, f"{note.step} saw {note.saw}, not {expected}{_why(self._unit.faults())}"
+
+    def _check_read(self, note, expected):
+        assert note.error or not self._unit.found, f"{note.step} saw {note.saw}{_why(self._unit.found)}"
+        self._count(
+            f"read: past a change, in a {'handler' if self._in_handler else 'session'}",
+            self._unit.overtaken() and not note.error,
+        )
+        self._check(note, expected)
 
     def _excuse(self, what, error, excuses, cause=None):
         fitting = sorted(fault.value for fault in excuses if error in ERRORS[fault])
@@ -194,6 +235,9 @@ class Judge:
         self._count(f"failed: {fitting[0]}")
 
     def _save(self, note):
+        self._unit.look_up_keys()
+        if self._opened_by and self._unit.has_events():
+            self._opened_by.rereads_conflict = False
         if note.error is not None:
             self._excuse(note.step, error_name(note.error), self._unit.excuses(), note.error)
         else:
@@ -253,7 +297,8 @@ class CommandJudge(Judge):
             self._store.roll_back(self._unit.transaction)
 
     def _finish(self, expected):
-        if self._delivery.message_id:
+        is_turned_away = not self._queued and expected.problem and expected.problem[0] in (401, 403)
+        if self._delivery.message_id and not is_turned_away:
             self._unit.add("answers", self._delivery.message_id, Outcome(None, ANY, ANY) if self._queued else expected)
         self._commit(self._script)
 
@@ -276,9 +321,10 @@ class CommandJudge(Judge):
     def _load(self, form):
         """The streams with their states, and the outcome if one that is required is missing."""
         self._unit = Unit(self._store)
+        self._unit.rereads_conflict, self._unit.holds_transaction = True, self._script.form == "connection"
         self._joined = self._unit.transaction
         versions = [self._delivery.version if form.writes else None, None]
-        loaded = [self._open(t, form.how, v) for t, v in zip(self._script.targets, versions, strict=False)]
+        loaded = [self._open(t, form.how, v, form.writes) for t, v in zip(self._script.targets, versions, strict=False)]
         missing = {"404": Outcome(problem=(404, ANY)), "raise": Outcome("RequiredDataMissingException")}
         return loaded, missing[form.if_missing] if form.if_missing and not loaded[0][1] else None
 
@@ -314,11 +360,12 @@ class CommandJudge(Judge):
             self._take([note for note in attempt.returned if note.saw == "appended"])
             unit.stop()
             self._take([note for note in attempt.returned if isinstance(note.step, scripts.Send)])
-            return Outcome(problem=(409, "Refused") if script.ending == "problem" else None)
+            return Outcome(problem=(script.denial or 409, "Refused") if script.ending == "problem" else None)
         self._take(attempt.returned)
         self.steps(attempt.afterwards)
         if not attempt.finished:
             return None
+        unit.look_up_keys()
         if script.ending in ("updated", "asked for"):
             return Outcome(response=unit.latest(loaded[0][0]) if loaded[0][0] else ANY)
         reply = attempt.handling[-1].serial if attempt.handling else 0
@@ -359,6 +406,8 @@ class CommandJudge(Judge):
 
 def error_name(error):
     """The name of the closest class that the bus exports, if there is one."""
+    if isinstance(error, bus.ConcurrencyException) and isinstance(error, bus.DuplicateNaturalKeyException):
+        return BOTH
     exported = (cls for cls in type(error).__mro__ if getattr(bus, cls.__name__, None) is cls)
     return next(exported, type(error)).__name__
 

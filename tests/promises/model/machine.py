@@ -10,11 +10,24 @@ from msgspec.structs import replace
 
 from tests.promises.model import strategies as some
 from tests.promises.model import tables
-from tests.promises.model.cancelling import CancelledAt
+from tests.promises.model.cancelling import cancelled_at
 from tests.promises.model.domain import AGGREGATES
 from tests.promises.model.judge import CommandJudge, Judge
 from tests.promises.model.player import Player
-from tests.promises.model.scripts import Append, Change, Id, InSession, Key, Pure, Read, Rival, Save, Scripted, Write
+from tests.promises.model.scripts import (
+    Append,
+    Change,
+    Id,
+    InSession,
+    Key,
+    Pure,
+    Read,
+    Rival,
+    Save,
+    Scripted,
+    TakeBack,
+    Write,
+)
 from tests.promises.model.sequence import Sequence, queued_outcome
 from tests.support.waiting import eventually
 
@@ -112,6 +125,33 @@ class Machine(RuleBasedStateMachine):
             script = Scripted("optional", (key,), in_handle=(winner,), changes=get_or_create.changes)
         await self.sequence.deliver(bus, self.sequence.delivery(script, queued=queued))
 
+    @rule_of("rereads", bus=some.buses, script=some.rereads())
+    async def reread(self, bus, script):
+        await self._play_or_invoke(bus, script)
+
+    @rule_of("joined-sessions", bus=some.buses, other=some.buses, stream=some.marked_ids, keep=st.booleans())
+    async def read_back_own_write(self, bus, other, stream, keep):
+        """If it is rolled back, the next event takes the version of one that the bus has read."""
+        write = InSession((Write(stream, (Change(),)), Save()))
+        ending = "nothing" if keep else "problem"
+        await self._play_or_invoke(bus, Scripted("connection", in_handle=(write, Read(stream)), ending=ending))
+        await self.sequence.play(other, write)
+        await self.sequence.play(bus, InSession((Read(stream),)))
+
+    @rule_of("key-races", bus=some.buses, script=some.key_moves())
+    async def move_key(self, bus, script):
+        await self._play_or_invoke(bus, script)
+
+    @rule_of("stray-events", bus=some.buses, script=some.stray_events())
+    async def append_stray_event(self, bus, script):
+        await self._play_or_invoke(bus, script)
+
+    @rule_of("reminders", bus=some.buses, script=some.reminders(), then_take_back=st.booleans())
+    async def schedule(self, bus, script, then_take_back):
+        await self._play_or_invoke(bus, script)
+        if then_take_back:
+            await self.sequence.play(bus, InSession((TakeBack(),)))
+
     @rule_of("backlogs", bus=some.buses, scripts=st.lists(some.pure(), min_size=2, max_size=6), twice=st.booleans())
     async def backlog(self, bus, scripts, twice):
         """With `twice`, the first command is also the last, under the same id."""
@@ -161,7 +201,7 @@ class Machine(RuleBasedStateMachine):
     @rule_of(
         "cancels",
         bus=some.buses,
-        script=some.scripted(rivals=False) | some.pure() | some.single_saves(),
+        script=some.scripted(rivals=False) | some.swallowing() | some.pure() | some.single_saves(),
         suspension=st.sampled_from([1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8, 10, 12]),
         late=st.booleans(),
         with_id=st.booleans(),
@@ -174,8 +214,7 @@ class Machine(RuleBasedStateMachine):
             delivery = sequence.delivery(script, with_id=with_id)
             command, notes = sequence.prepare(bus, delivery)
             call = sequence.invoke(bus, command, delivery)
-        task = asyncio.ensure_future(CancelledAt(call, suspension, late, lambda: progress.append(len(notes))))
-        await asyncio.wait([task])
+        task = await cancelled_at(call, suspension, late, lambda: progress.append(len(notes)))
         if not progress:
             sequence.count("cancel: the call had ended")
             if isinstance(script, InSession):
@@ -212,6 +251,12 @@ class Machine(RuleBasedStateMachine):
         assert task.cancelled(), f"The cancelled call ended as {task.result()}"
         assert not attempts, "The cancelled call was run"
         await self._settle(bus)
+
+    async def _play_or_invoke(self, bus, script):
+        if isinstance(script, Scripted):
+            await self.sequence.deliver(bus, self.sequence.delivery(script))
+        else:
+            await self.sequence.play(bus, script, None if isinstance(script, InSession) else self.world.connections[0])
 
     async def _settle(self, bus):
         """A commit that was sent may still be on its way. A read through the same bus gives it time to arrive."""

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from bus import Archived
-from tests.promises.model.domain import Amended, Claimed, Issued, Noted, Opened, Painted
+from tests.promises.model.domain import Amended, Claimed, Ignored, Issued, Noted, Opened, Painted
 
 
 class Fault(Enum):
@@ -18,6 +18,7 @@ class Fault(Enum):
     KEY_TAKEN = "the key belongs to another stream"
     ARCHIVED = "the stream is archived"
     CANNOT_START = "the first event cannot start the aggregate"
+    NO_SUCH_KEY = "no stream has the key that was appended to"
     LOCKED = "another transaction holds the stream"
 
 
@@ -32,7 +33,7 @@ def state_of(stream, events):
     if not events:
         return None
     numbers = [event.number for event in events if isinstance(event, Issued)]
-    marks = [event.n for event in events if not isinstance(event, Archived)]
+    marks = [event.n for event in events if not isinstance(event, Archived | Ignored)]
     return State(stream, len(events), marks, numbers[-1].value if numbers and numbers[-1] else None)
 
 
@@ -86,6 +87,7 @@ class Store:
 
     def roll_back(self, transaction, keep=()):
         self.facts = [fact for fact in self.facts if fact.uncommitted_in is not transaction or fact in keep]
+        self.facts += [fact for fact in keep if fact not in self.facts]  # Deleted since the savepoint.
 
     def rows_of(self, transaction):
         return [fact for fact in self.facts if fact.uncommitted_in is transaction]
@@ -98,32 +100,61 @@ class Unit:
         self.store = store
         self.transaction = transaction or Transaction()
         self.unsaved = []
+        self.found = set()
+        """The faults that have come to light. No read gets past one."""
+        self.rereads_conflict = False
+        """True in a handler, until it invokes a command or saves events through another session."""
+        self.holds_transaction = False
         self._beside = beside or Transaction()
         self._first_read = {}
         self._keys_read = {}
         self._boundaries = []
-        self._started = set()
+        self._held = set()
+        """Fetched for writing, or started."""
+        self._started = {}
+        """The event that each stream was started with."""
         self._enforced = set()
+        self._enforced_free = set()
         self._touched = set()
-        self._found = set()
-        self._excused = set()
+        self._unknown_keys = set()
 
-    def find(self, key):
+    def find(self, key, writing):
         stream = self.store.keys(self.transaction).get(key)
-        if self._keys_read.setdefault(key, stream) != stream:
-            self._excused.add(Fault.STALE)
+        if self._keys_read.setdefault(key, stream) != stream and (writing or self.rereads_conflict):
+            self.found.add(Fault.STALE)
         return stream
 
     def first_found(self, key):
         return self._keys_read[key]
 
-    def read(self, stream):
-        """The stored events that this unit takes the stream to have."""
-        if stream not in self._started or stream in self._first_read:
-            self._first_read.setdefault(stream, self._stored(stream))
-            if self._has_changed(stream):
-                self._found.add(Fault.STALE)
-        return self._base(stream)
+    def fetch(self, stream, writing, by_key):
+        """The state that `fetch_latest` or `fetch_for_writing` gives. Only the database can tell what a key names."""
+        events = self.read(stream, writing) if by_key or stream not in self._held else self._base(stream)
+        if writing:
+            self._held.add(stream)
+        return state_of(stream, events + self._appended(stream))
+
+    def read(self, stream, writing=False):
+        """The events that are stored now. A write is still checked against those that were read first."""
+        stored = self._stored(stream)
+        if stored and stream in self._started and stream not in self._first_read:
+            self.found.add(Fault.EXISTS)
+            return []
+        self._first_read.setdefault(stream, stored)
+        if self._has_changed(stream) and (writing or self.rereads_conflict or self._appended(stream)):
+            self.found.add(Fault.STALE)
+        return [fact.value for fact in stored]
+
+    def look_up_keys(self):
+        """An append is not awaited, so the key that it names is looked up at the next read, or at the save."""
+        for fact in self.unsaved:
+            if fact.table == "events by key":
+                if (stream := self.find(fact.key, writing=True)) is None:
+                    self._unknown_keys.add(fact.key)
+                fact.table, fact.key = "events", stream or fact.key
+                self._touch(fact.key)
+        if any(self._appended(stream)[0] is not first for stream, first in self._started.items()):
+            self.found.add(Fault.EXISTS)
 
     def read_boundary(self, query):
         facts = self.store.matching(query, self.transaction)
@@ -133,41 +164,58 @@ class Unit:
     def latest(self, stream):
         return state_of(stream, self._base(stream) + self._appended(stream))
 
-    def expect(self, version, actual):
-        if version not in (None, actual):
-            self._found.add(Fault.VERSION)
+    def expect(self, version, stream):
+        """The stored version will do, and so will the one that counts this unit's unsaved events."""
+        stored = len(self._base(stream))
+        if version not in (None, stored, stored + len(self._appended(stream))):
+            self.found.add(Fault.VERSION)
 
     def enforce(self, stream):
         self._enforced.add(stream)
         self._touch(stream)
 
+    def enforce_free(self, key):
+        self._enforced_free.add(key)
+        self._touch("keys")
+
     def lock(self, stream):
         if stream in self._beside.locked:
-            self._found.add(Fault.LOCKED)
+            self.found.add(Fault.LOCKED)
         self.transaction.locked.add(stream)
         self._touch(stream)
 
     def start(self, stream, events):
         if self._appended(stream) or self._first_read.get(stream):
-            self._found.add(Fault.EXISTS)
-        self._started.add(stream)
+            self.found.add(Fault.EXISTS)
+        self._started.setdefault(stream, events[0])
+        self._held.add(stream)
         self.append(stream, events)
 
-    def append(self, stream, events):
+    def append(self, name, events, by_key=False):
         for event in events:
-            self.add("events", stream, event)
-            self._touch(stream, *getattr(event, "seats", ()), *["keys"] * isinstance(event, Issued))
+            self.add("events by key" if by_key else "events", name, event)
+            self._touch(name, *getattr(event, "seats", ()), *["keys"] * isinstance(event, Issued))
             if isinstance(event, Painted):
                 self.add("sent", None, event.n)
 
     def add(self, table, key, value):
         self.unsaved.append(Fact(table, key, value, self.transaction))
 
+    def take_back(self, n):
+        """Whether the scheduled message was there. One that is stored goes at once, whatever becomes of this unit."""
+        for facts in (self.unsaved, self.store.facts):
+            for fact in facts:
+                if (fact.table, fact.value) == ("scheduled", n):
+                    facts.remove(fact)
+                    return True
+        return False
+
     def stop(self):
-        """What was to be written is dropped, so nothing need be checked for its sake."""
-        self._excused |= self.faults()
-        self._found &= {Fault.STALE}
-        self.unsaved, self._boundaries, self._started, self._enforced = [], [], set(), set()
+        """What was to be written is dropped. What was to be checked regardless still is, unless in a transaction."""
+        if self.holds_transaction:
+            self._enforced, self._enforced_free = set(), set()
+        self._started = {stream: first for stream, first in self._started.items() if stream in self._enforced}
+        self.unsaved, self.found, self._boundaries, self._unknown_keys = [], set(), [], set()
         self.store.roll_back(self.transaction)
 
     def save(self):
@@ -176,15 +224,19 @@ class Unit:
 
     def faults(self):
         """Why it must fail, at the latest when it is saved."""
-        faults, written = set(self._found), self._written()
+        faults, written = set(self.found), self._written()
         if any(self._has_changed(stream) for stream in written | self._enforced):
             faults.add(Fault.STALE)
         if any(self.store.matching(query, self.transaction) != facts for query, facts in self._boundaries):
             faults.add(Fault.STALE)
-        if any(self._stored(stream) for stream in self._started - self._first_read.keys()):
+        if any(self._stored(stream) for stream in self._started.keys() - self._first_read.keys()):
             faults.add(Fault.EXISTS)
         if written & self._beside.locked:
             faults.add(Fault.LOCKED)
+        if self._unknown_keys:
+            faults.add(Fault.NO_SUCH_KEY)
+        if self._enforced_free & self.store.keys(self.transaction).keys():
+            faults.add(Fault.KEY_RACE)
         owners = {key: stream for key, stream in self.store.keys(self.transaction).items() if stream not in written}
         for stream in sorted(written):
             events = self._base(stream) + self._appended(stream)
@@ -198,11 +250,18 @@ class Unit:
         return faults
 
     def excuses(self):
-        """Why it may fail: the faults, and the cases that the manual leaves open."""
-        excuses = self.faults() | self._excused
+        """Why it may fail: the faults, and the locks on tags and keys, of which the manual promises nothing."""
+        excuses = self.faults()
         if self._touched & self._beside.touched:
             excuses.add(Fault.LOCKED)
         return excuses
+
+    def excuses_before_saving(self):
+        """A read applies the unsaved events, and an exclusive one locks. All else waits for the save."""
+        return self.found | (self.excuses() & {Fault.CANNOT_START, Fault.LOCKED})
+
+    def has_events(self):
+        return any(fact.table.startswith("events") for fact in self.unsaved)
 
     def overtaken(self):
         return any(self._has_changed(stream) for stream in self._first_read)

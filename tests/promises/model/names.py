@@ -5,7 +5,7 @@ from uuid import UUID, uuid5
 from msgspec import Struct
 
 from bus import Archived
-from tests.promises.model.domain import FOLLOWERS, STARTERS, Claimed, InvoiceId, InvoiceNumber, TallyId
+from tests.promises.model.domain import FOLLOWERS, STARTERS, Claimed, Ignored, InvoiceId, InvoiceNumber, TallyId
 from tests.promises.model.scripts import Claim, Key
 
 
@@ -46,6 +46,8 @@ class Names:
                 return text.upper()
             case "no hyphens", ("account" | "invoice"):
                 return plain.hex
+            case "leading zero", "tally":
+                return f"0{text}"
         return text
 
     def events(self, kind, changes, serial):
@@ -55,6 +57,9 @@ class Names:
             if isinstance(change, Claim):
                 account = change.account and UUID(self.text(change.account))
                 events.append(Claimed(n=n, seats=list(change.seats), account=account))
+                continue
+            if change.what in ("only archive", "ignored"):
+                events.append(Ignored(n=n) if change.what == "ignored" else Archived("done"))
                 continue
             event = (FOLLOWERS if change.what == "follow" else STARTERS)[kind](n=n)
             if hasattr(event, "seats"):

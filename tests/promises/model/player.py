@@ -112,7 +112,7 @@ class Player:
 
         def decide(stream):
             saw.extend([stream.version, seen(stream.aggregate)])
-            if isinstance(step.target, Key) and stream.aggregate is None:
+            if isinstance(step.target, Key) and stream.aggregate is None and step.changes:
                 self._start(new_invoice(step.target, note.serial), note)
             else:
                 stream.append(*self._events(step, note))
@@ -137,8 +137,21 @@ class Player:
 
     @_do.register
     async def _(self, step: scripts.Send, note):
-        options = {"delay": LATER} if step.how == "schedule" else {}
-        getattr(self._session, step.how)(Notice(note.serial), **options)
+        notice, scheduled = Notice(note.serial), self._sequence.scheduled
+        options = {"delay": LATER, "message_id": "reminder"}  # One id for all, yet each is taken back alone.
+        if step.how == "schedule through the bus":
+            scheduled.append((note.serial, await self._bus.schedule(notice, **options)))
+        elif step.how == "schedule":
+            scheduled.append((note.serial, self._session.schedule(notice, **options)))
+        else:
+            getattr(self._session, step.how)(notice)
+
+    @_do.register
+    async def _(self, step: scripts.TakeBack, note):
+        if earlier := self._sequence.scheduled[-1 - step.back :]:
+            n, message = earlier[0]
+            return n, await message.cancel()
+        return None
 
     @_do.register
     async def _(self, step: scripts.Save, note):
@@ -178,9 +191,18 @@ class Player:
             restored = await self._sequence.restore(step.restore)
         rival = Player(self._sequence, world.impatient if self._holds_locks else world.buses[step.bus])
         playing = rival.play([scripts.InSession(step.steps)], note.inner)
-        # In a context of its own, or the bus would take it for part of the running handler.
-        await asyncio.create_task(playing, context=contextvars.Context())
+        # Only in a context of its own does the bus not take it for part of the running handler.
+        await (playing if step.own else asyncio.create_task(playing, context=contextvars.Context()))
         return restored
+
+    @_do.register
+    async def _(self, step: scripts.Invoke, note):
+        self._rivals_done.append(step)
+        if self._holds_locks:  # It would be tried again and again, for a lock that is held until it has finished.
+            return None
+        sequence = self._sequence
+        delivery = sequence.delivery(scripts.Pure(step.target))
+        return delivery, await sequence.invoke(step.bus, sequence.prepare(step.bus, delivery)[0], delivery)
 
     def _named(self, target):
         return AGGREGATES[target.kind], self._names.spelt(target)
@@ -209,7 +231,7 @@ class HandlerPlayer(Player):
     async def load(self, session, connection=None):
         self._session, self._connection = session, connection
         self.attempts.append(Attempt())
-        await self.play(self._script.in_load, self.attempts[-1].loading)
+        await self._play_in_step(self._script.in_load, self.attempts[-1].loading)
 
     def query(self):
         wanted = self._script.query
@@ -226,7 +248,7 @@ class HandlerPlayer(Player):
         given = given if script.targets or script.query else ()
         states = [each.aggregate if isinstance(each, EventBoundary) else each for each in given]
         attempt.given = [list(state.marks) if script.query else seen(state) for state in states]
-        await self.play(script.in_handle, attempt.handling)
+        await self._play_in_step(script.in_handle, attempt.handling)
         if script.ending == "raise":
             raise Broken
         notes, values = [], []
@@ -234,7 +256,7 @@ class HandlerPlayer(Player):
             script.targets or [None], given if self._form.writes else (), states, strict=False
         ):
             notes.append(note := Note(scripts.Append(target, script.changes), self._sequence.serial()))
-            if isinstance(target, Key) and state is None:
+            if isinstance(target, Key) and state is None and script.changes:
                 note.step = new_invoice(target, note.serial)
                 values.append(StartStream(Invoice, self._names.spelt(note.step.target), *self._events(note.step, note)))
             else:
@@ -249,13 +271,23 @@ class HandlerPlayer(Player):
             "reply": Reply(attempt.handling[-1].serial if attempt.handling else 0),
             "updated": UpdatedAggregate(),
             "stop": HandlerContinuation.STOP,
-            "problem": ProblemDetails(detail="Refused", status=409),
+            "problem": ProblemDetails(detail="Refused", status=script.denial or 409),
         }
         return [*values, endings.get(script.ending)]
 
     async def after(self):
         await self.play(self._script.in_after, self.attempts[-1].afterwards)
         self.attempts[-1].finished = True
+
+    async def _play_in_step(self, steps, notes):
+        try:
+            await self.play(steps, notes)
+        except asyncio.CancelledError:
+            if self._script.if_cancelled == "replace":
+                raise Broken from None
+            if self._script.if_cancelled == "propagate":
+                raise
+            self._sequence.count("cancel: swallowed by a step")
 
     def _emit(self, given, events, note):
         if isinstance(given, EventBoundary) and self._script.events_as == "append":

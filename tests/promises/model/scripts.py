@@ -22,7 +22,10 @@ class Key(Value):
 
 
 class Change(Value):
-    """One event. "start" fits anywhere, "follow" cannot be a stream's first, and "archive" also closes it."""
+    """One event. "start" fits anywhere, "follow" cannot be a stream's first, and "archive" also closes it.
+
+    "only archive" and "ignored" are events that do not tell which aggregate they are for.
+    """
 
     what: str = "start"
     key: int | None = None
@@ -34,11 +37,11 @@ class Read(Value):
 
 
 class History(Value):
-    target: Id
+    target: Id | Key
 
 
 class Write(Value):
-    """Fetch for writing and append. If no invoice has the key, start one that has."""
+    """Fetch for writing and append. If no invoice has the key and there are changes, start one that has."""
 
     target: Id | Key
     changes: tuple[Change, ...] = ()
@@ -48,7 +51,7 @@ class Write(Value):
 
 
 class Append(Value):
-    target: Id
+    target: Id | Key
     changes: tuple[Change, ...]
 
 
@@ -59,6 +62,12 @@ class Start(Value):
 
 class Send(Value):
     how: str = "send"
+
+
+class TakeBack(Value):
+    """Cancel a message that this sequence has scheduled: the last one, or one that many before it."""
+
+    back: int = 0
 
 
 class Save(Value):
@@ -87,6 +96,15 @@ class Rival(Value):
     steps: tuple
     restore: int = 0
     """First put the database back by this many rules."""
+    own: bool = False
+    """It is not somebody else's after all: the running handler opens it."""
+
+
+class Invoke(Value):
+    """A pure command that writes, invoked at this point in the first attempt that gets here."""
+
+    bus: str
+    target: Id
 
 
 class Query(Value):
@@ -115,7 +133,11 @@ class Scripted(Value):
     events_as: str = "Events"
     returns: tuple[Start | Send, ...] = ()
     ending: str = "nothing"
+    denial: int | None = None
+    """The status of its problem, if that is not 409."""
     in_after: tuple = ()
+    if_cancelled: str = "propagate"
+    """Or its steps "swallow" the CancelledError, or "replace" it with an error."""
 
 
 class Pure(Value):

@@ -31,6 +31,8 @@ class Sequence:
         self.names = Names(next(world.sequence_numbers))
         self.store = Store()
         self.repeatable = []
+        self.scheduled = []
+        """The number and the ScheduledMessage of each that a step has scheduled."""
         self._counts = counts
         self._serials = itertools.count(10, 10)
         self._backups = []

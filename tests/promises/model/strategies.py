@@ -1,6 +1,7 @@
 """How scripts are drawn, and the groups of rules and moves that can be left out."""
 
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from tests.promises.model import scripts
 from tests.promises.model.handlers import FORMS
@@ -20,13 +21,17 @@ GROUPS = {
     "rivals": "another writer between two steps",
     "rereads": "a read after a rival, or fetch_stream before one",
     "key-races": "a rival in a script that looks up a natural key",
-    "loose-ids": "a UUID in upper case or without hyphens, in append and fetch_stream",
+    "loose-ids": "an id in upper case, without hyphens or with a leading zero, in append and fetch_stream",
+    "keys-as-ids": "a natural key in append and fetch_stream",
+    "stray-events": "appending Archived, or an event that nothing applies, by any spelling of the id",
+    "own-writes": "a handler that invokes a command, or saves through another session, between two steps",
+    "reminders": "scheduling messages and taking them back",
     "bad-starts": "a plain append of an event that cannot start its aggregate",
     "joined-sessions": "a handler that opens a session on its own connection",
     "connection-races": "racing appends on connections with no transaction",
 }
 STREAMS = [Id("account"), Id("invoice"), Id("tally"), Id("room"), Id("account", 1), Id("invoice", 1)]
-_TEXTS = ["text", "upper case", "no hyphens"]
+_TEXTS = ["text", "upper case", "no hyphens", "leading zero"]
 _OBJECTS = ["own type", "plain", "wrapper"]
 
 buses = st.sampled_from(BUSES)
@@ -59,8 +64,10 @@ def ids(draw, spellings=(*_TEXTS, *_OBJECTS)):
     return Id(stream.kind, stream.number, _one(draw, *spellings))
 
 
-def _untyped_id(draw):
+def _untyped_id(draw, keys):
     """For a call that does not name the aggregate."""
+    if keys and _has(draw, "keys-as-ids") and _one(draw, *[False] * 5, True):
+        return Key(_key_number(draw))
     return draw(ids() if _has(draw, "loose-ids") else ids(["text", *_OBJECTS]))
 
 
@@ -105,14 +112,14 @@ def _step(draw, kinds, keys=True, hows=("plain", "plain", "enforced", "exclusive
         case "read":
             return scripts.Read(_target(draw, keys))
         case "history":
-            return scripts.History(_untyped_id(draw))
+            return scripts.History(_untyped_id(draw, keys))
         case "write":
             target = _target(draw, keys)
             return scripts.Write(target, _changes(draw, target, least=0), _one(draw, *hows), draw(_aheads))
         case "append":
-            target = _untyped_id(draw)
+            target = _untyped_id(draw, keys)
             follow = _has(draw, "bad-starts")
-            if follow and _one(draw, False, False, False, False, True):
+            if follow and isinstance(target, Id) and _one(draw, False, False, False, False, True):
                 return scripts.Append(_seldom_used(draw, target), (Change("follow"),))
             return scripts.Append(target, _changes(draw, target, follow=follow))
         case "start":
@@ -133,6 +140,13 @@ def _rival(draw):
     return scripts.Rival(draw(buses), (*steps, scripts.Save()), restore)
 
 
+def _interruption(draw):
+    way = _one(draw, *["rival"] * 4, "session", "invoke") if _has(draw, "own-writes") else "rival"
+    if way == "invoke":
+        return scripts.Invoke(draw(buses), draw(marked_ids))
+    return replace(draw(_rival()), own=way == "session")
+
+
 def _wants_rivals(draw):
     return _has(draw, "rivals") and draw(st.booleans())
 
@@ -148,7 +162,7 @@ def _steps(draw, rivals, kinds=_STEPS, **options):
     reads = [kind for kind in before if kind in ("read", "write", "history")]
     steps = (*_some(draw, _step(before, **options), 1), draw(_step(_one(draw, reads, reads, before), **options)))
     for _ in range(_one(draw, 1, 1, 2)):
-        steps += (draw(_rival()), *(draw(_step(after, **options)) for _ in range(_one(draw, 1, 1, 2, 0))))
+        steps += (_interruption(draw), *(draw(_step(after, **options)) for _ in range(_one(draw, 1, 1, 2, 0))))
     return steps
 
 
@@ -228,8 +242,83 @@ def scripted(draw, rivals=True, forms=tuple(FORMS)):
             for how in _some(draw, st.sampled_from([*sends, "start"]), 2)
         ),
         ending=ending,
+        denial=_one(draw, None, 401, 403) if ending == "problem" else None,
         in_after=_some(draw, _rival(), 1) if rivals else (),
     )
+
+
+@st.composite
+def swallowing(draw):
+    """Its step does not let a cancellation through, and has several awaits to be cancelled at."""
+    script = draw(scripted(rivals=False))
+    reads = _some(draw, _step(["history"], keys=False), 4, 3)
+    where = _one(draw, "in_handle", "in_load") if script.form != "connection" else "in_handle"
+    return replace(script, if_cancelled=_one(draw, "swallow", "replace"), **{where: getattr(script, where) + reads})
+
+
+@st.composite
+def reminders(draw):
+    """A script that schedules in one of the places where that can be done. Any of its parts may take back."""
+    schedule, save = scripts.Send("schedule"), scripts.Save()
+    take_back = st.builds(scripts.TakeBack, st.sampled_from([0, 0, 0, 1, 2]))
+    either = st.sampled_from([schedule, scripts.Send("schedule through the bus")])
+    steps = (*_some(draw, take_back, 1), draw(either), *_some(draw, take_back | either | st.just(save), 3))
+    joined = scripts.InSession((schedule, save, *_some(draw, take_back, 1)))
+    match _one(draw, "session", "handler", "handler's connection", "transaction"):
+        case "session":
+            return scripts.InSession((*steps, *_one(draw, (save,), ())))
+        case "transaction":
+            inner = scripts.Savepoint((scripts.InSession(steps),), draw(st.booleans()))
+            return scripts.Savepoint((joined, inner, scripts.InSession(_some(draw, take_back, 1))), draw(st.booleans()))
+        case place:
+            form, steps = ("session", steps) if place == "handler" else ("connection", (joined, *steps))
+            return scripts.Scripted(form, in_handle=steps, ending=_one(draw, "nothing", "nothing", "stop", "raise"))
+
+
+def _in_session_or_handler(draw, steps, endings=("nothing",)):
+    if draw(st.booleans()):
+        return scripts.Scripted("session", in_handle=steps, ending=_one(draw, *endings))
+    return scripts.InSession((*steps, scripts.Save()))
+
+
+@st.composite
+def rereads(draw):
+    """Between two uses of a stream, it is written to."""
+    first, second = (
+        draw(_step(["read", "history", "write"], keys=False)),
+        draw(_step(["write", "read", "history", "append"], keys=False)),
+    )
+    return _in_session_or_handler(draw, (first, _interruption(draw), second))
+
+
+@st.composite
+def key_moves(draw):
+    """Between two uses of a natural key, a rival frees it, takes it, or gives it to another invoice."""
+    key, invoices = Key(_key_number(draw)), [Id("invoice"), Id("invoice", 1)]
+    follow = (Change("follow"),)
+
+    def give():
+        holder = _one(draw, *invoices, None)
+        steps = [scripts.Append(each, (Change(key=key.number if each == holder else None),)) for each in invoices]
+        return scripts.Rival(draw(buses), (*steps, scripts.Save()))
+
+    uses = [scripts.Read(key), scripts.Write(key, follow), scripts.Write(key, (), "enforced")]
+    uses += [scripts.History(key), scripts.Append(key, follow)] * _has(draw, "keys-as-ids")
+    others = [scripts.Append(_one(draw, *invoices), (Change(key=_one(draw, None, 0, 1)),)), scripts.Send()]
+    steps = (give(), _one(draw, *uses), give(), _one(draw, *uses, *others * 2))
+    return _in_session_or_handler(draw, steps, ("nothing", "nothing", "stop"))
+
+
+@st.composite
+def stray_events(draw):
+    """The stream exists, or this unit begins it. Otherwise nothing could tell which spelling is meant."""
+    target = draw(ids())
+    if draw(st.booleans()):
+        target = _seldom_used(draw, target)
+    begin = _one(draw, scripts.Append, scripts.Write)(replace(target, spelling=_one(draw, *_TEXTS)), (Change(),))
+    between = _some(draw, st.sampled_from([scripts.Save(), scripts.Read(target), scripts.History(target)]), 2)
+    stray = scripts.Append(target, (Change(_one(draw, "ignored", "ignored", "only archive")),))
+    return _in_session_or_handler(draw, (begin, *between, stray, *_one(draw, (), (scripts.Read(target),))))
 
 
 marked_ids = ids([*_TEXTS, "own type"])
