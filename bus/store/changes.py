@@ -16,7 +16,7 @@ from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.open_stream import OpenStream
 from bus.store.router import lineage
-from bus.store.spellings import is_unclear, stream_meant
+from bus.store.spellings import as_keys, is_unclear, stream_spelt
 from bus.store.store import Store
 from bus.store.writes import KeyChange
 from bus.telemetry.logs import warn
@@ -83,11 +83,14 @@ class Changes:
         found, marks = await self.store.aggregates.read(refs, inbox, self.transaction)
         streams = []
         for ref, latest in zip(refs, found, strict=False):
-            is_moved = ref.by_key and self.keys.setdefault(ref, latest.stream_id) != latest.stream_id
-            if is_moved and (self.rereads_conflict or not only_reading):
-                raise ConcurrencyException(f"The natural key {ref.id!r} has been taken or given up since it was read")
+            if ref.by_key:
+                self._note_key(ref, latest.stream_id, only_reading)
             streams.append(self.open_at(ref.aggregate, latest, only_reading=only_reading) if latest.stream_id else None)
         return streams, marks
+
+    def _note_key(self, key: StreamRef, holder: str, only_reading: bool) -> None:
+        if self.keys.setdefault(key, holder) != holder and (self.rereads_conflict or not only_reading):
+            raise ConcurrencyException(f"The natural key {key.id!r} has been taken or given up since it was read")
 
     def open_at(
         self, aggregate: AggregateType | None, latest: StreamState, *, only_reading: bool = False
@@ -119,11 +122,27 @@ class Changes:
         while self._unclear:
             stand_in, id = pair = self._unclear[0]
             events = [type(append.event) for append in self.appends if append.stream is stand_in]
-            stream = self.open(await stream_meant(self.store, id, events, self.streams, self.transaction))
+            stream = self.open(await self.stream_meant(id, events))
             if pair in self._unclear:  # Unless another task of this unit was quicker.
+                first = next((a.stream for a in self.appends if a.stream in (stream, stand_in)), None)
+                if stream.started_as and first is stand_in:
+                    raise ConcurrencyException._of_stream(stream.id, 0, len(events), fixed=True)
                 self._unclear.remove(pair)
                 self.appends = [a._replace(stream=stream) if a.stream is stand_in else a for a in self.appends]
                 stream.unsaved = [(a.name, a.data) for a in self.appends if a.stream is stream]
+
+    async def stream_meant(self, id: object, events: Sequence[type] = (), *, only_reading: bool = False) -> str:
+        """For an id that `is_unclear`. `events` are those to be appended."""
+        for key in as_keys(self.store, id):
+            [found], _ = await self.store.aggregates.read([key], (), self.transaction)
+            self._note_key(key, found.stream_id, only_reading)
+            if found.stream_id:
+                return found.stream_id
+        meant, missing = await stream_spelt(self.store, id, events, self.streams, self.transaction)
+        if only_reading:  # To find nothing is to have read each of these, and a later append may go to any.
+            for head in missing:
+                self.open_at(None, head, only_reading=True).decided_on = True
+        return meant
 
     def for_writing(
         self, stream: OpenStream | None, aggregate: AggregateType, id: object, expected: int | None
@@ -209,11 +228,13 @@ class Changes:
 
     def discard(self) -> None:
         """Forget what was to be written, but not what was read."""
-        self.appends, self.writes, self.messages, self.dead_letters, self._unclear = [], [], [], [], []
+        # What was read inside a transaction may be undone with it.
+        keeps_checks = self.transaction is None
+        self.appends, self.messages, self.dead_letters, self._unclear = [], [], [], []
+        self.writes = [w for w in self.writes if keeps_checks and isinstance(w, KeyChange) and w.stream_id is None]
         for stream in self.streams.values():
             stream.unsaved = []
-            # What was read inside a transaction may be undone with it.
-            stream.always_check = stream.always_check and self.transaction is None
+            stream.always_check = stream.always_check and keeps_checks
 
     def end(self) -> None:
         """Refuse further writes. The handles refer back to this object, so they are dropped to spare the collector."""
