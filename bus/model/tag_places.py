@@ -18,7 +18,7 @@ from bus.model.markers import Tag
 _NEVER_IDS = (bool, float, bytes, bytearray, Decimal, date, time, timedelta, Mapping)
 
 
-class Step(NamedTuple):
+class Hop(NamedTuple):
     """From a value to some of those inside it. A `member` step stays on the value, as one member of a union."""
 
     kind: Literal["field", "entry", "position", "items", "keys", "values", "member"]
@@ -34,10 +34,10 @@ class Place:
     classes: tuple[type, ...] = (object,)
     """What a value here is an instance of."""
     tags: tuple[Tag, ...] = ()
-    inside: list[tuple[Step, "Place"]] = field(default_factory=list)
+    inside: list[tuple[Hop, "Place"]] = field(default_factory=list)
     """In a recursive type, some of these lead back to an outer place."""
 
-    def follow(self, step: Step, target: "Place", value: Any) -> Iterable[Any]:
+    def follow(self, step: Hop, target: "Place", value: Any) -> Iterable[Any]:
         kind = step.kind
         if kind == "member":
             return (value,) if target in self._members_for(value) else ()
@@ -58,7 +58,7 @@ class Place:
         exact = [place for place in members if type(value) in place.classes]
         return exact or [place for place in members if isinstance(value, place.classes)] or members
 
-    def routes(self, before: tuple["Place", ...] = ()) -> Iterator[tuple[tuple[Step, ...], "Place", bool]]:
+    def routes(self, before: tuple["Place", ...] = ()) -> Iterator[tuple[tuple[Hop, ...], "Place", bool]]:
         """Each place from here on with the steps to it, and whether those steps have closed a circle."""
         yield (), self, self in before
         if self not in before:
@@ -69,7 +69,7 @@ class Place:
 
 def places_of(cls: type) -> Place:
     """Raises ConfigurationException for a tag that could never be stored."""
-    return _Reader(cls).place(cls, (), cls.__name__)
+    return _TypeReader(cls).place(cls, (), cls.__name__)
 
 
 def _may_be_id(place: Place) -> bool:
@@ -83,7 +83,7 @@ def _may_be_id(place: Place) -> bool:
     return False
 
 
-class _Reader:
+class _TypeReader:
     def __init__(self, cls: type) -> None:
         self._cls = cls
         self._open: list[tuple[Any, tuple[Tag, ...], Place]] = []
@@ -127,7 +127,7 @@ class _Reader:
         places = [self.place(member, tags, path) for member in members]
         place.classes = tuple(cls for each in places for cls in each.classes)
         names = ["|".join(cls.__name__ for cls in each.classes) if len(places) > 1 else "" for each in places]
-        place.inside = [(Step("member", name), each) for name, each in zip(names, places, strict=True)]
+        place.inside = [(Hop("member", name), each) for name, each in zip(names, places, strict=True)]
 
     def _record(self, place: Place, annotation: Any, tags: tuple[Tag, ...], path: str) -> None:
         cls, fields = get_origin(annotation) or annotation, field_types(annotation)
@@ -135,7 +135,7 @@ class _Reader:
         if not is_named_tuple(cls) and not (is_record(cls) and len(fields) == 1):
             place.tags, tags = tags, ()
         for name, hint in fields.items():
-            step = Step("entry" if is_typed_dict(cls) else "field", name)
+            step = Hop("entry" if is_typed_dict(cls) else "field", name)
             place.inside.append((step, self.place(hint, tags, f"{path}.{name}")))
 
     def _other(self, place: Place, annotation: Any, tags: tuple[Tag, ...], path: str) -> None:
@@ -144,14 +144,14 @@ class _Reader:
             place.classes, arguments = tuple({type(value): None for value in arguments}), ()
         elif isinstance(cls, type) and cls is not Any and not getattr(cls, "_is_protocol", False):
             place.classes = (cls,)
-        steps: list[Step] = []
+        steps: list[Hop] = []
         if is_subclass(cls, Mapping):
             place.classes, place.tags, tags = (Mapping,), tags, ()
-            steps = [Step("keys"), Step("values")]
+            steps = [Hop("keys"), Hop("values")]
         elif cls is tuple and arguments and ... not in arguments:
-            steps = [Step("position", index) for index in range(len(arguments))]
+            steps = [Hop("position", index) for index in range(len(arguments))]
         elif arguments and is_subclass(cls, Collection):
-            steps = [Step("items")]
+            steps = [Hop("items")]
         else:
             place.tags = tags
             for argument in arguments:

@@ -7,7 +7,7 @@ from msgspec import UNSET
 
 from bus.model.identity import id_text
 from bus.model.markers import Tag
-from bus.model.tag_places import Place, Step, places_of
+from bus.model.tag_places import Hop, Place, places_of
 
 
 def tag_text(name: str, value: object) -> str:
@@ -20,7 +20,7 @@ class TaggedField(NamedTuple):
     tag: Tag
     root: Place
     place: Place
-    leading: dict[Place, list[tuple[Step, Place]]]
+    leading: dict[Place, list[tuple[Hop, Place]]]
     """From each place, the steps that can lead to this one."""
 
     def values(self, record: object) -> list[object]:

@@ -49,20 +49,20 @@ def annotated_results(annotation: Any) -> Alternatives:
 
 def written_results(function: Callable[..., Any], owner: type | None) -> Alternatives:
     with _GIVING_UP:
-        return _Reader(function, owner).results()
+        return _SourceReader(function, owner).results()
     return _UNKNOWN
 
 
 def appended_by(function: Callable[..., Any], owner: type | None) -> list[Any]:
     """The classes that it appends to a stream or a boundary, or through a session."""
     with _GIVING_UP:
-        return [value.kind for values in _Reader(function, owner).appended() for value in values]
+        return [value.kind for values in _SourceReader(function, owner).appended() for value in values]
     return []
 
 
 def constructed_by(function: Callable[..., Any]) -> list[type]:
     with _GIVING_UP:
-        reader = _Reader(function, None)
+        reader = _SourceReader(function, None)
         called = (reader.resolve(node.func) for node in reader.nodes if isinstance(node, ast.Call))
         return [cls for cls in called if is_record(cls)]
     return []
@@ -118,7 +118,7 @@ def _of_object(value: object) -> Alternatives:
     return [(Value(type(value)),)]
 
 
-class _Reader:
+class _SourceReader:
     def __init__(self, function: Callable[..., Any], owner: type | None, depth: int = 0) -> None:
         self._function = inspect.unwrap(getattr(function, "__func__", function))
         self._depth = depth
@@ -231,7 +231,7 @@ class _Reader:
             case _:
                 owner = None
         owner = owner if isinstance(owner, type) else None
-        written = _Reader(function, owner, self._depth + 1).results()
+        written = _SourceReader(function, owner, self._depth + 1).results()
         if written in (_UNKNOWN, _NOTHING):
             with suppress(ConfigurationException):
                 return annotated_results(signature_of(function, owner).returns)

@@ -133,12 +133,22 @@ class Changes:
 
     async def stream_meant(self, id: object, events: Sequence[type] = (), *, only_reading: bool = False) -> str:
         """For an id that `is_unclear`. `events` are those to be appended."""
-        for key in as_keys(self.store, id):
+        for key in (keys := as_keys(self.store, id)):
             [found], _ = await self.store.aggregates.read([key], (), self.transaction)
             self._note_key(key, found.stream_id, only_reading)
             if found.stream_id:
                 return found.stream_id
         meant, missing = await stream_spelt(self.store, id, events, self.streams, self.transaction)
+        if (
+            keys
+            and events
+            and not self.store.catalog.starters(events[0])
+            and any(h.stream_id == meant for h in missing)
+        ):
+            raise BusException(
+                f"No stored stream has the natural key {keys[0].id!r}, so there is nothing to append to. "
+                "Check the key; for a stream that this session has started, use its id."
+            )
         if only_reading:  # To find nothing is to have read each of these, and a later append may go to any.
             for head in missing:
                 self.open_at(None, head, only_reading=True).decided_on = True

@@ -214,3 +214,11 @@ async def test_a_key_declared_later_is_kept_on_a_stream_that_append_began(servic
         with pytest.raises(DuplicateNaturalKeyException):
             await append(bus, "j", code.Issued("2"))
     assert dict(await db.fetch("SELECT key, stream_id FROM natural_keys")) == {"2": "i"}
+
+
+async def test_a_natural_key_that_leads_nowhere_does_not_become_a_stream(bus, db):
+    with pytest.raises(BusException, match="No stored stream has the natural key 'X-1'"):
+        await append(bus, Plate("X-1"), Archived())
+    assert await count(db, "streams") == 0
+    await append(bus, Plate("X-1"), Registered(Plate("X-1"), ID))
+    assert await history(bus, "X-1") == [Registered(Plate("X-1"), ID)]
