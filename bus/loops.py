@@ -86,15 +86,17 @@ class Loop:
         self._turn = turn
         self._woken = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._is_running = False
 
     async def start(self) -> None:
+        self._is_running = True  # First, since an eager task factory runs the task at once.
         self._task = spawn(self._run())
 
     def wake(self) -> None:
         self._woken.set()
 
     async def stop(self) -> None:
-        task, self._task = self._task, None
+        task, self._task, self._is_running = self._task, None, False
         await cancel(task)
 
     async def caught_up(self) -> bool:
@@ -103,7 +105,7 @@ class Loop:
 
     async def _run(self) -> None:
         last_failure, backoff = "", None
-        while self._task is not None:  # Even if the user's code swallowed the cancellation.
+        while self._is_running:  # Even if the user's code swallowed the cancellation.
             self._woken.clear()
             try:
                 pause, backoff = await self._turn(), None
@@ -115,7 +117,7 @@ class Loop:
                 backoff = backoff or Backoff(first=0.25, longest=0.5, at_once=False)
                 await backoff.wait()
                 continue
-            if pause <= 0 or self._woken.is_set() or self._task is None:
+            if pause <= 0 or self._woken.is_set() or not self._is_running:
                 await asyncio.sleep(0)
                 continue
             with suppress(TimeoutError):
