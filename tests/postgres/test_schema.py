@@ -6,7 +6,7 @@ import pytest
 
 from bus import ConfigurationException
 from bus.model.indexes import Index
-from bus.postgres.schema import migrations
+from bus.postgres.schema import migration_script, migrations
 from bus.postgres.tables.indexes import declare_indexes
 from tests.support.rig import adds
 from tests.support.tallies import Added
@@ -81,3 +81,20 @@ async def test_a_new_index_does_not_miss_an_append_that_is_not_yet_committed(rig
 async def test_a_schema_that_is_behind_is_refused_when_migrating_is_off(rig):
     with pytest.raises(ConfigurationException, match="Run `bus migrate`"):
         await rig(broker=None, postgres={"migrate": False}).service.worker().__aenter__()
+
+
+async def test_a_migration_that_waits_for_an_open_transaction_lets_other_writers_by(rig, monkeypatch):
+    rig = rig(broker=None)
+    holder, writer = await rig.connect(), await rig.connect()
+    released = migrations()[:4]
+    with monkeypatch.context() as patch:
+        patch.setattr("bus.postgres.schema.migrations", lambda: released)
+        await holder.execute(migration_script(rig.schema))
+    write = f'DELETE FROM "{rig.schema}".scheduled'
+    async with holder.transaction():
+        await holder.execute(write)
+        worker = rig.service.spawn()
+        await rig.has(1, f"pg_stat_activity WHERE {holder.get_server_pid()} = ANY (pg_blocking_pids(pid))")
+        assert await writer.execute(write, timeout=20) == "DELETE 0"
+    await worker.ready()
+    assert await rig.count("migrations") == len(migrations())

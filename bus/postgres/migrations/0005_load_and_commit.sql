@@ -4,7 +4,24 @@
 -- A version does not identify a state: after a rollback, a failover or a restore, other events can take it. So both
 -- routines also compare a `stamp`, which is the timestamp of the event at that version.
 
-ALTER TABLE scheduled ADD COLUMN token bigint; -- Tells one scheduling of a message from another with the same id.
+-- `token` tells one scheduling of a message from another with the same id.
+-- While ALTER TABLE waits for an open transaction, every commit of the running workers waits behind it. So it steps
+-- aside again and again.
+DO $$
+DECLARE
+    usual text := current_setting('lock_timeout');
+BEGIN
+    PERFORM set_config('lock_timeout', '100ms', true);
+    LOOP
+        BEGIN
+            ALTER TABLE scheduled ADD COLUMN token bigint;
+            EXIT;
+        EXCEPTION WHEN lock_not_available THEN
+            PERFORM pg_sleep(0.5);
+        END;
+    END LOOP;
+    PERFORM set_config('lock_timeout', usual, true);
+END $$;
 
 CREATE TYPE wanted_stream AS (
     request integer, stream_id text, aggregate text, natural_key text, after bigint, fingerprint text, stamp timestamptz
