@@ -8,8 +8,11 @@ from typing import Literal
 from bus.handling.call import Call
 from bus.planning.plan import Reader
 
-_Use = Literal["alone", "shared", "behind"]
-"""A sharer runs beside other sharers, in order with the rest. One that is "behind" waits, but holds up nobody."""
+_Use = Literal["write", "read", "share", "query"]
+"""A writer or a reader has the lane alone. Sharers run beside each other, in order with the rest.
+
+A query holds up nobody, and waits only while writers that came before it have their turns.
+"""
 
 
 class Job:
@@ -24,14 +27,15 @@ class Job:
         """In how many lanes it waits."""
         self.uses: dict[Hashable, _Use] = {}
         plan = call.plan
-        if plan.read_lanes:
+        # The handler that waits for this reply may itself be the one ahead in the lane.
+        if plan.read_lanes and not (call.envelope.reply_to and call.envelope.causation_id):
             # A queued command that only reads is still one of its stream's commands. Many that write elsewhere may
             # all read one stream, and must not take turns for that. A caller's query has no place in a queue.
-            self._add(plan.read_lanes, "behind" if call.invoked else "shared" if plan.write_lanes else "alone")
-        self.stream = self._add(plan.write_lanes, "alone")
+            self._add(plan.read_lanes, "query" if call.invoked else "share" if plan.write_lanes else "read")
+        self.stream = self._add(plan.write_lanes, "write")
         """The lane of the stream that it writes, if there is just one."""
         if call.repeatable:
-            self.uses[call.inbox_key] = "alone"  # A repeat waits, and then finds the first in the inbox.
+            self.uses[call.inbox_key] = "write"  # A repeat waits, and then finds the first in the inbox.
 
     def _add(self, lanes: Iterable[Reader], use: _Use) -> Hashable:
         key = None
@@ -44,20 +48,17 @@ class Job:
 
 
 class _Lane:
-    __slots__ = ("holders", "use", "waiting")
+    __slots__ = ("holders", "queries", "use", "waiting")
 
     def __init__(self, job: Job, use: _Use) -> None:
         self.holders = {job}
         self.use = use
         self.waiting: deque[Job] = deque()
+        self.queries = 0
+        """How many of those that wait are queries."""
 
     def admits(self, use: _Use) -> bool:
-        return not self.holders or (self.use == "shared" and use != "alone")
-
-    def admit(self, job: Job, use: _Use) -> None:
-        if use != "behind":
-            self.holders.add(job)
-            self.use = use
+        return not self.holders or self.use == use == "share"
 
 
 class Lanes:
@@ -69,12 +70,13 @@ class Lanes:
     def enter(self, job: Job) -> None:
         for key, use in job.uses.items():
             if (lane := self._lanes.get(key)) is None:
-                if use != "behind":
+                if use != "query":
                     self._lanes[key] = _Lane(job, use)
             elif not lane.waiting and lane.admits(use):
-                lane.admit(job, use)
-            else:
+                lane.holders.add(job)
+            elif use != "query" or lane.use == "write":
                 lane.waiting.append(job)
+                lane.queries += use == "query"
                 job.blocked += 1
         if not job.blocked:
             job.start(job)
@@ -88,13 +90,25 @@ class Lanes:
                 lane.holders.remove(job)
             elif job.blocked and job in lane.waiting:
                 lane.waiting.remove(job)
-            while lane.waiting and lane.admits(use := lane.waiting[0].uses[key]):
-                lane.admit(following := lane.waiting.popleft(), use)
-                following.blocked -= 1
-                if not following.blocked:
-                    following.start(following)
+                lane.queries -= job.uses[key] == "query"
+            while lane.waiting and lane.admits(lane.waiting[0].uses[key]):
+                self._admit(lane.waiting.popleft(), key, lane)
+            if lane.queries and lane.use != "write":
+                for query in [waiting for waiting in lane.waiting if waiting.uses[key] == "query"]:
+                    lane.waiting.remove(query)
+                    self._admit(query, key, lane)
             if not lane.holders:
                 del self._lanes[key]
+
+    def _admit(self, job: Job, key: Hashable, lane: _Lane) -> None:
+        if (use := job.uses[key]) == "query":
+            lane.queries -= 1
+        else:
+            lane.holders.add(job)
+            lane.use = use
+        job.blocked -= 1
+        if not job.blocked:
+            job.start(job)
 
     def behind(self, job: Job, limit: int) -> list[Job]:
         """Those that wait for the stream which a running job writes."""

@@ -4,12 +4,15 @@ import asyncio
 import json
 from datetime import UTC, datetime, timedelta
 from typing import Annotated
+from uuid import uuid4
 from zoneinfo import ZoneInfo
 
 import pytest
 from msgspec import Struct
 
-from bus import Events, ReadAggregate, WriteAggregate
+from bus import Envelope, Events, ReadAggregate, Reply, WriteAggregate
+from bus.handling.call import Call
+from bus.handling.lanes import Job, Lanes
 from tests.support.bank import ROUTE, Account, Credited, Notice, count, notices, open_account
 from tests.support.waiting import eventually
 
@@ -97,3 +100,47 @@ async def test_an_expiry_counts_real_time_from_when_a_message_is_due(service, db
     assert due == at.astimezone(UTC)
     assert datetime.fromisoformat(json.loads(envelope)["expires_at"]) - due == timedelta(minutes=70)
     assert await count(db, "dead_letters") == 0
+
+
+class Linger(Struct):
+    account_id: str
+
+
+class Balance(Struct):
+    account_id: str
+
+
+async def handle_linger(command: Linger, account: Annotated[Account, ReadAggregate()]) -> None:
+    calls.append("lingering")
+    await eventually(lambda: "answered" in calls)
+
+
+def handle_balance(command: Balance, account: Annotated[Account, ReadAggregate()]) -> Reply:
+    return Reply(account.balance)
+
+
+async def test_a_query_does_not_wait_for_a_command_that_only_reads(service):
+    async with service(route=ROUTE, postgres={"lock_timeout": 25}).worker() as bus:
+        await open_account(bus, "a", 5)
+        async with bus.session() as session:
+            session.send(Linger("a"))
+            session.send(Withdraw("a"))
+            await session.save_changes()
+        await eventually(lambda: calls)
+        assert await bus.invoke(Balance("a")) == 5
+        calls.append("answered")
+
+
+def test_a_reply_that_a_handler_waits_for_does_not_queue_behind_that_handler(service):
+    application = service().client()._application
+
+    def job(message, **fields):
+        [plan] = application.handlers[type(message)]
+        envelope = Envelope(message_id=str(uuid4()), message_type="", body=b"", **fields)
+        lanes.enter(Job(Call(plan, envelope, lambda *_: message), lambda _: calls.append(fields)))
+
+    lanes = Lanes()
+    job(Withdraw("a"))
+    job(Balance("a"), reply_to="a client")
+    job(Balance("a"), reply_to="a handler", causation_id="1")
+    assert calls == [{}, {"reply_to": "a handler", "causation_id": "1"}]
