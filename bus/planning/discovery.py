@@ -88,7 +88,9 @@ def discover(
     _learn_events(application, members, planned, mistakes)
     for plan, source in planned.items():
         with collecting(mistakes):
-            application.add_plan(with_guessed_lanes(_with_namesakes(plan, planned), source, context.catalog))
+            application.add_plan(
+                with_guessed_lanes(_with_namesakes(plan, planned, context.catalog), source, context.catalog)
+            )
     for find in finders:
         find(application, members, mistakes)
     check_names(homes, serving, application, mistakes)
@@ -186,10 +188,12 @@ def _names(candidates: list[Candidate]) -> list[str]:
     return [name(c, qualified=uses[key] > 1) for c, key in zip(candidates, short, strict=True)]
 
 
-def _with_namesakes(plan: Plan, plans: Iterable[Plan]) -> Plan:
+def _with_namesakes(plan: Plan, plans: Iterable[Plan], catalog: Catalog) -> Plan:
     """orders/create.py and invoices/create.py both have a `create.handle`."""
-    others = [p for p in plans if p.name == plan.name and p.handle.function != plan.handle.function]
-    names = {fold_name(name) for other in others if other.message_type for name in names_of(other.message_type)}
+    others = [p.message_type for p in plans if p.name == plan.name and p.handle.function != plan.handle.function]
+    names = {fold_name(name) for other in others if other for name in names_of(other)}
+    if names:
+        names |= {fold_name(old) for old in catalog.names if (newer := catalog.upcasts(old)) and newer in others}
     return dataclasses.replace(plan, namesakes=frozenset(names)) if names else plan
 
 

@@ -1,6 +1,7 @@
 """Nothing of one message reaches another: not its context, its inbox entry, or its cancellation."""
 
 import asyncio
+import json
 import textwrap
 import uuid
 from contextvars import ContextVar
@@ -63,7 +64,7 @@ async def test_a_context_variable_stays_with_its_message(bus, service, db, way):
 CREATE = """
 import asyncio
 from msgspec import Struct
-from bus import Reply
+from bus import Reply, upcaster
 
 calls = []
 gate = None
@@ -78,6 +79,10 @@ async def handle(command: Create{kind}):
     if command.fail:
         raise ValueError
     return Reply("{kind}")
+
+@upcaster("New{kind}")
+def renamed(old: dict) -> Create{kind}:
+    return Create{kind}()
 """
 
 
@@ -105,11 +110,12 @@ async def test_handlers_of_one_name_each_get_their_message_once(namesakes, db):
     assert (len(orders.calls), len(invoices.calls)) == (1, 1)
 
 
-async def test_a_namesakes_entry_is_known_by_any_spelling_of_its_type(namesakes, db):
+@pytest.mark.parametrize("name", ["Shop.create_order, Shop", "NewOrder"])
+async def test_a_namesakes_entry_is_known_by_any_spelling_of_its_type(namesakes, db, name):
     made, orders, invoices = namesakes
     async with made.client() as bus:
         await bus.invoke(orders.CreateOrder(), message_id="1")
-        await db.execute("""UPDATE inbox SET record = '{"id": "1", "type": "Shop.create_order, Shop"}'""")
+        await db.execute("UPDATE inbox SET record = $1", json.dumps({"id": "1", "type": name}))
         assert await bus.invoke(invoices.CreateInvoice(), message_id="1") == "Invoice"
         assert await bus.invoke(orders.CreateOrder(), message_id="1") == "Order"
     assert (len(orders.calls), len(invoices.calls)) == (1, 1)
