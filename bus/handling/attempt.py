@@ -51,7 +51,7 @@ class Attempt:
         except Exception as error:
             self.error = error
         self.changes = Changes(store)
-        self.changes.rereads_conflict = True
+        self.changes.is_attempt = self.changes.rereads_conflict = True
         self.envelope = self.changes.cause = replace(call.envelope, attempts=call.envelope.attempts + 1)
         self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
@@ -130,7 +130,7 @@ class Attempt:
             call.checksum if call.repeatable else None,
         )
         # Whoever is turned away for who they are may sign in and ask again, and must not use up another's id.
-        is_turned_away = problem and problem.status in (401, 403) and call.awaits_response and call.repeatable
+        is_turned_away = problem and problem.status in (401, 403) and call.invoked and call.repeatable
         keep = 0 if is_turned_away else changes.store.config.service.deduplication_window
         unit.marks += call.marks(keep, _encode(record).decode(), answer)
         return unit

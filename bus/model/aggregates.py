@@ -31,6 +31,7 @@ class AggregateType:
         self._is_plain = not is_record(cls)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
         self._read_fields()
+        self.has_handlers = False
         self.has_streams = self.kept_in_commit or self._has_version or self._parse_id is not None
         """Whether it is known to be the state of a stream, rather than only of a boundary."""
         required = [n for n, p in _constructor(cls).items() if p.default is p.empty]

@@ -69,7 +69,7 @@ class Application:
                     f'{plan.location}. Give one @handler(name="...").'
                 )
         for load in plan.streams:
-            load.aggregate.has_streams = True
+            load.aggregate.has_streams = load.aggregate.has_handlers = True
         self.plans.append(plan)
         self.handlers.setdefault(message, []).append(plan)
 

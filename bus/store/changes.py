@@ -1,9 +1,10 @@
 """What one unit of work has read and means to write, until it is staged."""
 
+from bisect import bisect_left, insort
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException
 from bus.model.aggregates import AggregateType
@@ -14,19 +15,14 @@ from bus.model.streams import EventStream
 from bus.model.unit import DeadLetter, InboxKey, Message, StoredMark, StreamState, Write, stream_lock
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
-from bus.store.open_stream import OpenStream
+from bus.store.key_lookups import KeyLookups
+from bus.store.open_stream import Append, OpenStream
 from bus.store.router import lineage
 from bus.store.spellings import as_keys, is_unclear, stream_spelt
 from bus.store.store import Store
+from bus.store.unsaved_keys import UnsavedKeys
 from bus.store.writes import KeyChange
 from bus.telemetry.logs import warn
-
-
-class Append(NamedTuple):
-    stream: OpenStream
-    event: object
-    name: str
-    data: bytes
 
 
 class Changes:
@@ -37,17 +33,24 @@ class Changes:
         self.closed = False
         self.settled = False
         """Whether a send from its handler now gets a commit of its own: after the commit, or in `finally_`."""
+        self.is_attempt = False
+        """Whether it is a handler's, which is run again after a conflict and so never has to accept a rival's news."""
         self.rereads_conflict = False
-        """Whether it is a conflict to read a stream again and find it changed. Writing to it then always is."""
+        """Whether it is a conflict merely to read a stream again and find it changed."""
         self.streams: dict[str, OpenStream] = {}
-        self.keys: dict[StreamRef, str] = {}
-        """The stream that each natural key led to when it was first looked up; empty if none."""
-        self._unclear: list[tuple[OpenStream, object]] = []
-        """Stand-ins for streams that were appended to by an id which only the store can make sense of."""
+        self._unclear: list[tuple[OpenStream, object, int]] = []
+        """Stand-ins for streams that were appended to by an id which only the store can make sense of.
+
+        Each has that id, and the place of its first event in `appends`.
+        """
         self.appends: list[Append] = []
         self.writes: list[Write] = []
         self.messages: list[Message] = []
         self.dead_letters: list[DeadLetter] = []
+
+    @cached_property
+    def keys(self) -> KeyLookups:
+        return KeyLookups()
 
     async def begin(self) -> Transaction:
         if self.transaction is None:
@@ -89,8 +92,23 @@ class Changes:
         return streams, marks
 
     def _note_key(self, key: StreamRef, holder: str, only_reading: bool) -> None:
-        if self.keys.setdefault(key, holder) != holder and (self.rereads_conflict or not only_reading):
-            raise ConcurrencyException(f"The natural key {key.id!r} has been taken or given up since it was read")
+        self.keys.note(
+            key, holder, for_writing=not only_reading, must_agree=self.rereads_conflict, takes_news=not self.is_attempt
+        )
+
+    async def named_by(self, ref: StreamRef, end: int | None = None) -> StreamRef | None:
+        """A natural key that unsaved events have given becomes its stream's id, and one that they gave up, None.
+
+        Only the appends before place `end` count.
+        """
+        if not ref.by_key or not self.appends or (aggregate := ref.aggregate) is None:
+            return ref
+        if end is None:
+            await self.settle_ids()
+        if (keys := self.keys.unsaved.get(aggregate)) is None:
+            keys = self.keys.unsaved[aggregate] = UnsavedKeys(aggregate, partial(self._with_unsaved, aggregate))
+        await keys.follow(self.appends, len(self.appends) if end is None else end, self.load)
+        return ref if (holder := keys.holder(ref.id)) is None else StreamRef(aggregate, holder) if holder else None
 
     def open_at(
         self, aggregate: AggregateType | None, latest: StreamState, *, only_reading: bool = False
@@ -98,10 +116,14 @@ class Changes:
         """Open a stream at a state that was loaded, cached, or left by the command before."""
         stream = self.open(latest.stream_id)
         if (stream.decided_on or stream.started_as) and stream.head and not stream.head.is_at(latest):
-            if self.rereads_conflict or not only_reading or stream.unsaved:
+            is_known = stream.is_known_at(latest.version, latest.stamp) and not (stream.handles or stream.unsaved)
+            if not self.is_attempt:
+                stream.news = (latest.version, latest.stamp)
+            if only_reading and not self.rereads_conflict and not stream.unsaved:
+                # The reader gets the news, while an append is still checked against what was read first.
+                stream = OpenStream(stream.id, self.store.catalog)
+            elif not is_known:
                 raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
-            # The reader gets the news, while any write is still checked against what was read first.
-            stream = OpenStream(stream.id, self.store.catalog)
         stream.move_to(latest, aggregate)
         return stream
 
@@ -114,26 +136,31 @@ class Changes:
         text = self.store.ref(None, id).id
         if not is_unclear(self.store, id, text):
             return self.open(text)
-        self._unclear.append((stand_in := OpenStream(text, self.store.catalog), id))
+        self._unclear.append((stand_in := OpenStream(text, self.store.catalog), id, len(self.appends)))
         return stand_in
 
     async def settle_ids(self) -> None:
         """Move what was appended to a stand-in to the stream that was meant."""
         while self._unclear:
-            stand_in, id = pair = self._unclear[0]
-            events = [type(append.event) for append in self.appends if append.stream is stand_in]
-            stream = self.open(await self.stream_meant(id, events))
-            if pair in self._unclear:  # Unless another task of this unit was quicker.
-                first = next((a.stream for a in self.appends if a.stream in (stream, stand_in)), None)
-                if stream.started_as and first is stand_in:
+            stand_in, id, start = entry = self._unclear[0]
+            events = [type(self.appends[place].event) for place, _, _ in stand_in.unsaved]
+            stream = self.open(await self.stream_meant(id, events, start))
+            if self._unclear and self._unclear[0] is entry:  # Unless another task of this unit was quicker.
+                if events and stream.started_as and stream.unsaved and stream.unsaved[0][0] > start:
                     raise ConcurrencyException._of_stream(stream.id, 0, len(events), fixed=True)
-                self._unclear.remove(pair)
-                self.appends = [a._replace(stream=stream) if a.stream is stand_in else a for a in self.appends]
-                stream.unsaved = [(a.name, a.data) for a in self.appends if a.stream is stream]
+                del self._unclear[0]
+                for place, name, data in stand_in.unsaved:
+                    self.appends[place] = self.appends[place]._replace(stream=stream)
+                    insort(stream.unsaved, (place, name, data))
 
-    async def stream_meant(self, id: object, events: Sequence[type] = (), *, only_reading: bool = False) -> str:
-        """For an id that `is_unclear`. `events` are those to be appended."""
+    async def stream_meant(self, id: object, events: Sequence[type] = (), place: int | None = None) -> str:
+        """For an id that `is_unclear`. `events` are those to be appended at `place`; a reader gives neither."""
+        only_reading = place is None
         for key in (keys := as_keys(self.store, id)):
+            if (named := await self.named_by(key, place)) is None:
+                continue
+            if not named.by_key:
+                return named.id
             [found], _ = await self.store.aggregates.read([key], (), self.transaction)
             self._note_key(key, found.stream_id, only_reading)
             if found.stream_id:
@@ -146,8 +173,8 @@ class Changes:
             and any(h.stream_id == meant for h in missing)
         ):
             raise BusException(
-                f"No stored stream has the natural key {keys[0].id!r}, so there is nothing to append to. "
-                "Check the key; for a stream that this session has started, use its id."
+                f"No stream has the natural key {keys[0].id!r}, so there is nothing to append to. "
+                "Check the key, or start the stream first."
             )
         if only_reading:  # To find nothing is to have read each of these, and a later append may go to any.
             for head in missing:
@@ -181,12 +208,16 @@ class Changes:
         # Appending to a stream that was read is deciding on it, so it gets the same guard.
         stream.decided_on = True
         state = stream.copy_of(aggregate, stream.states[aggregate], stream.version)
-        if not stream.unsaved:
-            return state
+        return self._with_unsaved(aggregate, stream, state) if stream.unsaved else state
+
+    def _with_unsaved(self, aggregate: AggregateType, stream: OpenStream, state: Any, place: int | None = None) -> Any:
+        """The state after all the stream's unsaved events, or after just the one at `place` in `appends`."""
+        skipped = 0 if place is None else bisect_left(stream.unsaved, (place,))
+        unsaved = stream.unsaved if place is None else [stream.unsaved[skipped]]
         now, (correlation_id, causation_id) = datetime.now(UTC), lineage(self.cause)
         events = [
             StoredEvent(stream.id, version, name, data.decode(), now, causation_id, correlation_id)
-            for version, (name, data) in enumerate(stream.unsaved, stream.version + 1)
+            for version, (_, name, data) in enumerate(unsaved, stream.version + skipped + 1)
         ]
         return self.store.aggregates.fold(aggregate, state, events)
 
@@ -217,8 +248,8 @@ class Changes:
             raise _too_many("events", store.limits.events_per_commit)
         name, data, _ = store.catalog.write(event, warn)
         store.router.check_size(name, data)
+        stream.unsaved.append((len(self.appends), name, data))
         self.appends.append(Append(stream, event, name, data))
-        stream.unsaved.append((name, data))
 
     def publish(self, outgoing: Outgoing, *, must_arrive: bool = False) -> list[Message]:
         self.require_open()
@@ -241,6 +272,7 @@ class Changes:
         # What was read inside a transaction may be undone with it.
         keeps_checks = self.transaction is None
         self.appends, self.messages, self.dead_letters, self._unclear = [], [], [], []
+        self.keys.unsaved.clear()
         self.writes = [w for w in self.writes if keeps_checks and isinstance(w, KeyChange) and w.stream_id is None]
         for stream in self.streams.values():
             stream.unsaved = []

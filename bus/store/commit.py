@@ -8,6 +8,7 @@ from bus.errors import ConcurrencyException, DuplicateNaturalKeyException, KeyTa
 from bus.model.unit import UnitOfWork
 from bus.store.cache import StreamRef
 from bus.store.changes import Changes
+from bus.store.own_commits import report_own_commit
 from bus.store.stage import stage
 from bus.store.writes import KeyChange
 
@@ -42,6 +43,7 @@ async def commit(
                 if not stream.decided_on and not stream.started_as:
                     stream.head = None
             await store.storage.commit(unit := await stage_again(), changes.transaction, patience)
+    report_own_commit(changes, unit)
     if changes.transaction is None or not changes.transaction.callers:
         changes.transaction = None
         for (aggregate, stream_id), latest in unit.states.items():
@@ -51,7 +53,7 @@ async def commit(
 async def _lost_race_for_key(changes: Changes, unit: UnitOfWork) -> bool:
     """Whether the key that the commit refused is one that this unit had looked up and found free."""
     wanted = {(w.aggregate, w.new_key) for w in unit.writes.values() if isinstance(w, KeyChange) and w.new_key}
-    missed = [ref for ref, found in changes.keys.items() if not found]
+    missed = [ref for ref, found in changes.keys.found.items() if not found]
     raced_for = [ref for ref in missed if ref.aggregate and (ref.aggregate.name, ref.id) in wanted]
     if len(raced_for) in (0, len(wanted)):
         return bool(raced_for)
@@ -65,6 +67,6 @@ def _only_appends_to(changes: Changes, conflict: ConcurrencyException) -> bool:
         return False
     if stream.started_as:
         # With nothing else read, another attempt would only start the same stream again.
-        has_read = changes.writes or changes.keys or changes.transaction
+        has_read = changes.writes or changes.keys.found or changes.transaction
         conflict._hopeless = not (has_read or any(each.decided_on for each in changes.streams.values()))
     return not stream.started_as

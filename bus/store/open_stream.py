@@ -1,7 +1,8 @@
 """A stream as one unit of work knows it, and which aggregate it belongs to."""
 
 from collections.abc import Sequence
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -20,8 +21,8 @@ class OpenStream:
         self.version = 0
         self.states: dict[AggregateType, Any] = {}
         """At `head`. Shared with the cache, so never changed and never handed out."""
-        self.unsaved: list[tuple[str, bytes]] = []
-        """The stored name and JSON of each event that has been appended."""
+        self.unsaved: list[tuple[int, str, bytes]] = []
+        """Each event that has been appended: its place among all of the unit, its stored name, and its JSON."""
         self.handles: dict[AggregateType, EventStream[Any]] = {}
         self.started_as: AggregateType | None = None
         self.bound_to: AggregateType | None = None
@@ -30,8 +31,14 @@ class OpenStream:
         """Whether it was made only to hold a boundary's event."""
         self.decided_on = False
         """Whether user code has seen its state, which makes a change by another writer a conflict."""
+        self.news: tuple[int, datetime | None] | None = None
+        """The version and stamp of a later state that the user's code has been shown, or has itself brought about."""
         self.always_check = False
         self._catalog = catalog
+
+    def is_known_at(self, version: int, stamp: datetime | None) -> bool:
+        """Whether this is the last state that the user's code knows of."""
+        return (self.news or (self.head and (self.version, self.head.stamp))) == (version, stamp)
 
     def move_to(self, latest: StreamState, aggregate: AggregateType | None) -> None:
         if self.head is None or not self.head.is_at(latest):
@@ -89,3 +96,10 @@ class OpenStream:
     def _starter(self) -> AggregateType | None:
         first = self._catalog.class_for(self.head.first_event) if self.head and self.head.first_event else None
         return self._catalog.started_by(first) if first else None
+
+
+class Append(NamedTuple):
+    stream: OpenStream
+    event: object
+    name: str
+    data: bytes

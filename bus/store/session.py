@@ -16,6 +16,7 @@ from bus.store.cache import StreamRef
 from bus.store.changes import Changes
 from bus.store.commit import save
 from bus.store.open_stream import OpenStream
+from bus.store.own_commits import watch_own_commits
 from bus.store.spellings import is_unclear
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ def expect_own_changes() -> None:
     """The running handler is committing another unit of work, so it may read a stream again to see the result."""
     if (current := in_handler.get()) is not None:
         current._changes.rereads_conflict = False
+        watch_own_commits(current._changes)
 
 
 class ScheduledMessage:
@@ -67,18 +69,20 @@ class EventStore:
     ) -> EventStream[T | None]:
         """The latest state, with any unsaved events. The commit is refused if the stream has changed by then."""
         kind, ref = self._ref(aggregate, id, natural_key)
-        stream = await self._open(kind, ref)
-        handle = self._changes.for_writing(stream, kind, None if ref.by_key else id, expected_version)
+        changes, stream = await self._open(kind, ref)
+        handle = changes.for_writing(stream, kind, None if ref.by_key else id, expected_version)
         if always_enforce_consistency:
-            self._changes.check_at_commit(ref, stream)
+            changes.check_at_commit(ref, stream)
         return handle
 
     async def fetch_for_exclusive_writing(
         self, aggregate: type[T], id: object, expected_version: int | None = None, *, natural_key: bool = False
     ) -> EventStream[T | None]:
         """Lock the stream, whether it exists or not, until the unit of work ends; then fetch it."""
-        self._changes.require_open()
-        await self._changes.lock([self._ref(aggregate, id, natural_key)[1]])
+        changes, (_, ref) = self._changes, self._ref(aggregate, id, natural_key)
+        changes.require_open()
+        if named := await changes.named_by(ref):
+            await changes.lock([named])
         return await self.fetch_for_writing(aggregate, id, expected_version, natural_key=natural_key)
 
     async def write_to_aggregate(
@@ -99,16 +103,20 @@ class EventStore:
     async def fetch_latest(self, aggregate: type[T], id: object, *, natural_key: bool = False) -> T | None:
         """The latest state, with this session's unsaved events applied."""
         kind, ref = self._ref(aggregate, id, natural_key)
-        stream = await self._open(kind, ref, only_reading=True)
-        return cast("T | None", self._changes.for_reading(stream, kind))
+        changes, stream = await self._open(kind, ref, only_reading=True)
+        if stream is None or not stream.version:
+            watch_own_commits(changes)  # The usual next step is to invoke the command that starts it.
+        return cast("T | None", changes.for_reading(stream, kind))
 
     async def fetch_stream(self, id: object) -> list[Event[Any]]:
         """The stored events of a stream, oldest first; none if it does not exist."""
         changes, store = self._changes, self._changes.store
         await changes.settle_ids()
         if is_unclear(store, id, text := store.ref(None, id).id):
-            text = await changes.stream_meant(id, only_reading=True)
+            text = await changes.stream_meant(id)
         head, rows = await store.aggregates.events(text, changes.transaction)
+        if changes is not self._changes:
+            return await self.fetch_stream(id)
         changes.open_at(None, head, only_reading=True).decided_on = True
         return [store.catalog.read(row) for row in rows]
 
@@ -131,14 +139,19 @@ class EventStore:
             )
         return kind, self._changes.store.ref(kind, id, by_key=natural_key or kind.is_key(id))
 
-    async def _open(self, kind: AggregateType, ref: StreamRef, *, only_reading: bool = False) -> OpenStream | None:
+    async def _open(
+        self, kind: AggregateType, ref: StreamRef, *, only_reading: bool = False
+    ) -> tuple[Changes, OpenStream | None]:
         """A stream that is already open for writing is shared, so that one unit sees one version of it."""
-        await self._changes.settle_ids()
-        stream = None if ref.by_key else self._changes.streams.get(ref.id)
-        if stream is not None and (stream.handles or stream.started_as) and kind in stream.states:
-            return stream
-        [stream], _ = await self._changes.load([ref], only_reading=only_reading)
-        return stream
+        changes, stream = self._changes, None
+        await changes.settle_ids()
+        if named := await changes.named_by(ref):
+            stream = None if named.by_key else changes.streams.get(named.id)
+            if stream is None or not (stream.handles or stream.started_as) or kind not in stream.states:
+                [stream], _ = await changes.load([named], only_reading=only_reading)
+        if changes is not self._changes:  # Another task has saved the session meanwhile.
+            return await self._open(kind, ref, only_reading=only_reading)
+        return changes, stream
 
 
 class Session:

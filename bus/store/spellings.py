@@ -42,7 +42,7 @@ async def stream_spelt(
         if head.version:
             owner = catalog.owner(head.owner, catalog.class_for(head.first_event or "") or object)
         elif opened and opened.unsaved:
-            owner = opened.chosen or catalog.started_by(catalog.class_for(opened.unsaved[0][0]) or object)
+            owner = opened.chosen or catalog.started_by(catalog.class_for(opened.unsaved[0][1]) or object)
         else:
             continue
         if head.stream_id in (text, owner and owner.spelling_of(text)):

@@ -8,6 +8,7 @@ from bus.errors import (
     BusException,
     ConcurrencyException,
     DuplicateNaturalKeyException,
+    InvalidMessageException,
     StreamArchivedException,
     UnavailableException,
 )
@@ -67,7 +68,7 @@ async def _load_owners(changes: Changes) -> _Owners:
         await changes.load(unloaded)
     asked: set[StreamRef] = set()
     while True:  # A load can find that another writer has started the stream meanwhile, as another aggregate.
-        owners = {stream: stream.owner(events) for stream, events in appended.items()}
+        owners = {stream: _unless_a_view(stream.owner(events), stream) for stream, events in appended.items()}
         lacking = [StreamRef(owner, s.id) for s, owner in owners.items() if owner and not _has_state(changes, s, owner)]
         if not (refs := [ref for ref in lacking if ref not in asked]):
             break
@@ -77,6 +78,16 @@ async def _load_owners(changes: Changes) -> _Owners:
         if not (owners[stream] or stream.version or stream.is_ownerless):
             _refuse_bad_start(changes.store.catalog, stream, events[0])
     return owners
+
+
+def _unless_a_view(owner: AggregateType | None, stream: OpenStream) -> AggregateType | None:
+    """A class that merely applies the events has no say in a stream whose id it could not even be asked for."""
+    if owner and not (owner.creators or owner.has_handlers or owner.kept_in_commit or owner is stream.chosen):
+        try:
+            owner.typed_id(stream.id)
+        except InvalidMessageException:
+            return None
+    return owner
 
 
 def _has_state(changes: Changes, stream: OpenStream, owner: AggregateType) -> bool:

@@ -47,6 +47,8 @@ class Tally(Struct):
 
 class AddHandler:
     def validate(self, command: Add) -> ProblemDetails | HandlerContinuation | None:
+        if command.outcome == "forbidden":
+            return ProblemDetails(status=403)
         if command.outcome == "problem":
             return ProblemDetails(detail="Not today", status=409, extensions={"until": "Monday"})
         return HandlerContinuation.STOP if command.outcome == "stop" else None
@@ -150,3 +152,10 @@ async def test_any_amqp_client_can_call(server, amqp, queue_name, db, direct):
     assert (replies["fail"][0], replies["fail"][2]["error_type"]) == ("error", "KeyError")
     assert replies["invalid"][0] == "error" and "amount" in replies["invalid"][2]["message"]
     await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM outbox"))
+
+
+async def test_a_queued_command_that_was_forbidden_is_not_run_by_a_later_delivery(caller):
+    for outcome in ("forbidden", "ok"):
+        with pytest.raises(ProblemException) as refused:
+            await caller.invoke(Add("t", 1, outcome), message_id="1")
+        assert refused.value.problem.status == 403

@@ -222,3 +222,31 @@ async def test_a_taken_key_is_a_conflict_only_if_that_very_key_was_found_free(bu
         with pytest.raises(DuplicateNaturalKeyException) as refusal:
             await session.save_changes()
     assert isinstance(refusal.value, ConcurrencyException) == (taken == ONE)
+
+
+@pytest.mark.parametrize("by_append", [False, True])
+async def test_a_key_follows_the_sessions_unsaved_events(bus, by_append):
+    old, new = await place(bus, ONE), uuid4()
+    async with bus.session() as session:
+        events = session.events
+        events.append(ONE, Numbered(TWO))
+        assert by_append or await events.fetch_latest(Order, ONE) is None
+        events.start_stream(Order, new, Numbered(ONE))
+        for key in (ONE, TWO, TWO):
+            if by_append:
+                events.append(key, Added())
+            else:
+                (await events.fetch_for_exclusive_writing(Order, key)).append(Added())
+        await session.save_changes()
+    assert [await latest(bus, key, Order) for key in (ONE, TWO)] == [Order(new, ONE, 1), Order(old, TWO, 2)]
+
+
+async def test_a_handler_finds_by_key_what_it_has_itself_had_started(bus):
+    async def get_or_create(events):
+        assert await events.fetch_latest(Order, ONE) is None
+        await place(bus, ONE)
+        (await events.fetch_for_writing(Order, ONE)).append(Added())
+
+    looks[:] = [get_or_create]
+    await bus.invoke(Look())
+    assert (await latest(bus, ONE, Order)).lines == 1

@@ -217,8 +217,24 @@ async def test_a_key_declared_later_is_kept_on_a_stream_that_append_began(servic
 
 
 async def test_a_natural_key_that_leads_nowhere_does_not_become_a_stream(bus, db):
-    with pytest.raises(BusException, match="No stored stream has the natural key 'X-1'"):
+    with pytest.raises(BusException, match="No stream has the natural key 'X-1'"):
         await append(bus, Plate("X-1"), Archived())
     assert await count(db, "streams") == 0
     await append(bus, Plate("X-1"), Registered(Plate("X-1"), ID))
     assert await history(bus, "X-1") == [Registered(Plate("X-1"), ID)]
+
+
+class Logged(Struct):
+    pass
+
+
+class Summary(Struct):
+    id: UUID | None = None
+
+    def apply(self, event: Logged): ...
+
+
+async def test_a_class_that_only_applies_an_event_does_not_dictate_its_streams_id(bus):
+    for _ in range(2):
+        await append(bus, "log", Logged())
+    assert await history(bus, "log") == [Logged(), Logged()]

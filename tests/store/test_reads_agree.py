@@ -1,11 +1,23 @@
 """What one unit of work reads of a stream agrees with what it read and wrote before."""
 
+import asyncio
+import contextlib
+import contextvars
 from typing import Annotated
 
 import pytest
 from msgspec import Struct
 
-from bus import Bus, ConcurrencyException, Envelope, ProblemDetails, ProblemException, ReadAggregate, Session
+from bus import (
+    Bus,
+    ConcurrencyException,
+    Envelope,
+    ProblemDetails,
+    ProblemException,
+    ReadAggregate,
+    Session,
+    WriteAggregate,
+)
 from tests.support.bank import Account, Credited, Opened, append, history, latest, open_account
 
 calls = []
@@ -146,4 +158,74 @@ async def test_a_fetch_for_writing_counts_what_the_session_has_appended(bus):
                 stream.append(Credited(-100))
         assert (stream.version, stream.aggregate.version, stream.events) == (2, 2, [])
         await session.save_changes()
+    assert (await latest(bus)).balance == 0
+
+
+class Charge(Struct):
+    account_id: str
+
+
+def handle_charge(command: Charge, account: Annotated[Account, WriteAggregate()]) -> Credited:
+    return Credited(-1)
+
+
+class Settle(Struct):
+    by_invoke: bool
+
+
+async def handle_settle(command: Settle, session: Session, bus: Bus, envelope: Envelope):
+    await by_latest(session.events)
+    await let_a_rival_withdraw()
+    for _ in range(2):
+        await (bus.invoke(Charge("a")) if command.by_invoke else append(bus, "a", Credited(-1)))
+    stream = await session.events.fetch_for_writing(Account, "a")
+    stream.append(Credited(-stream.aggregate.balance))
+    calls.append(envelope.attempts)
+
+
+@pytest.mark.parametrize("by_invoke", [False, True])
+async def test_a_handlers_own_commits_are_no_conflict_though_a_rivals_among_them_is(bus, db, by_invoke):
+    await open_account(bus, balance=100)
+    rivals.append(db)
+    await bus.invoke(Settle(by_invoke))
+    await bus.invoke(Settle(by_invoke))
+    assert calls == [2, 1]
+    assert (await history(bus))[-4:] == [Credited(4), Credited(-1), Credited(-1), Credited(2)]
+
+
+@pytest.mark.parametrize("shown_by", ["a read", "a conflict"])
+async def test_a_session_may_write_on_a_change_that_it_has_been_shown(bus, shown_by):
+    await open_account(bus, balance=100)
+    async with bus.session() as session:
+        await by_latest(session.events)
+        await append(bus, "a", Credited(1))
+        if shown_by == "a read":
+            await by_latest(session.events)
+        else:
+            with pytest.raises(ConcurrencyException):
+                await for_writing(session.events)
+        await to_aggregate(session.events)
+    assert (await latest(bus)).balance == 1
+
+
+@pytest.mark.parametrize("own", [False, True])
+async def test_a_session_may_write_to_a_missing_stream_that_it_has_had_started(bus, own):
+    async with bus.session() as session:
+        assert await session.events.fetch_latest(Account, "a") is None
+        await asyncio.create_task(open_account(bus, balance=100), context=None if own else contextvars.Context())
+        with contextlib.nullcontext() if own else pytest.raises(ConcurrencyException):
+            await to_aggregate(session.events)
+    assert (await latest(bus)).balance == (0 if own else 100)
+
+
+async def test_a_fetch_that_another_tasks_save_overtakes_belongs_to_the_next_unit(bus):
+    await open_account(bus, balance=100)
+    async with bus.session() as session:
+        fetching = asyncio.create_task(session.events.fetch_for_writing(Account, "a"))
+        await asyncio.sleep(0)
+        await session.save_changes()
+        (await fetching).append(Credited(-100))
+        await append(bus, "a", Credited(-100))
+        with pytest.raises(ConcurrencyException):
+            await session.save_changes()
     assert (await latest(bus)).balance == 0

@@ -148,7 +148,7 @@ class Judge:
     @_step.register
     def _(self, step: scripts.InSession, note):
         assert note.error is None or isinstance(note.error, asyncio.CancelledError), f"{step} raised {note.error!r}"
-        with contextlib.suppress(Ended):
+        with self._unit.own_work(), contextlib.suppress(Ended):
             opened_by = self._unit if self._in_handler else self._opened_by
             Judge(self._sequence, self._joined, self._beside, opened_by).steps(note.inner)
         if note.error:
@@ -176,14 +176,16 @@ class Judge:
             self._store.facts = list(note.saw)
             self._count("restore: in the middle of a unit")
         opened_by = self._unit if step.own else None
-        Judge(self._sequence, beside=self._unit.transaction, opened_by=opened_by).steps(note.inner)
+        with self._unit.own_work() if step.own else contextlib.nullcontext():
+            Judge(self._sequence, beside=self._unit.transaction, opened_by=opened_by).steps(note.inner)
 
     @_step.register
     def _(self, step: scripts.Invoke, note):
         assert note.error is None, f"{step} raised {note.error!r}"
         if note.saw is not None:
             delivery, outcome = note.saw
-            CommandJudge(self._sequence, delivery).judge(outcome)
+            with self._unit.own_work():
+                CommandJudge(self._sequence, delivery).judge(outcome)
             self._unit.rereads_conflict = False
 
     def _name(self, target):
@@ -322,6 +324,7 @@ class CommandJudge(Judge):
         """The streams with their states, and the outcome if one that is required is missing."""
         self._unit = Unit(self._store)
         self._unit.rereads_conflict, self._unit.holds_transaction = True, self._script.form == "connection"
+        self._unit.takes_news = False
         self._joined = self._unit.transaction
         versions = [self._delivery.version if form.writes else None, None]
         loaded = [self._open(t, form.how, v, form.writes) for t, v in zip(self._script.targets, versions, strict=False)]

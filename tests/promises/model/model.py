@@ -1,5 +1,6 @@
 """What must be stored, and when a unit of work must fail. It knows nothing of caches, snapshots or SQL."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
@@ -53,6 +54,7 @@ class Fact:
     key: object
     value: object
     uncommitted_in: Transaction | None = None
+    begins_append: bool = False
 
 
 class Store:
@@ -106,7 +108,13 @@ class Unit:
         """True in a handler, until it invokes a command or saves events through another session."""
         self.holds_transaction = False
         self._beside = beside or Transaction()
+        self.takes_news = True
+        """False in a handler: having been shown a rival's change does not let it write."""
         self._first_read = {}
+        self._news = {}
+        """By stream and by key, a later state that it has been shown or has brought about."""
+        self._may_fail_early = set()
+        self._keys_before = {}
         self._keys_read = {}
         self._boundaries = []
         self._held = set()
@@ -118,11 +126,49 @@ class Unit:
         self._touched = set()
         self._unknown_keys = set()
 
-    def find(self, key, writing):
+    def find(self, key, writing, end=None):
+        """Only the unsaved events before place `end` count."""
+        if self.has_events():
+            self._may_fail_early |= self.faults() & {Fault.STALE, Fault.EXISTS, Fault.NO_SUCH_KEY}
+        given, is_freed = self._unsaved_holders(key, end)
+        if given or is_freed:
+            return given[-1] if given else None
         stream = self.store.keys(self.transaction).get(key)
-        if self._keys_read.setdefault(key, stream) != stream and (writing or self.rereads_conflict):
-            self.found.add(Fault.STALE)
+        if self._keys_read.setdefault(key, stream) != stream:
+            if writing and self._news.get(("key", key), "none") == stream:
+                self._keys_read[key] = stream
+            elif writing or self.rereads_conflict:
+                self.found.add(Fault.STALE)
+            elif self.takes_news:
+                self._news["key", key] = stream
         return stream
+
+    def _unsaved_holders(self, key, end):
+        given, is_freed, current = [], False, {}
+        for fact in self.unsaved[:end]:
+            if fact.table != "events":
+                continue
+            stored = state_of(fact.key, self._base(fact.key))
+            old = current.setdefault(fact.key, self._keys_before.setdefault(fact.key, stored and stored.key))
+            if isinstance(fact.value, Issued):
+                new = current[fact.key] = (fact.value.number and fact.value.number.value) or None
+                if old == key != new and fact.key in given:
+                    given.remove(fact.key)
+                elif old == key != new:
+                    is_freed = True
+                elif old != key == new:
+                    given.append(fact.key)
+        return given, is_freed
+
+    @contextmanager
+    def own_work(self):
+        """What is committed meanwhile may be accepted. It need not be: it may have gone through another bus."""
+        known = [s for s, first in self._first_read.items() if self._news.get(s, first) == self._stored(s)]
+        yield
+        self._news |= {stream: self._stored(stream) for stream in known}
+        self._news |= {("key", key): self.store.keys(self.transaction).get(key) for key in self._keys_read}
+        if self.overtaken() or any(self._news["key", key] != first for key, first in self._keys_read.items()):
+            self._may_fail_early.add(Fault.STALE)
 
     def first_found(self, key):
         return self._keys_read[key]
@@ -141,15 +187,24 @@ class Unit:
             self.found.add(Fault.EXISTS)
             return []
         self._first_read.setdefault(stream, stored)
-        if self._has_changed(stream) and (writing or self.rereads_conflict or self._appended(stream)):
-            self.found.add(Fault.STALE)
+        if self._has_changed(stream):
+            is_free = stream not in self._held and not self._appended(stream)
+            if writing and is_free and self._news.get(stream) == stored:
+                self._first_read[stream] = stored
+            elif writing or self.rereads_conflict or self._appended(stream):
+                self.found.add(Fault.STALE)
+            elif self.takes_news:
+                self._news[stream] = stored
         return [fact.value for fact in stored]
 
     def look_up_keys(self):
         """An append is not awaited, so the key that it names is looked up at the next read, or at the save."""
-        for fact in self.unsaved:
+        stream = None
+        for place, fact in enumerate(self.unsaved):
             if fact.table == "events by key":
-                if (stream := self.find(fact.key, writing=True)) is None:
+                if fact.begins_append:
+                    stream = self.find(fact.key, writing=True, end=place)
+                if stream is None:
                     self._unknown_keys.add(fact.key)
                 fact.table, fact.key = "events", stream or fact.key
                 self._touch(fact.key)
@@ -192,8 +247,9 @@ class Unit:
         self.append(stream, events)
 
     def append(self, name, events, by_key=False):
-        for event in events:
+        for place, event in enumerate(events):
             self.add("events by key" if by_key else "events", name, event)
+            self.unsaved[-1].begins_append = place == 0
             self._touch(name, *getattr(event, "seats", ()), *["keys"] * isinstance(event, Issued))
             if isinstance(event, Painted):
                 self.add("sent", None, event.n)
@@ -258,7 +314,7 @@ class Unit:
 
     def excuses_before_saving(self):
         """A read applies the unsaved events, and an exclusive one locks. All else waits for the save."""
-        return self.found | (self.excuses() & {Fault.CANNOT_START, Fault.LOCKED})
+        return self.found | self._may_fail_early | (self.excuses() & {Fault.CANNOT_START, Fault.LOCKED})
 
     def has_events(self):
         return any(fact.table.startswith("events") for fact in self.unsaved)
