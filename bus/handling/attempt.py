@@ -52,7 +52,8 @@ class Attempt:
             self.error = error
         self.changes = Changes(store)
         self.changes.is_attempt = self.changes.rereads_conflict = True
-        self.envelope = self.changes.cause = replace(call.envelope, attempts=call.envelope.attempts + 1)
+        sent = call.envelope  # Other handlers and attempts share it, and a step may edit the headers that it is given.
+        self.envelope = self.changes.cause = replace(sent, attempts=sent.attempts + 1, headers=sent.headers.copy())
         self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
         self.decision.runner.call_in_hand = call
@@ -67,6 +68,7 @@ class Attempt:
         self.span.attach()
         if self.envelope.headers:
             hide_credentials(self.envelope.headers)
+            hide_credentials(self.call.envelope.headers)  # Also those that a step takes out of its copy.
 
     def run(self, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
         return drive(work, self.context.run)

@@ -7,7 +7,7 @@ import threading
 import types
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -35,7 +35,7 @@ class Threads:
     def __init__(self) -> None:
         self._free = asyncio.Semaphore(_THREADS)
 
-    async def start(self, work: Callable[[], Any]) -> "asyncio.Future[Any]":
+    async def start(self, work: Callable[[], Any], context: Context) -> "asyncio.Future[Any]":
         """Returns once the work has a thread, so that the wait for one is not counted as handler time."""
         await self._free.acquire()
         loop = asyncio.get_running_loop()
@@ -57,7 +57,7 @@ class Threads:
             with suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(finish, *outcome)
 
-        threading.Thread(target=copy_context().run, args=(run,), name="bus step", daemon=True).start()
+        threading.Thread(target=context.run, args=(run,), name="bus step", daemon=True).start()
         return future
 
 
@@ -112,8 +112,7 @@ class StepRunner:
             arguments.insert(0, values[step.instance])
         try:
             if step.blocking:
-                running = await self._host.threads.start(partial(_call, step, arguments, keywords))
-                return await self._limited(step, running)
+                return await self._in_thread(step, partial(_call, step, arguments, keywords))
             result = self._timed(step, _call, step, arguments, keywords)
             if isinstance(result, types.CoroutineType | types.AsyncGeneratorType):
                 return await self._limited(step, drive(_settle(result), partial(self._timed, step)))
@@ -127,6 +126,16 @@ class StepRunner:
                 raise
             # It would end the task or the loop, and with it messages that did nothing wrong.
             raise BusException(f"{step.name} raised {error!r}") from error
+
+    async def _in_thread(self, step: Step, work: Callable[[], Any]) -> Any:
+        # Only one thread at a time can be in a context, and the step may outlive its attempt. So it gets a copy.
+        context = copy_context()
+        running = await self._host.threads.start(work, context)
+        try:
+            return await self._limited(step, running)
+        finally:
+            for variable, value in context.items():
+                variable.set(value)
 
     def _timed(self, step: Step, function: Callable[..., Any], *arguments: Any) -> Any:
         began = perf_counter()

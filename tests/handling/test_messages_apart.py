@@ -13,7 +13,18 @@ import pytest
 from msgspec import Struct
 from structlog.testing import capture_logs
 
-from bus import Envelope, Lifecycle, Options, ProblemDetails, ProblemException, Session, WriteAggregate, projection
+from bus import (
+    Envelope,
+    Lifecycle,
+    Options,
+    ProblemDetails,
+    ProblemException,
+    Session,
+    WriteAggregate,
+    blocking,
+    on_error,
+    projection,
+)
 from bus.telemetry import metrics
 from tests.support.bank import ROUTE, Account, Credited, Notice, count, notices, open_account
 from tests.support.waiting import eventually
@@ -59,6 +70,69 @@ async def test_a_context_variable_stays_with_its_message(bus, service, db, way):
     for place in ("handler", "projection"):
         assert [name for where, name in calls if where == place] == ["ann", "nobody", "bo", "nobody"]
     assert user.get() == "nobody"
+
+
+role = ContextVar("role", default="guest")
+
+
+class Promote(Struct):
+    role: str = ""
+    fail: bool = False
+
+
+class PromoteHandler:
+    @blocking
+    def before(self, command: Promote):
+        if command.role:
+            role.set(command.role)
+        if command.fail:
+            raise ValueError
+
+    def handle(self, command: Promote):
+        calls.append(role.get())
+
+    @blocking
+    def finally_(self):
+        calls.append(f"finally {role.get()}")
+
+
+async def test_a_context_variable_set_in_a_thread_lasts_for_its_attempt(bus):
+    await bus.invoke(Promote("admin"))
+    with pytest.raises(ValueError):
+        await bus.invoke(Promote("owner", fail=True))
+    await bus.invoke(Promote())
+    assert calls == ["admin", "finally admin", "finally owner", "guest", "finally guest"]
+    assert role.get() == "guest"
+
+
+class Edit(Struct):
+    pass
+
+
+class EditHandler:
+    def before(self, envelope: Envelope):
+        calls.append(dict(envelope.headers))
+        envelope.headers["role"] = "admin"
+
+    @on_error(ConnectionError, retry=[0.001])
+    def handle(self, command: Edit, envelope: Envelope):
+        raise ConnectionError(f"{envelope.headers['role']} with {envelope.headers.pop('token')}")
+
+
+def handle_edit(command: Edit, envelope: Envelope):
+    calls.append(dict(envelope.headers))
+    envelope.headers.clear()
+
+
+async def test_an_edit_to_the_headers_lasts_for_its_attempt(bus, service, db):
+    sent = {"role": "guest", "token": "open-sesame-123"}
+    await bus.send(Edit(), headers=sent)
+    async with service().worker():
+        await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM queued"))
+    assert calls == [sent] * 3
+    [(error, headers)] = await db.fetch("SELECT error, envelope::json -> 'headers' FROM dead_letters")
+    assert error.startswith("admin with") and sent["token"] not in error
+    assert json.loads(headers) == sent
 
 
 CREATE = """
