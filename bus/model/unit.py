@@ -151,6 +151,8 @@ class DeadLetter(NamedTuple):
     error_type: str
     error: str
     traceback: str | None = None
+    received_at: float | None = None
+    """When the worker took it, by its monotonic clock. Messages do not always fail in the order that they arrive."""
 
 
 class UnitOfWork(Struct, eq=False):

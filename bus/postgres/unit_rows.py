@@ -71,6 +71,7 @@ def _dead_letter(letter: DeadLetter) -> tuple[Any, ...]:
         storable(letter.error_type),
         letter.error,
         letter.traceback,
+        letter.received_at,
         # Stored as it should be replayed: with all its retries ahead of it again.
         *to_columns(replace(envelope, attempts=0, failures=())),
     )

@@ -18,7 +18,7 @@ from bus.handling.pipeline import Pipeline
 from bus.handling.retries import Retries
 from bus.loops import spawn
 from bus.model.declarations import names_of
-from bus.model.envelope import Envelope, log_fields
+from bus.model.envelope import log_fields
 from bus.model.unit import REROUTE, Message
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
@@ -68,7 +68,7 @@ class Dispatcher:
                     held.unfinished += 1
                     self._lanes.enter(job)
         except Exception as error:
-            self._finish_with(held, self._refuse(envelope, held.subscriber, error))
+            self._finish_with(held, self._refuse(held, error))
         self._finish(held)
 
     def _plans(self, held: InFlight) -> list[Plan]:
@@ -138,13 +138,16 @@ class Dispatcher:
                 await gate.enter(job)
                 entered.append(gate)
         except Exception as refusal:
-            await self._refuse(job.call.envelope, job.call.plan.name, error := refusal, job.call)
+            await self._refuse(job.held, error := refusal, job.call)
         else:
             if not job.held.taken_back:
                 batch = [job, *self._followers(job)]
                 attempts = await self._pipeline.run([each.call for each in batch])
                 done = batch[: len(attempts)]
-                errors = [None if each.error is None else await self._recover(each) for each in attempts]
+                errors = [
+                    None if attempt.error is None else await self._recover(attempt, each.held)
+                    for attempt, each in zip(attempts, done, strict=True)
+                ]
                 error = errors[0]
         finally:
             for gate in reversed(entered):
@@ -176,23 +179,22 @@ class Dispatcher:
             return []
         return cast("list[QueuedJob]", list(takewhile(may_join, behind)))
 
-    async def _recover(self, attempt: Attempt) -> Exception | None:
+    async def _recover(self, attempt: Attempt, held: InFlight) -> Exception | None:
         """Retry in place, and if that fails too, store what the policy says. Returns the last error."""
         try:
             await Retries(self._pipeline, attempt).run()
         except Exception as error:
             self._note(error)
-            await attempt.run(self._settler.settle(attempt.call, error))
+            await attempt.run(self._settler.settle(attempt.call, error, held.received_at))
             return None if isinstance(error, AlreadyHandled) else error
         return None
 
-    async def _refuse(
-        self, envelope: Envelope, handler: str | None, error: Exception, call: Call | None = None
-    ) -> None:
+    async def _refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
         """Dead-letter a message that gets no attempt."""
+        envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
         self._note(error)
         with tracing.refusing(envelope, handler, self._application.messaging_system, error):
-            await self._settler.dead_letter(envelope, handler, error, call)
+            await self._settler.dead_letter(envelope, handler, error, call, held.received_at)
 
     def _note(self, error: Exception) -> None:
         if self.on_failure is not None and not isinstance(error, AlreadyHandled):

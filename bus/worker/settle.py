@@ -23,7 +23,7 @@ class Settler:
         self._store = store
         self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together)
 
-    async def settle(self, call: Call, error: Exception) -> None:
+    async def settle(self, call: Call, error: Exception, received_at: float) -> None:
         """Do what the policy says comes after its retries in place."""
         envelope, fields = call.envelope, call.log_fields()
         if isinstance(error, AlreadyHandled):
@@ -44,12 +44,14 @@ class Settler:
             if await self._commit(unit, call):
                 log.warning("Discarded a message, as its policy says", **fields, error=describe(error))
         else:
-            await self.dead_letter(envelope, call.plan.name, error, call)
+            await self.dead_letter(envelope, call.plan.name, error, call, received_at)
 
-    async def dead_letter(self, envelope: Envelope, handler: str | None, error: Exception, call: Call | None) -> None:
+    async def dead_letter(
+        self, envelope: Envelope, handler: str | None, error: Exception, call: Call | None, received_at: float
+    ) -> None:
         error_type, local = type(error).__name__, self._store.router.local.name
         traceback = traceback_text(error) if envelope.attempts and error.__traceback__ else None
-        letter = DeadLetter(envelope, local, handler, error_type, error_text(error), traceback)
+        letter = DeadLetter(envelope, local, handler, error_type, error_text(error), traceback, received_at)
         unit = UnitOfWork(dead_letters=[letter], size=len(envelope.body))
         _add_failure_reply(unit, envelope, error)
         if await self._commit(unit, call):

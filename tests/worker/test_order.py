@@ -13,6 +13,7 @@ from msgspec import Struct
 from bus import Envelope, Events, ReadAggregate, Reply, WriteAggregate
 from bus.handling.call import Call
 from bus.handling.lanes import Job, Lanes
+from bus.postgres.tables.dead_letters import LetterFilter, replay_letters
 from tests.support.bank import ROUTE, Account, Credited, Notice, count, notices, open_account
 from tests.support.waiting import eventually
 
@@ -89,6 +90,43 @@ async def test_dead_letters_are_replayed_in_the_order_that_they_arrived(service,
         await eventually(lambda: db.fetchval("SELECT count(*) = 20 FROM dead_letters"))
     assert await sender.spawn("dead-letters", "replay", "--all").exited() == 0
     assert [json.loads(body)["n"] for (body,) in await db.fetch("SELECT body FROM queued ORDER BY id")] == [*range(20)]
+
+
+class Break(Struct):
+    account_id: str
+    n: int
+
+
+def handle_break(command: Break, account: Annotated[Account | None, WriteAggregate()]) -> Events:
+    raise ValueError
+
+
+async def test_a_replay_keeps_the_order_of_arrival_whatever_the_causes(service, db, monkeypatch):
+    monkeypatch.setattr("bus.postgres.tables.dead_letters._BATCH", 3)
+    made = service(listen=[{"queue": "in"}])
+    for numbers in (range(10), range(10, 20)):
+        async with made.client():
+            await db.executemany(
+                "INSERT INTO queued (queue, envelope, body) VALUES ('in', $1, $2)",
+                [
+                    (
+                        json.dumps({"message_id": str(n), "message_type": "Unknown" if n % 2 else "Break"}),
+                        json.dumps({"account_id": "a", "n": n}).encode(),
+                    )
+                    for n in numbers
+                ],
+            )
+        async with made.worker():
+            await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM queued"))
+    assert [int(id) for (id,) in await db.fetch("SELECT message_id FROM dead_letters ORDER BY id")] != [*range(20)]
+    # The second worker's clock is behind the first's, and the last letter is as an older worker stores it.
+    await db.execute("UPDATE dead_letters SET received_at = received_at - 1000 WHERE message_id::integer >= 10")
+    await db.execute("""INSERT INTO dead_letters (
+        digest, message_key, message_id, message_type, replay_to, attempts, error_type, error, envelope, body
+    ) VALUES ('', '', '20', '', 'in', 0, '', '', '{}', '{"n": 20}')""")
+    async with made.client() as bus:
+        assert await replay_letters(bus._node.database, LetterFilter()) == 21
+    assert [json.loads(body)["n"] for (body,) in await db.fetch("SELECT body FROM queued ORDER BY id")] == [*range(21)]
 
 
 @pytest.mark.parametrize(("month", "day", "fold"), [(10, 26, 0), (10, 26, 1), (3, 30, 0)])

@@ -4,7 +4,6 @@
 -- A version does not identify a state: after a rollback, a failover or a restore, other events can take it. So both
 -- routines also compare a `stamp`, which is the timestamp of the event at that version.
 
--- `token` tells one scheduling of a message from another with the same id.
 -- While ALTER TABLE waits for an open transaction, every commit of the running workers waits behind it. So it steps
 -- aside again and again.
 DO $$
@@ -14,7 +13,10 @@ BEGIN
     PERFORM set_config('lock_timeout', '100ms', true);
     LOOP
         BEGIN
+            -- Tells one scheduling of a message from another with the same id.
             ALTER TABLE scheduled ADD COLUMN token bigint;
+            -- For the order of a replay. `received_at` is by the monotonic clock of `node`, and compares with no other.
+            ALTER TABLE dead_letters ADD COLUMN node uuid, ADD COLUMN received_at float8;
             EXIT;
         EXCEPTION WHEN lock_not_available THEN
             PERFORM pg_sleep(0.5);
@@ -102,6 +104,11 @@ CREATE TYPE unit_scheduling AS (
     unit integer, due_at timestamptz, delay float8, token bigint, message_key bytea, destination text,
     subscriber text, envelope text, body bytea
 );
+CREATE TYPE unit_letter AS (
+    unit integer, digest bytea, message_key bytea, message_id text, message_type text, queue text,
+    replay_to text, subscriber text, attempts integer, error_type text, error text, traceback text,
+    received_at float8, envelope text, body bytea
+);
 
 -- `rows` is a JSON array of objects, each with the number of its `unit`. Every kind has two functions, which
 -- inherit the routine's settings: check_<kind> gives verdicts, and write_<kind> stores the rows of accepted units.
@@ -148,7 +155,7 @@ END $$;
 CREATE FUNCTION commit_units(
     p_node uuid, p_wait_ms integer, p_indexes text[], p_locks unit_lock[], p_marks unit_mark[],
     p_streams stamped_stream[], p_events unit_event[], p_outgoing unit_outgoing[], p_queued unit_queued[],
-    p_scheduled unit_scheduling[], p_dead_letters unit_dead_letter[], p_writes unit_writes[],
+    p_scheduled unit_scheduling[], p_dead_letters unit_letter[], p_writes unit_writes[],
     OUT verdicts verdict[], OUT outbox_ids bigint[]
 ) LANGUAGE plpgsql
 SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan SET jit = off
@@ -250,14 +257,14 @@ BEGIN
     IF p_dead_letters IS NOT NULL THEN
         INSERT INTO dead_letters (
             digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
-            error_type, error, traceback, envelope, body
+            error_type, error, traceback, envelope, body, node, received_at
         )
         SELECT d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
-               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body, p_node, d.received_at
         FROM (
             SELECT DISTINCT ON (digest) * FROM unnest(p_dead_letters) WITH ORDINALITY
             WHERE unit <> ALL (refused) ORDER BY digest, ordinality
-        ) d ORDER BY d.ordinality -- A replay follows the order of their ids.
+        ) d ORDER BY d.ordinality -- A replay falls back on the order of their ids.
         -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
         ON CONFLICT (digest) DO UPDATE
         SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,

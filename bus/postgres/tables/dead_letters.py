@@ -1,5 +1,6 @@
 """Finding, reading, replaying and discarding dead letters."""
 
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -114,7 +115,7 @@ async def read_letter(database: Database, id: int) -> WholeLetter | None:
 
 
 async def replay_letters(database: Database, wanted: LetterFilter) -> int:
-    """Queue each again for the handler that failed, oldest first. Returns how many."""
+    """Queue each again for the handler that failed, in the order that they arrived. Returns how many."""
     return await _take(database, wanted, replay=True)
 
 
@@ -123,27 +124,34 @@ async def discard_letters(database: Database, wanted: LetterFilter) -> int:
 
 
 async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> int:
-    # A replayed message that fails again gets a higher id. Without this bound it would go round for ever.
-    last = await database.value("SELECT coalesce(max(id), 0) FROM {schema}.dead_letters")
-    # The next batch above id $11, cut short at $13 bytes. With $14 it is queued again, oldest first.
-    sql = f"""WITH batch AS MATERIALIZED (
-        SELECT id FROM (
-            SELECT id, sum(size) OVER (ORDER BY id) - size AS bytes_before FROM (
-                SELECT id, octet_length(body) AS size FROM {_MATCHING} AND id > $11 ORDER BY id LIMIT $12 FOR UPDATE
-            ) page
-        ) sized WHERE bytes_before < $13
-    ), taken AS (
-        DELETE FROM {{schema}}.dead_letters WHERE id = ANY (ARRAY(SELECT id FROM batch))
+    # Listed once, so that a replayed message which fails again does not go round for ever. A letter goes before those
+    # that its worker received later but stored sooner. Otherwise the ids decide, so no two clocks are compared.
+    sql = f"""SELECT id, octet_length(body) FROM {_MATCHING} ORDER BY CASE WHEN received_at IS NULL THEN id ELSE
+        min(id) OVER (PARTITION BY node ORDER BY received_at DESC NULLS LAST) END, received_at, id"""
+    letters = await database.fetch(sql, *wanted.arguments())
+    sql = f"""WITH taken AS (
+        DELETE FROM {{schema}}.dead_letters
+        WHERE id = ANY (ARRAY(SELECT id FROM {_MATCHING} AND id = ANY ($11) ORDER BY id FOR UPDATE))
         RETURNING id, replay_to, subscriber, envelope, body
     ), replayed AS (
         INSERT INTO {{schema}}.queued (queue, subscriber, envelope, body)
-        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $14 ORDER BY id
-    ) SELECT count(*), max(id) FROM taken"""
-    after = total = 0
-    while True:
-        [(count, after)] = await database.fetch(sql, *wanted.arguments(last), after, _BATCH, PAGE_BYTES, replay)
-        if not count:
-            return total
-        total += count
+        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $12 ORDER BY array_position($11, id)
+    ) SELECT count(*) FROM taken"""
+    total = 0
+    for ids in _batches(letters):
+        total += await database.value(sql, *wanted.arguments(), ids, replay)
         if replay:
             await database.wake_workers()
+    return total
+
+
+def _batches(letters: Iterable[Any]) -> Iterator[list[int]]:
+    ids: list[int] = []
+    filled = 0
+    for id, size in letters:
+        ids.append(id)
+        if (filled := filled + size) >= PAGE_BYTES or len(ids) == _BATCH:
+            yield ids
+            ids, filled = [], 0
+    if ids:
+        yield ids
