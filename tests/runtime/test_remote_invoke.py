@@ -100,6 +100,17 @@ async def test_each_outcome_reaches_the_caller(caller, db):
     assert (await events(db), await db.fetchval("SELECT count(*) FROM dead_letters")) == (4, 2)
 
 
+async def test_a_request_to_a_missing_queue_fails_at_once_and_a_send_declares_it(service, rabbitmq_url, queue_name, db):
+    routes = [{"message": "Unheard", "queue": queue_name("missing")}]
+    async with service(rabbitmq={"url": rabbitmq_url}, route=routes).client() as bus:
+        with pytest.raises(NoRouteException, match="does not exist"):
+            await bus.invoke(Unheard())
+        await bus.send(Unheard())
+        await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM outbox"))
+        with pytest.raises(TimeoutError):
+            await bus.invoke(Unheard(), timeout=0.2)
+
+
 async def test_concurrent_callers_each_get_their_own_reply_and_a_repeat_gets_the_first(caller, db):
     calls = [caller.invoke(Add(f"t-{n % 10}", n % 10), Sum, message_id=f"m-{n % 10}") for n in range(30)]
     assert await asyncio.gather(*calls) == [Sum(n % 10) for n in range(30)]
