@@ -16,6 +16,7 @@ from bus.model.results import Events, HandlerContinuation, OutgoingMessages, Rep
 from bus.model.streams import EventBoundary
 from bus.planning.conventions import AHEAD
 from bus.planning.plan import MESSAGE, Load, Output, Step
+from bus.planning.web_refusals import problem_in
 from bus.postgres.statements import Connection
 from bus.store.changes import Changes
 from bus.store.open_stream import OpenStream
@@ -100,11 +101,13 @@ class Decision:
         if is_handle and type(result) is list and asks_for_list(self._call, result, self._host.directives):
             result = Reply(result)
         returned = Returned(result, self._host.result_types)
+        if returned.plain and not is_handle and returned.stop is None:
+            returned.stop = next(filter(None, map(problem_in, returned.plain)), None)
         if returned.stop is not None:
             warn_of_unsent(step, returned.plain, self.changes.store)
             return await self._stop(returned.stop, returned.outgoing)
         if returned.plain and not is_handle:
-            refuse_complaints(step, returned.plain, [values[key] for key in step.keys if key in values])
+            refuse_complaints(step, result, returned.plain, values)
         self._place_plain_values(returned, step)
         by_type = returned.by_type
         for kind in self._host.results:
@@ -127,10 +130,18 @@ class Decision:
             place = output.position or 0
             as_annotated = is_tuple == (output.position is not None) and place < len(items)
             if as_annotated and not isinstance(items[place], self._host.directives):
-                self.values[output] = items[place]
-                if output not in step.verdicts:
-                    items[place] = None
-        return items
+                value = self.values[output] = items[place]
+                if output in step.verdicts or (hasattr(value, "status_code") and self._refuses(output, value)):
+                    continue
+                items[place] = None
+                if step.phase == "validate" and output in step.untaken and value is not None:
+                    refuse_complaints(step, value, [value], self.values)
+        return tuple(items)
+
+    def _refuses(self, output: Output, value: object) -> bool:
+        """Whether it is an error Response that no step of this plan takes, whatever other handlers do."""
+        takers = (each for step in self.plan.steps for each in (step, step.instance) if each)
+        return problem_in(value) is not None and not any(output in each.keys for each in takers)
 
     async def _fetch(self, load: Load) -> None:
         assert load.fetch is not None

@@ -3,7 +3,7 @@
 import pytest
 from structlog.testing import capture_logs
 
-from bus import BusException, RequiredDataMissingException
+from bus import BusException, ProblemException, RequiredDataMissingException
 from tests.planning.programs import module_of, program
 from tests.support.bank import Credited, Notice, Opened, history, notices, open_account
 
@@ -11,7 +11,7 @@ WRITES = "\ndef handle(command: Do, account: Written): return Credited(1)"
 
 
 @pytest.mark.parametrize("annotation", ["", " -> object", " -> list[str]", " -> Stray | None", " -> bool"])
-@pytest.mark.parametrize("value", ["['bad']", "'bad'", "{'a': 1}", "ValueError()", "[Stray()]", "(False, 'bad')"])
+@pytest.mark.parametrize("value", ["['bad']", "'bad'", "{'error': 1}", "ValueError()", "[Stray()]", "(False, 'bad')"])
 async def test_a_complaint_from_validate_fails_the_attempt(service, annotation, value):
     made = program(service, f"def validate(){annotation}: return eval({value!r}){WRITES}")
     async with made.client() as bus:
@@ -38,6 +38,55 @@ async def test_what_is_no_complaint_lets_the_handler_run(service, rest):
         assert await history(bus) == [Opened(), Credited(1)]
 
 
+@pytest.mark.parametrize(
+    ("rest", "what"),
+    [
+        (": return ProblemDetails", "the class ProblemDetails"),
+        (": return ['bad']", "a list with a str"),
+        (" -> Stray | None: return Stray()", "a Stray"),
+        (" -> Verdict: return Verdict(False)", "a Verdict"),
+    ],
+)
+async def test_the_failure_says_what_was_returned(service, rest, what):
+    made = program(service, f"class Verdict(Struct):\n    ok: bool\ndef validate(){rest}{WRITES}")
+    async with made.client() as bus:
+        await open_account(bus)
+        with pytest.raises(BusException, match=f"validate returned {what}, which stops nothing"):
+            await bus.invoke(module_of(made).Do("a"))
+
+
+WEB = "from starlette.exceptions import HTTPException\nfrom starlette.responses import Response\n"
+
+
+@pytest.mark.parametrize(
+    ("step", "status"),
+    [
+        ("before(): return Response('no', 401)", 401),
+        ("validate() -> Response | None: return Response('no', 409)", 409),
+        ("load() -> Response: return Response('no', 307)", 403),
+        ("before(): return HTTPException(401, 'no')", 401),
+        ("after(): return Response('no', 500)", 500),
+    ],
+)
+async def test_a_returned_error_response_stops_the_message(service, step, status):
+    made = program(service, f"{WEB}def {step}{WRITES}")
+    async with made.client() as bus:
+        await open_account(bus)
+        with pytest.raises(ProblemException) as stop:
+            await bus.invoke(module_of(made).Do("a"))
+        assert (stop.value.problem.status, stop.value.problem.detail) == (status, "no")
+        assert await history(bus) == [Opened()]
+
+
+async def test_an_error_response_that_a_later_step_takes_is_data(service):
+    source = "def load() -> Response: return Response('no', 404)\ndef after(found: Response): ..."
+    made = program(service, WEB + source + WRITES)
+    async with made.client() as bus:
+        await open_account(bus)
+        await bus.invoke(module_of(made).Do("a"))
+        assert await history(bus) == [Opened(), Credited(1)]
+
+
 UNSEEN = "eval('Notice(str())')"
 
 
@@ -46,9 +95,14 @@ UNSEEN = "eval('Notice(str())')"
     [
         (f"def handle(command: Do, account: Written): return {UNSEEN}", "stored as an event and never sent"),
         (f"def handle(command: Do): return HandlerContinuation.STOP, {UNSEEN}", "beside a stop"),
+        (f"def validate(): return 403{WRITES}", "validate returned an int, which is dropped"),
+        (f"def validate(): return object(){WRITES}", "validate returned an object, which is dropped"),
+        (f"import enum\ndef validate(): return enum.Enum('Why', 'NO').NO{WRITES}", "returned a Why, which is dropped"),
+        (f"def validate(): return dict(checked=True){WRITES}", "validate returned a dict, which is dropped"),
+        (f"def validate() -> Stray: return Stray(){WRITES}", "validate returned a Stray, which is dropped"),
         (f"def after(): return {UNSEEN}{WRITES}", "after returned a Notice, which is dropped"),
         (f"def after_commit(): return {UNSEEN}{WRITES}", "after_commit returned a Notice, which is dropped"),
-        (f"def before(): return eval('[str(1)]'){WRITES}", "before returned a str, which is dropped"),
+        (f"def before(): return eval('[str(1)]'){WRITES}", "before returned a list with a str, which is dropped"),
         (
             "def after_commit(other: Account): 1 / 0\n"
             "def handle(command: Do, other: Annotated[Account | None, ReadAggregate('id')]): ...\n"

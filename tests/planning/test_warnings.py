@@ -98,7 +98,6 @@ NAMES = {
 
 OTHERS = {
     f"class Again(Do): ...{HANDLE}": r"never gets its subclass Again. Take Do \| Again",
-    f"class Again(Do): ...\ndef handle_again(command: Again): ...{HANDLE}": "never gets its subclass Again",
     "class Move(Struct):\n    source: Annotated[str, Identity]": r"Write Identity\(\)",
     """
     class HasAmount(Protocol):
@@ -145,6 +144,8 @@ MEANT = [
     f"class Box:\n    lazy = Lazy()\ndef validate(): return Box.lazy(){HANDLE}",
     f"@ignore\nclass Again(Do): ...{HANDLE}",
     "class Again(Do): ...\ndef handle(command: Do | Again): ...",
+    f"class Again(Do): ...\ndef handle_again(command: Again): ...{HANDLE}",
+    f"from starlette.responses import Response\ndef before() -> Response | None: ...{HANDLE}",
     "@upcaster('Told')\ndef told(old: dict) -> Notice: ...\ndef handle(command: Do) -> Notice: ...",
 ]
 
@@ -164,7 +165,7 @@ def test_a_mistake_that_starts_is_a_warning(service, source, expected):
 @pytest.mark.parametrize("rest", COMPLAINTS)
 def test_a_complaint_that_stops_nothing_is_a_warning(service, step, rest):
     warning = only_warning(service, f"def {step}(command: Do){rest}{HANDLE}")
-    assert re.search(rf"{step} returns a .+, which stops nothing.*ProblemDetails", warning)
+    assert re.search(rf"{step} returns an? .+, which stops nothing.*ProblemDetails", warning)
 
 
 def test_a_complaint_is_found_beside_an_endpoint_that_takes_text_from_its_url(service):

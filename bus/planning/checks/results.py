@@ -23,6 +23,8 @@ from bus.planning.conventions import AHEAD
 from bus.planning.plan import Load, Plan, Step
 from bus.planning.signatures import flatten
 from bus.planning.source_code import Alternatives, Value, annotated_results, appended_by, written_results
+from bus.planning.web_refusals import web_refusals
+from bus.text.spelling import with_article
 
 _RESPONSES = (Reply, UpdatedAggregate, CreationResponse)
 _COMPLAINTS = (bool, str, bytes, dict, set, frozenset, BaseException, type)
@@ -104,7 +106,7 @@ class _Check:
         records = plain_records(kinds)
         for kind in kinds:
             if is_subclass(kind, BaseException):
-                yield f"returns a {kind.__name__}, which fails nothing. Raise it, or return ProblemDetails."
+                yield f"returns {with_article(kind.__name__)}, which fails nothing. Raise it, or return ProblemDetails."
         if self._method == "GET":
             return
         if not plan.plain_values_are_events or Events in kinds:
@@ -123,7 +125,7 @@ class _Check:
         name = cls.__name__
         if self._has_destination(cls):
             if problem := encoding_problem(cls):
-                yield f"returns a {name}, which cannot be sent: {problem}"
+                yield f"returns {with_article(name)}, which cannot be sent: {problem}"
         elif is_applied(cls, self._application):
             yield (
                 f"returns the event {name} beside Events, so it would not be appended. Put it among them."
@@ -133,12 +135,12 @@ class _Check:
             )
         elif not is_answer and cls not in self._application.catalog.aggregates:
             yield (
-                f"returns a {name}, which has no route and no handler, so from a queue it would be a dead letter. "
-                f'Add a [[route]] with message = "{name}"; if it is the response, return Reply(value).'
+                f"returns {with_article(name)}, which has no route and no handler, so from a queue it would be "
+                f'a dead letter. Add a [[route]] with message = "{name}"; if it is the response, return Reply(value).'
             )
 
     def _of_early(self, step: Step) -> Iterator[str]:
-        directives = (*self._application.context.directives, *_RESPONSES)
+        directives = (*self._application.context.directives, *_RESPONSES, *web_refusals())
         suspects = step.untaken if step.phase == "validate" else step.verdicts
         kinds = [each for output in suspects for kind in output.kind for each in flatten(kind)]
         if Any in kinds and object not in [kind for output in suspects for kind in output.kind]:
@@ -157,9 +159,9 @@ class _Check:
                 yield self._dropped(kind)
             else:
                 yield (
-                    f"returns a {name_of(kind)}, which stops nothing, and which no later step takes. To refuse the "
-                    "message, return ProblemDetails or HandlerContinuation.STOP; to pass data on, annotate the "
-                    "result and take it in a later step."
+                    f"returns {with_article(name_of(kind))}, which stops nothing, and which no later step takes. "
+                    "To refuse the message, return ProblemDetails or HandlerContinuation.STOP; to pass data on, "
+                    "annotate the result and take it in a later step."
                 )
 
     def _has_use(self, kind: Any) -> bool:
@@ -167,7 +169,7 @@ class _Check:
 
     def _dropped(self, cls: type) -> str:
         holder = "Events" if is_applied(cls, self._application) else "OutgoingMessages"
-        return f"returns a {cls.__name__}, which is dropped. Put it in {holder}."
+        return f"returns {with_article(cls.__name__)}, which is dropped. Put it in {holder}."
 
     def _of_late(self, step: Step) -> Iterator[str]:
         kinds = [kind for values in self._results(step) for kind in _plain(values)]
@@ -178,7 +180,7 @@ class _Check:
         for kind in kinds:
             if (is_record(kind) or is_subclass(kind, acted_on)) and not is_subclass(kind, (Outgoing, OutgoingMessages)):
                 yield (
-                    f"returns a {kind.__name__}, which is dropped, since the commit is over by then. "
+                    f"returns {with_article(kind.__name__)}, which is dropped, since the commit is over by then. "
                     "Put a message in OutgoingMessages, and return anything else from `after`."
                 )
 

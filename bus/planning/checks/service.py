@@ -30,15 +30,13 @@ def check_inheritance(handled: list[tuple[Home, type | None]], application: Appl
 
 def _missed_subclasses(application: Application) -> Iterator[str]:
     """A message is handled by its own name, so a handler for its parent never sees it."""
-    for cls in dict.fromkeys([*application.context.records, *application.handlers]):
-        served = [(plan.handle.function, plan.handle.signature.owner) for plan in application.handlers.get(cls, ())]
-        for parent in () if noted(cls, "ignore") else cls.__mro__[1:]:
+    for cls in dict.fromkeys(application.context.records):
+        for parent in () if noted(cls, "ignore") or application.handlers.get(cls) else cls.__mro__[1:]:
             for plan in application.handlers.get(parent, ()):
-                if (plan.handle.function, plan.handle.signature.owner) not in served:
-                    yield (
-                        f"{plan.location} takes {parent.__name__}, and never gets its subclass {cls.__name__}. Take "
-                        f"{parent.__name__} | {cls.__name__}; if that is as meant, mark {cls.__name__} @ignore."
-                    )
+                yield (
+                    f"{plan.location} takes {parent.__name__}, and never gets its subclass {cls.__name__}. Take "
+                    f"{parent.__name__} | {cls.__name__}; if that is as meant, mark {cls.__name__} @ignore."
+                )
 
 
 def _missed_events(application: Application) -> Iterator[str]:
