@@ -79,11 +79,16 @@ class EndpointApp:
                 log.error("A request failed", **fields, status=answer.status, error=describe(error), **details)
             return answer.response()
 
-    async def _admit(self, request: Request) -> object:
+    async def _admit(self, request: WatchedRequest) -> object:
         """What `authenticate` returned."""
         if is_forged(request):
             raise HTTPException(403, "A POST from another site's page must have Content-Type: application/json.")
-        return None if self._authenticator is None else await self._authenticator.admit(request)
+        if self._authenticator is None:
+            return None
+        request.read.clear()
+        admitted = await self._authenticator.admit(request)
+        request.read_by_hook = frozenset(request.read)
+        return admitted
 
     def _match(self, request: Request) -> Endpoint | None:
         """None is the OpenAPI document."""

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 from uuid import UUID
 
-from starlette.datastructures import Address, Headers
+from starlette.datastructures import URL, Address, Headers
 from starlette.requests import Request
 
 from bus.codec.shapes import fold_name
@@ -19,14 +19,24 @@ from bus.text.redact import credentials_in, is_credential
 
 # The parts that are not headers. No header's name has a bracket.
 ID, _KIND, _QUERY, _MOUNT, _ADDRESS = "(user)", "(kind of user)", "(query)", "(mount)", "(address)"
+_TENANT = "(tenant)"
 _PER_ATTEMPT = re.compile(
     r"trac(e|ing)|span|b3|baggage|datadog|newrelic|(request|correlation|invocation|amz-cf)-?(id|start|context)"
     r"|retry|attempt|timestamp|timeout|deadline|(^|-)(date|time)$|^(cf-ray|x-azure-ref|idempotency-key)$"
+    r"|log-?id$|^(x-(vercel-id|varnish|timer|served-by|queue-start|unique-id)|fastly-ff|akamai-grn|sw8)$"
 )
+# These look like credentials, and change without the caller doing anything.
+_NO_CREDENTIAL = re.compile(r"postman-token|x-vercel-proxy-signature(-ts)?")
+_TRACKING_COOKIE = re.compile(
+    r"_(ga|gat|gcl|gac|hj[A-Z][A-Za-z]*|pk|dd)(_.*)?|_(gid|fbp|fbc|clck|clsk|uetsid|uetvid|cfuvid)|__(utm.|cf_bm|cflb|hs[st]c)"
+    r"|AWS(ALB|ELB)(TG)?(CORS)?|ARRAffinity(SameSite)?|ai_session"
+)
+_HOST = ("host", "x-forwarded-host", "x-forwarded-server", "x-forwarded-prefix", "origin")
 _ABOUT_THE_CONNECTION = re.compile(
     r"(accept|content|sec|if|cf-(?!access)|cloudfront|x-envoy|x-stainless).*|x-(real-ip|scheme|original-forwarded-for)"
     r"|x-forwarded-(for|host|port|proto|scheme|server|ssl|prefix)|forwarded|via|true-client-ip|cdn-loop|host|origin"
     r"|referer|user-agent|connection|keep-alive|te|transfer-encoding|expect|cache-control|pragma|priority|dnt"
+    r"|(x-|x-azure-|fastly-|fly-)?(client|socket)-?(ip|port)|x-vercel-(ip-.*|(forwarded|proxied)-for)"
 )
 _NAMES_A_CALLER = re.compile(r"user(?!-agent)|tenant|account|customer|client|caller|subject|principal|mail|identity")
 _ID_MEMBERS = ("user_id", "sub", "id", "identity", "username")
@@ -35,6 +45,8 @@ _ID_MEMBERS = ("user_id", "sub", "id", "identity", "username")
 class WatchedRequest(Request):
     """Notes what is read from it, so that a step's check counts whatever header it looks at."""
 
+    read_by_hook: frozenset[str] = frozenset()
+
     @cached_property
     def read(self) -> set[str]:
         return set()
@@ -42,6 +54,16 @@ class WatchedRequest(Request):
     @cached_property
     def headers(self) -> Headers:
         return _WatchedHeaders(self.scope["headers"], self.read)
+
+    @property
+    def url(self) -> URL:
+        self.read.add("host")
+        return super().url
+
+    @property
+    def base_url(self) -> URL:
+        self.read.add("host")
+        return super().base_url
 
     @property
     def cookies(self) -> dict[str, str]:
@@ -79,7 +101,8 @@ class Caller:
         self._request, self._key = request, key
         self._parts: dict[str, list[object]] = {}
         for name, value in request.headers.items():
-            self._parts.setdefault(name.lower(), []).append(value)
+            values = _lasting_cookies(value) if name.lower() == "cookie" else [value]
+            self._parts.setdefault(name.lower(), []).extend(values)
         query = [pair for pair in request.query_params.multi_items() if pair[0] != "_"]
         users = _users(request, admitted)
         self._parts |= {
@@ -87,6 +110,7 @@ class Caller:
             _MOUNT: [mount] if (mount := request.scope.get("root_path")) else [],
             _ADDRESS: [request.client and request.client.host],
             ID: [id for _, id in users],
+            _TENANT: _tenants(request, admitted),
             _KIND: [kind for kind, _ in users],
         }
         self._usual = {name for name, values in self._parts.items() if values and _counts_unread(name)}
@@ -99,8 +123,11 @@ class Caller:
 
     @property
     def read(self) -> list[str]:
-        """The parts that steps have looked at."""
-        return sorted(name for name in self._request.read if is_credential(name) or not _PER_ATTEMPT.search(name))
+        """The parts that steps have looked at, and those by which the hook may have told callers or tenants apart."""
+        by_hook = {name for name in self._request.read_by_hook if not is_credential(name)}
+        if self.id is not None:  # A known user may retry from another network.
+            by_hook &= {*_HOST}
+        return sorted(name for name in self._request.read | by_hook if not _never_counts(name))
 
     def digests(self) -> dict[str, str]:
         return {name: self._digest(name) for name in (*sorted(self._usual), *self.read)}
@@ -126,10 +153,19 @@ class Caller:
         return hashlib.blake2b(ascii([self._key, name, self._parts.get(name, [])]).encode(), digest_size=12).hexdigest()
 
 
+def _lasting_cookies(header: str) -> list[str]:
+    cookies = filter(None, map(str.strip, header.split(";")))
+    return [cookie for cookie in cookies if not _TRACKING_COOKIE.fullmatch(cookie.partition("=")[0])]
+
+
+def _never_counts(name: str) -> bool:
+    return bool(_NO_CREDENTIAL.fullmatch(name) or (_PER_ATTEMPT.search(name) and not is_credential(name)))
+
+
 def _counts_unread(name: str) -> bool:
-    if name == _ADDRESS:
+    if name == _ADDRESS or _never_counts(name):
         return False
-    return is_credential(name) or not (_PER_ATTEMPT.search(name) or _ABOUT_THE_CONNECTION.fullmatch(name))
+    return is_credential(name) or not _ABOUT_THE_CONNECTION.fullmatch(name)
 
 
 def _identifies(name: str) -> bool:
@@ -144,6 +180,17 @@ def _users(request: Request, admitted: object) -> list[tuple[str, str]]:
     # A session's id or a token changes when the same caller signs in again.
     passing = set(credentials_in([*request.headers.items(), *request.query_params.multi_items()]))
     return [(type(user).__name__, str(id)) for user, id in found if id is not None and str(id) not in passing]
+
+
+def _tenants(request: Request, admitted: object) -> list[object]:
+    """Two tenants may each have a user 1, and middleware may choose the tenant by a Host that no step reads."""
+    state = request.scope.get("state", {})
+    found = [
+        holder.get(name) if isinstance(holder, Mapping) else getattr(holder, name, None)
+        for holder in (admitted, request.scope.get("user"), state.get("user"), state)
+        for name in ("tenant", "tenant_id")
+    ]
+    return [str(id) for each in found if (id := each if _is_id(each) else _id_of(each)) is not None]
 
 
 def _id_of(user: object) -> object:

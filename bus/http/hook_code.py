@@ -31,10 +31,14 @@ def admits_with_none(hook: object, depth: int = _DEPTH) -> bool:
         return False
     if all(value is None or value is False for value in function.returned_constants()):
         return not function.drops_verdict()
-    # Beside a `return check(request)`, a None of the hook's own may well be meant as a refusal.
+    # Beside a `return check(request)`, running off the end is an oversight, and a None after a catch is a refusal.
     if (node := function.node) is None or (not isinstance(node, ast.Lambda) and _can_run_out(node.body)):
         return False
     returned = [node.body] if isinstance(node, ast.Lambda) else [each.value for each in function.each(ast.Return)]
+    if not function.each(ast.ExceptHandler) and not any(
+        "suppress" in ast.unparse(w) for w in function.each(ast.withitem)
+    ):
+        returned = [value for value in returned if value is not None and ast.unparse(value) != "None"]
     return all(function.hands_on(value, depth - 1) for value in returned)
 
 
@@ -62,6 +66,8 @@ def call_that_never_runs(hook: object, depth: int = _DEPTH) -> str | None:
 def _function_of(target: Any, *arguments: Any, **keywords: Any) -> "_Function | None":
     """The Python function that a call of `target` runs, if there is one."""
     if isinstance(target, FunctionType):
+        if _only_retries(target):
+            return _function_of(vars(target)["__wrapped__"], *arguments, **keywords)
         names = target.__code__.co_varnames[: target.__code__.co_argcount]
         return _Function(target, dict(zip(names, arguments, strict=False)) | keywords)
     if isinstance(target, MethodType):
@@ -72,6 +78,15 @@ def _function_of(target: Any, *arguments: Any, **keywords: Any) -> "_Function | 
         return _function_of(call, target, *arguments, **keywords)
     wrapped = inspect.getattr_static(target, "__wrapped__", None)  # A decorator written in C, such as lru_cache.
     return _function_of(wrapped, *arguments, **keywords) if isinstance(wrapped, FunctionType) else None
+
+
+def _only_retries(function: FunctionType) -> bool:
+    """Whether it is tenacity's wrapper, too involved to read, with no callback to turn a refusal into a result.
+
+    `__wrapped__` alone shows nothing: a wrapper may catch the refusal, or look up a user of its own.
+    """
+    is_tenacity = function.__globals__.get("__name__", "").partition(".")[0] == "tenacity"
+    return is_tenacity and getattr(vars(function).get("retry"), "retry_error_callback", True) is None
 
 
 class _Function:

@@ -7,8 +7,10 @@ import contextlib
 import functools
 import inspect
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
+import tenacity
 from starlette.authentication import UnauthenticatedUser
 from starlette.exceptions import HTTPException
 from starlette.responses import RedirectResponse, Response
@@ -163,6 +165,18 @@ def swallowing(hook):
     return wrapper
 
 
+def spares_a_path(request):
+    if request.url.path == "/health":
+        return None
+    return raises(request)
+
+
+def spares_a_path_and_finds_user(request):
+    if request.url.path == "/health":
+        return None
+    return finds_user(request)
+
+
 def sourceless(source):
     exec(source, names := dict(globals()))
     return names["hook"]
@@ -170,6 +184,12 @@ def sourceless(source):
 
 CORRECT = [
     *(raises, raises_async, says_false, says_which, says_which_async, finds_user, falls_through, returns_coroutine),
+    *(spares_a_path, spares_a_path_and_finds_user),
+    lambda r: SimpleNamespace(is_authenticated=lambda: says_which(r)),
+    lambda r: SimpleNamespace(is_authenticated=lambda: says_which_async(r)),
+    lambda r: {"is_authenticated": says_which(r)},
+    lambda r: [says_which(r), "why"],
+    lambda r: says_which(r) and [7, 401],
     *(in_a_thread, returns_early, only_with_a_token, looks_in_a_generator),
     *(lambda r: raises(r, "good"), lambda r: USERS.get(token(r)), lambda r: raises_async(r)),
     lambda r: r.headers.get("authorization") and r.headers["authorization"] == "good",
@@ -220,6 +240,7 @@ MISTAKEN = [
     *(dropping(says_false), dropping(finds_user), dropping(raises_async), dropping(yields), swallowing(raises)),
     *(lambda r: raises, lambda r: PermissionError(), lambda r: PermissionError, lambda r: Response("no")),
     lambda r: token(r) and raises(r),
+    lambda r: 401,
     lambda r: bool(says_which_async(r)),
     sourceless("def hook(request):\n return USERS.get(token(request))"),
 ]
@@ -242,6 +263,14 @@ async def test_a_mistaken_hook_admits_nobody_and_the_log_says_once_how_to_mend_i
         with capture_logs() as lines:
             assert await statuses(bus, hook, {}, {}) == [403, 403], (place, hook)
         assert ["return True or the user" in line["event"] for line in lines] == [True], (place, hook)
+
+
+async def test_a_retried_hook_counts_as_itself_unless_the_retry_swallows_its_refusal(bus):
+    retry = functools.partial(tenacity.retry, reraise=True, stop=tenacity.stop_after_attempt(1))
+    for hook in (raises, raises_async):
+        assert await statuses(bus, retry()(hook), {}, GOOD) == [401, 200]
+        assert await statuses(bus, retry(retry_error_callback=lambda _: None)(hook), {}) == [403]
+    assert await statuses(bus, retry()(finds_user), {}, GOOD) == [403, 200]
 
 
 async def test_whatever_says_no_refuses(bus):

@@ -46,6 +46,11 @@ def own_id(command: Pay, envelope: Envelope) -> str:
     return envelope.message_id
 
 
+@post("/tenant")
+def for_tenant(command: Pay, request: Request) -> str:
+    return f"secret of {request.url.hostname}"
+
+
 class Checked:
     def before(self, request: Request) -> ProblemDetails | None:
         where = request.query_params.get("in", "authorization")
@@ -109,6 +114,40 @@ async def test_a_check_in_the_hosts_middleware_counts_whatever_header_it_reads(b
     for path, headers in [("/open", {}), ("/open", {"x-badge": "2"}), ("/open?pass=2", {"x-badge": "1"})]:
         assert is_withheld(await send(host, path, headers), first)
     assert is_replay(await send(host, "/open", {"x-badge": "1"}), first)
+    assert await paid(db) == [1]
+
+
+@pytest.mark.parametrize(
+    ("path", "hook"),
+    [
+        ("/tenant", None),
+        ("/open", lambda r: bool(r.headers["host"])),
+        ("/open", lambda r: {"id": 1, "site": r.base_url.hostname}),
+    ],
+)
+async def test_the_host_counts_once_a_step_or_the_hook_has_read_it(bus, send, path, hook):
+    app = asgi_app(bus, authenticate=hook)
+    first = await send(app, path, {"host": "acme.example"})
+    assert is_withheld(await send(app, path, {"host": "globex.example"}), first)
+    assert is_replay(await send(app, path, {"host": "acme.example"}), first)
+
+
+async def test_one_user_id_in_two_tenants_does_not_share_an_answer(bus, send):
+    app = asgi_app(bus, authenticate=lambda request: {"id": 1, "tenant": known_user(request)["sub"]})
+    first = await send(app, "/open", ADA)
+    assert is_withheld(await send(app, "/open", BOB), first)
+    assert is_replay(await send(app, "/open", RENEWED), first)
+
+
+async def test_what_tools_and_proxies_change_with_each_attempt_does_not_count(bus, db, send):
+    def attempt(number, session="1"):
+        names = ("postman-token", "x-vercel-id", "x-arr-log-id", "x-varnish", "x-timer", "x-client-port")
+        return dict.fromkeys(names, number) | {"cookie": f"_ga={number}; session={session}; _ga_X1={number}"}
+
+    app = asgi_app(bus)
+    first = await send(app, "/open", attempt("1"))
+    assert is_replay(await send(app, "/open", attempt("2")), first)
+    assert is_withheld(await send(app, "/open", attempt("1", session="2")), first)
     assert await paid(db) == [1]
 
 
