@@ -220,7 +220,8 @@ async def test_a_refusal_is_not_replayed_after_signing_in(bus, db, send, status)
 @pytest.mark.parametrize("status", [401, 403])
 async def test_401_and_403_are_never_stored(bus, db, send, status):
     assert (await send(asgi_app(bus), "/checked", {"x-retry-status": str(status)})).status_code == status
-    assert await db.fetchval("SELECT count(*) FROM inbox") == 0
+    # Any commit may leave a row with a random key and nothing else, by which a lost answer is traced.
+    assert await db.fetch("SELECT FROM inbox WHERE subscriber <> '' OR coalesce(record::bytea, response) NOTNULL") == []
 
 
 async def rewrite_answer(db, change):
