@@ -99,10 +99,11 @@ def compare(sent: Any, back: Any, notes: Notes, field: Field | None = None) -> N
     if layout.has_dict and not (layout.declares(sent.__dict__) and layout.declares(back.__dict__)):
         _compare_undeclared(sent.__dict__, back.__dict__, notes, kind)
     if layout.is_model:
-        for name in ("__pydantic_extra__", "__pydantic_private__"):
-            if (mine := getattr(sent, name)) is not (yours := getattr(back, name)):
-                for key in (mine or {}) | (yours or {}):
-                    _compare_attribute(mine or {}, yours or {}, key, notes, (kind, name))
+        if (mine := sent.__pydantic_extra__) is not (yours := back.__pydantic_extra__):
+            for key in (mine or {}) | (yours or {}):
+                _compare_attribute(mine or {}, yours or {}, key, notes, (kind, "__pydantic_extra__"))
+        if (mine := sent.__pydantic_private__) is not (yours := back.__pydantic_private__):
+            _compare_undeclared(mine or {}, yours or {}, notes, kind)
 
 
 def _compare_field(sent: Any, back: Any, notes: Notes, field: Field, name: str = "") -> None:
@@ -151,7 +152,7 @@ def _compare_other(sent: Any, back: Any, notes: Notes, field: Field) -> None:
         _compare_times(sent, back)
     elif not has_equality(type(sent)) and not isinstance(sent, Enum):
         compare(getattr(sent, "__dict__", None), getattr(back, "__dict__", None), notes, field)
-    elif not _equal(sent, back):
+    elif not is_equal(sent, back):
         raise Difference(_ALTERED)
 
 
@@ -159,7 +160,7 @@ def has_equality(cls: Any) -> bool:
     return cls.__eq__ is not object.__eq__
 
 
-def _equal(one: Any, other: Any) -> bool:
+def is_equal(one: Any, other: Any) -> bool:
     answer = one == other
     return bool(answer.all() if hasattr(answer, "all") else answer)  # An array answers for each item.
 
@@ -256,9 +257,9 @@ def _compare_converted(sent: Any, back: Any, notes: Notes, field: Field) -> None
         compare(one, other, notes, field)
     elif isinstance(sent, datetime) and isinstance(back, datetime):
         _compare_times(sent, back)
-    elif not (_equal(sent, back) or isinstance(sent, Raw) or _is_respelt(sent, back, field)):
+    elif not (is_equal(sent, back) or isinstance(sent, Raw) or _is_respelt(sent, back, field)):
         raise _other_class(sent, back)
-    if holds_any(*field) or not _equal(sent, back):
+    if holds_any(*field) or not is_equal(sent, back):
         _note(sent, back, notes, field)
 
 

@@ -182,7 +182,6 @@ def settling():
         (Model, Model(secret="s"), ".secret"),
         (Model, Model(anything=pydantic.SecretStr("s")), ".anything"),
         (Model, Model(extra=Model()), ".extra"),
-        (Token, Token(), "._id"),
     ],
 )
 def test_what_would_lose_or_change_information_is_refused(holder, annotation, value, path):
@@ -249,6 +248,17 @@ def test_a_change_of_form_is_worth_one_warning(holder, annotation, value, read):
     warnings, sent = [], holder(annotation, value)
     assert [round_trip(sent, warnings.append)[1].held for _ in range(2)] == [read, read]
     assert len(warnings) == 1 and warnings[0].startswith("Holder.held holds a ")
+
+
+def test_a_private_attribute_of_a_model_is_worth_one_warning(holder):
+    class Cached(Token):
+        _squares: dict = pydantic.PrivateAttr(default_factory=dict)
+        _empty: dict = pydantic.PrivateAttr(default_factory=dict)
+
+    warnings, value = [], Cached()
+    value._squares[2] = 4
+    assert [round_trip(holder(Cached, value), warnings.append)[1].held._squares for _ in range(2)] == [{}, {}]
+    assert sorted(text.partition(" is no field")[0] for text in warnings) == ["Cached._id", "Cached._squares"]
 
 
 def test_a_model_warns_of_its_scalars_too():

@@ -4,11 +4,12 @@ import asyncio
 import json
 import random
 import sys
-from collections import defaultdict
+from collections import defaultdict, deque
 from datetime import datetime
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
+import pydantic
 import pytest
 from msgspec import Struct, field, to_builtins
 
@@ -231,6 +232,51 @@ def test_a_copy_keeps_types_and_sharing():
     assert copied == original and copied.first is copied.shelves["x"] and copied.first is not shared
     assert type(copied.shelves) is defaultdict
     assert not is_faithful(Live(0, defaultdict(list)), Live(0, {}))
+
+
+class Ledger(pydantic.BaseModel, extra="allow"):
+    _seen: list = pydantic.PrivateAttr(default_factory=list)
+
+
+@snapshot(Lifecycle.INLINE)
+class Hiding(Struct):
+    ledger: Ledger = field(default_factory=Ledger)
+
+    def apply(self, event: Put):
+        self.ledger._seen += event.things
+
+
+async def test_a_private_attribute_of_a_model_gets_no_snapshot_and_stays_right(bus, service, db):
+    await start(bus, Hiding, "s", Put("x", [1]))
+    await append(bus, "s", Put("x", [2]))
+    async with service().client() as fresh:
+        states = await asyncio.gather(latest(bus, "s", Hiding), latest(fresh, "s", Hiding))
+    assert ([state.ledger._seen for state in states], await count(db, "snapshots")) == ([[1, 2]] * 2, 0)
+
+
+def test_what_is_kept_beside_the_fields_is_copied_and_compared():
+    class Open(Struct, dict=True):
+        ledger: Ledger
+
+    original = Open(Ledger(more=[1]))
+    original.seen, original.ledger._seen = [2], [deque([3])]
+    for part in (lambda s: s.seen, lambda s: s.ledger.more, lambda s: s.ledger._seen[0]):
+        copied = clone(original)
+        assert is_faithful(original, copied)
+        part(copied).append(0)
+        assert len(part(original)) == 1 and not is_faithful(original, copied)
+
+
+def test_a_copy_runs_no_post_init_again():
+    class Cents(Struct):
+        amount: int
+
+        def __post_init__(self):
+            self.amount *= 100
+
+    cents = Cents(5)
+    in_tuple, in_model, in_dict = clone(((Cents(5),), Ledger(more=cents), defaultdict(list, x=[cents])))
+    assert (in_tuple[0].amount, in_model.more.amount) == (500, 500) and cents is not in_model.more is in_dict["x"][0]
 
 
 def test_a_time_zone_that_came_back_as_an_offset_is_not_faithful():
