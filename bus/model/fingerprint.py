@@ -60,6 +60,11 @@ _PARTS = {
     CodeType: ("co_code", "co_names", "co_consts"),
 }
 """The attributes that say what one of these objects does."""
+_READERS = {
+    "pydantic.type_adapter.TypeAdapter": ("_type", "_config"),
+    "msgspec.json.Decoder": ("type", "strict", "dec_hook", "float_hook"),
+}
+"""The same, for objects that run the validators and defaults of a type. By name, since pydantic may be absent."""
 _NO_DATA = (
     *("bus", "typing", "typing_extensions", "dataclasses", "attr", "msgspec", "pydantic", "pydantic_core"),
     *("annotated_types", "os", "pathlib"),
@@ -99,6 +104,8 @@ class _Walk:
         is_builtin = isinstance(value, (*_CONSTANTS, tuple, list, dict, set, frozenset))
         if is_builtin and self._adds_behaviour(type(value)):
             self._classes.add(type(value))
+        if is_builtin and hasattr(value, "__dict__") and self._is_users(type(value).__module__):
+            yield from self._attached(value)
         if isinstance(value, _CONSTANTS):
             yield repr(value)
         elif isinstance(value, tuple):
@@ -120,6 +127,14 @@ class _Walk:
             if id(value) not in self._seen:
                 self._seen[id(value)] = value
                 yield from self._inside(value)
+
+    def _attached(self, value: Any) -> Iterator[str]:
+        """The attributes of an enum member, or of an instance of a built-in type's subclass, which no repr shows."""
+        if id(held := vars(value)) not in self._seen:
+            self._seen[id(held)] = held
+            for name, member in sorted(held.items()):
+                if not _is_reserved(name) and not isinstance(getattr(type(value), name, None), cached_property):
+                    yield from self.value((name, member))
 
     def _inside(self, value: Any) -> Iterator[str]:
         if isinstance(value, list):
@@ -164,11 +179,14 @@ class _Walk:
             return tuple(value)
         if isinstance(value, BuiltinMethodType):
             is_data = isinstance(value.__self__, (*_CONSTANTS, dict, list, tuple, set, frozenset, re.Pattern, Context))
+            is_data = is_data or _reader_parts(value.__self__) is not None
             return (value.__self__,) if is_data and value.__self__ is not None else ()
         if isinstance(value, TypeVar) or cls.__name__ == "TypeAliasType":
             return () if unwrapped(value) is Any else (unwrapped(value),)
         if isinstance(value, ModuleType):
             return ()
+        if reader := _reader_parts(value):
+            return tuple(getattr(value, name, None) for name in reader)
         is_value = has_equality(cls) and cls.__module__.partition(".")[0] not in _NO_DATA
         if (is_value or cls in (attrgetter, itemgetter, methodcaller)) and " at 0x" not in (text := repr(value)):
             return (text,)
@@ -179,6 +197,7 @@ class _Walk:
         return tuple(filter(self._is_users_function, held))
 
     def _is_users_function(self, value: Any) -> bool:
+        value = value.func if isinstance(value, partial) else value
         return isinstance(value, FunctionType) and self._is_users(value.__globals__.get("__name__", ""))
 
     def _adds_behaviour(self, cls: type) -> bool:
@@ -222,9 +241,7 @@ class _Walk:
             )
             yield from self.value([(f.default, f.default_factory) for f in getattr(cls, "model_fields", {}).values()])
         for name, member in sorted(vars(cls).items()):
-            # The interpreter and libraries keep line numbers and caches under names such as __this__ and _this_.
-            is_reserved = name.startswith("_") and name.endswith("_")
-            if not is_reserved or isinstance(member, FunctionType | classmethod | staticmethod):
+            if not _is_reserved(name) or isinstance(member, FunctionType | classmethod | staticmethod):
                 yield name
                 yield from self._named(member)
             elif isinstance(member, singledispatchmethod | partialmethod):
@@ -307,6 +324,15 @@ class _Walk:
             packages = {name.partition(".")[0] for name in (scope.get("__name__", ""), *texts)}
             others = {p for p in packages if self._is_users(p) and "-packages" not in str(home_of(p))}
             yield sources_digest(self._own | others)
+
+
+def _reader_parts(value: Any) -> tuple[str, ...] | None:
+    return _READERS.get(f"{type(value).__module__}.{type(value).__name__}")
+
+
+def _is_reserved(name: str) -> bool:
+    """The interpreter and libraries keep line numbers and caches under names such as __this__ and _this_."""
+    return name.startswith("_") and name.endswith("_")
 
 
 def _full_name(cls: type) -> tuple[str, str]:
