@@ -12,11 +12,14 @@ T = TypeVar("T")
 _warned: set[Field] = set()
 
 
-def round_trip(value: T, warn: Callable[[str], object], read: Callable[[bytes], T] | None = None) -> tuple[bytes, T]:
+def round_trip(
+    value: T, warn: Callable[[str], object], read: Callable[[bytes], T] | None = None, field: Field | None = None
+) -> tuple[bytes, T]:
     """The JSON of a record and a copy decoded from it, or InvalidMessageException if the copy differs.
 
     `warn` hears, once in a process, of each field that keeps its information but not its type.
     `read` stands in for the strict decoder where readers do more than decode.
+    `field` is the one that holds a value which may be no record.
     """
     cls, data = type(value), encode(value)
     try:
@@ -28,14 +31,14 @@ def round_trip(value: T, warn: Callable[[str], object], read: Callable[[bytes], 
         ) from error
     notes: Notes = {}
     try:
-        compare(value, copy, notes)
+        compare(value, copy, notes, field)
     except Difference as difference:
         raise InvalidMessageException(f"`{cls.__name__}{difference.path}` {difference.reason}.") from None
     except RecursionError:
         raise InvalidMessageException(f"{cls.__name__} is nested too deeply to be checked. Flatten it.") from None
     if notes:
-        for field, note in notes.items():
-            if field not in _warned:
-                _warned.add(field)
-                warn(f"{field[0].__name__}.{field[1]} {note}")
+        for noted, note in notes.items():
+            if noted not in _warned:
+                _warned.add(noted)
+                warn(f"{noted[0].__name__}.{noted[1]} {note}")
     return data, copy

@@ -1,16 +1,21 @@
 """The response to a message: choosing it, keeping it for a repeat, and sending it to a remote caller."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cache, partial
 from typing import Any
 
+from msgspec.structs import replace
+
 from bus.codec.annotations import is_subclass
-from bus.codec.strict import encode
-from bus.errors import BusException, InvalidMessageException
+from bus.codec.generics import has_fields
+from bus.codec.round_trip import round_trip
+from bus.codec.strict import attributes_by_key, decode, encode
+from bus.errors import BusException, InvalidMessageException, ProblemDetails
 from bus.handling.call import Call
 from bus.model.aggregates import AggregateType
 from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
-from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
+from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer, Failure
 from bus.model.results import Reply, UpdatedAggregate
 from bus.model.unit import Message, UnitOfWork
 from bus.planning.plan import Load
@@ -18,9 +23,12 @@ from bus.store.changes import Changes
 from bus.store.open_stream import OpenStream
 from bus.store.router import lineage, short
 from bus.store.store import Store
+from bus.telemetry.logs import warn
 from bus.telemetry.tracing import current_headers
+from bus.text.unicode import storable
 
 _NO_RESPONSE = encode(Answer.of(None))
+_PLAIN = (type(None), bool, int, float, str)
 
 
 def asks_for_list(call: Call, values: list[Any], directives: tuple[type, ...]) -> bool:
@@ -87,20 +95,75 @@ def response_of(
 
 def store_response(call: Call, response: object, unit: UnitOfWork) -> bytes | None:
     """Add a reply to the unit, if one is wanted. Returns what the inbox should keep for a repeat."""
-    response = call.presented(response)
+    presented = call.presented(response)
     if not call.repeatable:
         return None
-    if response is None and call.envelope.reply_to is None:
+    if presented is None and call.envelope.reply_to is None:
         return _NO_RESPONSE
     try:
-        answer = Answer.of(response)
-    except InvalidMessageException:
+        answer = Answer.of(presented)
+    except InvalidMessageException as error:
         if call.envelope.reply_to is not None:
             raise
-        return None  # A local caller can have any object; only a repeat goes without.
+        # A local caller can have any object; only a repeat goes without.
+        text = f"The message was handled, but its response was not kept for a repeat: {error}"
+        return encode(Answer.of(Failure(type(error).__name__, text)))
+    # Refusing it here would fail a first call that is right, and a client that reads only the JSON.
+    if presented is response and (flaw := _flaw(call, response)):
+        answer = replace(answer, flaw=storable(flaw, 1000))
     if call.envelope.reply_to is not None:
         unit.messages.append(reply_to(call.envelope, answer))
     return encode(answer)
+
+
+def _flaw(call: Call, response: Any) -> str | None:
+    """Why whoever decodes the response would get another value, if they would."""
+    if type(response) in _PLAIN or isinstance(response, ProblemDetails):
+        return None
+    cls = call.response_type
+    if asked_name := call.envelope.headers.get(RESPONSE_TYPE_HEADER):
+        named = [each for each in type(response).__mro__ if names_of(each)[0] == asked_name]
+        if has_fields(type(response)):
+            if not (cls or named):
+                return None  # The caller reads it with a class of its own.
+            cls = cls or (None if named[0] is type(response) else named[0])
+    try:
+        _read_back(response, cls)
+    except InvalidMessageException as error:
+        return str(error)
+    return None
+
+
+def _read_back(value: Any, cls: Any = None) -> None:
+    """With no class to go by, each record in a collection or in a generic class is read as its own."""
+    members: Iterable[Any] = ()
+    if cls or (has_fields(type(value)) and not _is_generic(type(value))):
+        round_trip(value, warn, partial(decode, cls) if cls else None, (Reply, "value"))
+    elif isinstance(value, dict | list | tuple | set | frozenset):
+        members = value.values() if isinstance(value, dict) else value
+    else:
+        members = [getattr(value, name, None) for name in attributes_by_key(value.__class__).values()]
+    for member in members:
+        if type(member) not in _PLAIN:
+            _read_back(member)
+
+
+def _is_generic(cls: Any) -> bool:
+    return bool(getattr(cls, "__parameters__", ()))
+
+
+def repeated(answer: Answer, response_type: Any) -> Any:
+    """What a repeat gets in place of the first response."""
+    result = answer.result(response_type)
+    is_scalar = type(result) in _PLAIN and names_of(type(result))[0] == answer.type
+    if answer.flaw or _is_generic(response_type) or (response_type is None and not is_scalar):
+        _warn_of_json(answer.type)
+    return result
+
+
+@cache
+def _warn_of_json(name: str) -> None:
+    warn(f"A repeat got the first response, a {name}, as plain JSON. Give `invoke` its whole type to have it rebuilt")
 
 
 def reply_to(request: Envelope, answer: Answer) -> Message:
@@ -111,6 +174,8 @@ def reply_to(request: Envelope, answer: Answer) -> Message:
         body=bytes(answer.body),
         correlation_id=correlation_id,
         causation_id=causation_id,
-        headers=current_headers() | {OUTCOME_HEADER: answer.outcome},
+        headers=current_headers()
+        | {OUTCOME_HEADER: answer.outcome}
+        | ({FLAW_HEADER: answer.flaw} if answer.flaw else {}),
     )
     return Message(Destination("reply", short(request.reply_to or "")), envelope)

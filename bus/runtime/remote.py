@@ -9,7 +9,7 @@ from bus.codec.lenient import decode_body
 from bus.errors import NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.model.reply import OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer
+from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer, refuse_flawed
 from bus.runtime.wiring import Node
 from bus.telemetry.tracing import current_headers
 
@@ -44,4 +44,5 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
     if reply.body == b"null":
         return None
     cls: Any = response_type or node.application.class_named(reply.message_type) or Any
+    refuse_flawed(reply.headers.get(FLAW_HEADER), cls)
     return decode_body(cls, reply.body, content_type=reply.content_type, content_encoding=reply.content_encoding)

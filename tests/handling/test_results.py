@@ -1,7 +1,7 @@
 """Every form that a handler may return."""
 
 from datetime import timedelta
-from typing import Annotated
+from typing import Annotated, Any, Generic, TypeVar
 
 import asyncpg
 import pytest
@@ -135,6 +135,51 @@ async def test_a_repeated_id_gets_the_first_response_and_changes_nothing(run):
     for _ in range(2):
         assert await run(Bare(), lambda _: (ONE, UpdatedAggregate()), message_id="m") == Account(1, "a", 2)
     assert len(await history(run.bus)) == 2
+
+
+class Cents(Struct):
+    amount: int
+
+    def __post_init__(self):
+        self.amount *= 100
+
+
+class Taxed(Total):
+    tax: int
+
+
+T = TypeVar("T")
+
+
+class Page(Struct, Generic[T]):
+    items: list[T]
+
+
+@pytest.mark.parametrize(
+    ("response", "asked", "plain"),
+    [
+        (Cents(5), Cents, {"amount": 500}),
+        (Cents(5), None, {"amount": 500}),
+        ([Cents(5)], list[Cents], [{"amount": 500}]),
+        (Taxed(1, 2), Total, {"amount": 1, "tax": 2}),
+        (Page([Taxed(1, 2)]), Page[Total], {"items": [{"amount": 1, "tax": 2}]}),
+    ],
+)
+async def test_a_repeat_never_gets_another_value(run, response, asked, plain):
+    assert await run(Bare(), lambda _: (ONE, Reply(response)), asked, message_id="m") is response
+    with pytest.raises(BusException, match="was handled, but its response cannot be rebuilt"):
+        await run(Bare(), None, asked, message_id="m")
+    assert await run(Bare(), None, Any, message_id="m") == plain
+    assert len(await history(run.bus)) == 2
+
+
+async def test_a_repeat_gets_what_json_can_hold_and_is_told_of_what_it_cannot(run):
+    page, anything = Page([Total(1)]), object()
+    assert await run(Free(), lambda _: Reply(page), message_id="page") is page
+    assert await run(Free(), None, Page[Total], message_id="page") == page
+    assert await run(Free(), lambda _: Reply(anything), message_id="m") is anything
+    with pytest.raises(BusException, match="was handled, but its response was not kept"):
+        await run(Free(), None, message_id="m")
 
 
 async def test_a_returned_message_with_nowhere_to_go_is_a_dead_letter(run, db):

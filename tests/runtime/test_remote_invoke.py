@@ -2,12 +2,13 @@
 
 import asyncio
 import json
-from typing import Annotated
+from typing import Annotated, Any
 
 import pytest
 from msgspec import Struct
 
 from bus import (
+    BusException,
     Events,
     HandlerContinuation,
     NoRouteException,
@@ -34,6 +35,11 @@ class Sum(Struct):
     running_total: int
 
 
+class Cents(Sum):
+    def __post_init__(self):
+        self.running_total *= 100
+
+
 class Unheard(Struct):
     pass
 
@@ -56,7 +62,7 @@ class AddHandler:
     def handle(self, command: Add, tally: Annotated[Tally | None, WriteAggregate()]) -> tuple[Events, Reply | None]:
         if command.outcome == "fail":
             raise KeyError("postgresql://me:hunter2@db/x")
-        total = Sum((tally.total if tally else 0) + command.amount)
+        total = (Cents if command.outcome == "cents" else Sum)((tally.total if tally else 0) + command.amount)
         return Events([Added(command.amount)]), None if command.outcome == "quiet" else Reply(total)
 
 
@@ -109,6 +115,18 @@ async def test_a_request_to_a_missing_queue_fails_at_once_and_a_send_declares_it
         await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM outbox"))
         with pytest.raises(TimeoutError):
             await bus.invoke(Unheard(), timeout=0.2)
+
+
+async def test_a_reply_that_would_be_read_as_another_value_is_an_error_but_its_json_can_be_had(caller, db):
+    class Own(Struct):
+        running_total: int
+
+    for asked in (Cents, Cents, Sum):
+        with pytest.raises(BusException, match="was handled, but its response cannot be rebuilt"):
+            await caller.invoke(Add(asked.__name__, 5, "cents"), asked, message_id=asked.__name__)
+    assert await caller.invoke(Add("Cents", 5, "cents"), Any, message_id="Cents") == {"running_total": 500}
+    assert await caller.invoke(Add("t", 5, "cents"), Own) == Own(500)
+    assert await events(db) == 3
 
 
 async def test_concurrent_callers_each_get_their_own_reply_and_a_repeat_gets_the_first(caller, db):
