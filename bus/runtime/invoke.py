@@ -13,6 +13,7 @@ from bus.errors import ProblemException
 from bus.handling.call import Call
 from bus.handling.lanes import Job, Lanes
 from bus.handling.pipeline import Pipeline
+from bus.handling.respond import repeated
 from bus.handling.retries import Retries
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
@@ -92,7 +93,7 @@ async def _invoke(pipeline: Pipeline, call: Call) -> Any:
         if duplicate.mark.response is None:
             return None
         answer = decode(Answer, duplicate.mark.response)
-        return answer.result(call.response_type or pipeline.host.application.class_named(answer.type))
+        return repeated(answer, call.response_type or pipeline.host.application.class_named(answer.type))
     finally:
         lanes.leave(job)
     if attempt.problem is not None:
