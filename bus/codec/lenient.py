@@ -80,6 +80,11 @@ def convert(annotation: Any, value: object, *, name: str) -> Any:
         raise InvalidMessageException(f"Invalid {name}: {_reason(error, name)}.") from None
 
 
+def respelled(cls: Any, body: bytes) -> Any:
+    """A UTF-8 body, parsed, with each key that `cls` knows in its declared spelling."""
+    return _shape(cls).normalize(_parse(body))
+
+
 def _reason(error: Exception, root: str) -> str:
     if isinstance(error, Refusal):
         path = error.path if len(error.path) <= 160 else f"{error.path[:60]}…{error.path[-100:]}"

@@ -1,15 +1,17 @@
-"""Stored events that today's classes read without an error, but wrongly."""
+"""Stored events and waiting messages that today's classes read without an error, but wrongly."""
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import suppress
 from typing import Any, get_origin
 
 from msgspec import UNSET, Struct
 
 from bus.codec.comparing import Difference, Field, compare
 from bus.codec.defaults import Default, defaults_of
-from bus.codec.generics import field_types, has_fields, is_named_tuple, types_in
-from bus.codec.records import is_model, model_aliases
+from bus.codec.generics import field_types, has_fields, is_named_tuple, is_typed_dict, types_in, unwrapped
+from bus.codec.lenient import respelled
+from bus.codec.records import describe, is_model, model_aliases
 from bus.codec.strict import attributes_by_key, decode, encode
 from bus.errors import InvalidMessageException
 from bus.text.unicode import excerpt
@@ -17,12 +19,20 @@ from bus.text.unicode import excerpt
 Findings = dict[Field, str]
 
 _MOST_SHAPES = 1000
+_RENAMED = (
+    "is absent and {}, while the key {} is ignored. If it was renamed, read it from the old key or add an upcaster; "
+    "if not, declare the old field again, {}"
+)
+_VARIES = (
+    "is absent from stored events and its default is not constant, so their value changes from load to load. "
+    "Give it a constant default such as None, or add an upcaster"
+)
 
 
-def find_drift(name: str, text: str, read: Callable[[], Any], *, is_upcast: bool) -> Findings:
-    """A warning for each field that is misread. `read` decodes and upcasts the event, afresh each time."""
+def find_drift(name: str, text: str, read: Callable[[], Any], stored_as: Any) -> Findings:
+    """A warning for each field that is misread. `read` decodes the event as `stored_as` and upcasts it, afresh."""
     value = read()
-    found = {} if is_upcast else dict(_misread(value, decode(object, text)))
+    found = dict(_misread(decode(stored_as, text), decode(object, text), stored_as))
     try:
         compare(value, read(), {})
     except Difference as difference:
@@ -38,7 +48,7 @@ def find_drift(name: str, text: str, read: Callable[[], Any], *, is_upcast: bool
     }
 
 
-def _misread(value: Any, tree: Any) -> Iterator[tuple[Field, str]]:
+def _misread(value: Any, tree: Any, event: Any) -> Iterator[tuple[Field, str]]:
     """Walk a decoded value beside its JSON. The value says which member of a union each part is."""
     cls: Any = type(value)
     pairs: Any = ()
@@ -53,6 +63,7 @@ def _misread(value: Any, tree: Any) -> Iterator[tuple[Field, str]]:
         pairs = [(getattr(value, names[key], None), branch) for key, branch in tree.items() if key in names]
     elif isinstance(value, Mapping) and isinstance(tree, dict):
         if all(key in tree for key in value):
+            yield from _absent_keys(value, tree, event)
             pairs = [(member, tree[key]) for key, member in value.items()]
         else:
             pairs = zip(value.values(), tree.values(), strict=False)
@@ -62,13 +73,13 @@ def _misread(value: Any, tree: Any) -> Iterator[tuple[Field, str]]:
         pairs = zip(value, tree, strict=False)  # In any order: items of one class were written with the same keys.
     for member, branch in pairs:
         if isinstance(branch, dict | list):
-            yield from _misread(member, branch)
+            yield from _misread(member, branch, event)
 
 
 def _names(cls: Any) -> dict[str, str]:
     """The field that each JSON key is read into."""
-    if is_named_tuple(cls):
-        return {name: name for name in cls._fields}
+    if is_named_tuple(cls) or is_typed_dict(cls):
+        return {name: name for name in getattr(cls, "_fields", None) or cls.__annotations__}
     fields = cls.model_fields if is_model(cls) else {}
     return {alias: name for name, field in fields.items() for alias in model_aliases(field)} | attributes_by_key(cls)
 
@@ -85,23 +96,32 @@ def _absent_fields(value: Any, tree: dict[str, Any], names: dict[str, str]) -> I
         is_omitted = default.value is UNSET or getattr(options, "omit_defaults", False)
         suspects = [key for key in ignored if not is_omitted or _fits(cls, name, tree[key])]
         if default.varies():
-            yield (
-                (cls, name),
-                "is absent from stored events and its default is not constant, so their value changes from load to "
-                "load. Give it a constant default such as None, or add an upcaster",
-            )
+            yield (cls, name), _VARIES
         elif suspects and _has_default(value, name, default):
-            yield (
-                (cls, name),
-                f"is absent from stored events and reads as its default, while their key {excerpt(suspects[0])} is "
-                "ignored. If it was renamed, read it from the old key or add an upcaster; if not, declare the old "
-                "field again, with a default",
-            )
+            yield (cls, name), _RENAMED.format("reads as its default", excerpt(suspects[0]), "with a default")
+
+
+def _absent_keys(value: Mapping[Any, Any], tree: dict[str, Any], event: Any) -> Iterator[tuple[Field, str]]:
+    """A TypedDict is read as a plain dict, so only its keys say which of the event's it was."""
+    ignored = [key for key in tree if key not in value]
+    for each in types_in(event, through_fields=True) if ignored else ():
+        if is_typed_dict(cls := get_origin(each) or each):
+            keys = field_types(each).keys()
+            if value.keys() == keys & tree.keys() and keys - value.keys() <= _optional_keys(cls):
+                for name in sorted(keys - value.keys()):
+                    if suspects := [key for key in ignored if _fits(each, name, tree[key])]:
+                        yield (cls, name), _RENAMED.format("stays unset", excerpt(suspects[0]), "as NotRequired")
+
+
+def _optional_keys(cls: Any) -> set[str]:
+    """Not `__optional_keys__`, which is wrong where annotations are text."""
+    fields = getattr(describe(cls), "fields", ()) if is_typed_dict(cls) else ()
+    return {field.name for field in fields if not field.required}
 
 
 def _fits(cls: type, name: str, stored: Any) -> bool:
     try:
-        decode(field_types(cls)[name], encode(stored))
+        decode(unwrapped(field_types(cls)[name]), encode(stored))
     except InvalidMessageException:
         return False
     return True
@@ -128,6 +148,7 @@ class Watch:
         records = {each for each in records if has_fields(each)}
         keys = Counter(key for each in records for key in _names(each))
         optional = {k for each in records for k, name in attributes_by_key(each).items() if name in defaults_of(each)}
+        optional.update(*map(_optional_keys, records))
         has_arrays = any(_is_array(each) and defaults_of(each) for each in records)
         self._keys = [encode(key).decode() + ":" for key in optional]
         self._counted = [*self._keys, "," if has_arrays else '":']
@@ -148,6 +169,28 @@ class Watch:
             return False
         self._shapes.add(shape)
         return True
+
+
+class MessageWatch:
+    """Warns, once for each class, of a message that seems to have been sent before a field was renamed."""
+
+    def __init__(self) -> None:
+        self._watches: dict[type, Watch | None] = {}
+
+    def review(self, message: object, body: bytes, warn: Callable[[str], object]) -> None:
+        cls = type(message)
+        if cls in self._watches and self._watches[cls] is None:
+            return
+        with suppress(Exception):  # It runs the user's default factories, and advice must not fail a message.
+            if (watch := self._watches.setdefault(cls, None)) is None:
+                watch = Watch(cls)
+                self._watches[cls] = watch if watch.is_needed else None
+            if watch.picks(body.decode()):
+                for (owner, name), problem in _misread(message, respelled(cls, body), cls):
+                    if problem is not _VARIES:  # A sender may well leave a fresh id to the default.
+                        self._watches[cls] = None
+                        warn(f"{owner.__name__}.{name} {problem} (seen in a received {cls.__name__}).")
+                        return
 
 
 def _is_array(cls: Any) -> bool:

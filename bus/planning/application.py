@@ -14,6 +14,7 @@ from bus.config.settings import Config
 from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
 from bus.model.catalog import Catalog
 from bus.model.declarations import names_of
+from bus.model.drift import MessageWatch
 from bus.model.envelope import Envelope, decode_message
 from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
@@ -43,6 +44,7 @@ class Application:
         self.warnings: list[str] = []
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
         self.router = Router(config, self.handlers, tuple(options._forwarded))
+        self._renames = MessageWatch()
         self._messages: dict[str, type] = {}
         """By each exact name and each folded one."""
 
@@ -102,6 +104,8 @@ class Application:
         self.router.check_size(envelope.message_type, envelope.body)
         if envelope.queue is None or (message := self.upcast(plan.message_type, envelope)) is None:
             message = decode_message(plan.message_type, envelope, self.config.limits.nesting)
+            if envelope.queue is not None and self.catalog.warn is not None:
+                self._renames.review(message, envelope.body, self.catalog.warn)
         return _as_event(message, envelope) if plan.wraps_event else message
 
     def upcast(self, cls: type, envelope: Envelope) -> Any:

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field, make_dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 from uuid import UUID, uuid4
 
 import attrs
@@ -16,6 +16,7 @@ from msgspec import UNSET, Struct, UnsetType, defstruct
 
 from bus import InvalidMessageException, UnknownEventException, upcaster
 from bus.model.catalog import Catalog
+from bus.model.drift import MessageWatch
 from bus.model.events import StoredEvent
 
 
@@ -150,6 +151,44 @@ def test_an_upcaster_answers_for_its_events_unless_it_makes_up_a_value():
 
     assert drifted(Paid, {"charge": 15}, careful) == []
     assert drifted(Paid, {"charge": 15}, careless) == ["Paid.id"]
+
+
+def test_the_class_that_an_upcaster_takes_is_checked_too():
+    old = with_default("Struct", default=0)
+
+    @upcaster
+    def from_old(event: old) -> Paid:
+        return Paid(event.new, UUID(int=0))
+
+    catalog, heard = knowing(Paid, from_old), []
+    catalog.warn = heard.append
+    for text in ('{"n":1,"new":15}', '{"n":1,"fee":15}'):
+        catalog.read(StoredEvent("s", 1, "E", text, None, None, None))
+    assert heard == catalog.drift("E", text) and [warning.split()[0] for warning in heard] == ["E.new"]
+
+
+class Extras(TypedDict):
+    id: int
+    tip: "NotRequired[int]"
+
+
+class Billed(Struct):
+    extras: dict[int, list[Extras]]
+
+
+def test_a_renamed_optional_key():
+    for stored, fields in [({"gift": 15}, ["Extras.tip"]), ({}, []), ({"gift": "a"}, []), ({"tip": 1, "gift": 1}, [])]:
+        assert drifted(Billed, {"extras": {"1": [{"id": 1} | stored]}}) == fields
+
+
+def test_a_message_with_a_renamed_field_is_worth_one_warning():
+    watch, heard = MessageWatch(), []
+    watch.review(Paid(), b"{}", heard.append)
+    watch.review(Paid(15), b'{"FEE":15,"a":1,"b":1}', heard.append)
+    assert heard == []
+    for body in (b'{"charge":15}', b'{"charge":15,"a":1}'):
+        watch.review(Paid(), body, heard.append)
+    assert len(heard) == 1 and heard[0].startswith("Paid.fee ") and "charge" in heard[0]
 
 
 def test_a_reader_notices_an_old_event_among_new_ones():
