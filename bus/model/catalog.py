@@ -237,7 +237,8 @@ class Catalog:
         return list(self._find_drift(name, text).values())
 
     def _find_drift(self, name: str, text: str) -> Findings:
-        return find_drift(name, text, partial(self._decode, name, text), is_upcast=name in self._upcasters)
+        stored_as = self._upcasters[name].takes if name in self._upcasters else self.class_for(name)
+        return find_drift(name, text, partial(self._decode, name, text), stored_as)
 
     def _report_drift(self, name: str, text: str, cls: Any, warn: Callable[[str], object]) -> None:
         found: Findings = {}
@@ -245,7 +246,7 @@ class Catalog:
         with suppress(Exception):
             if name not in self._watches:
                 self._watches[name] = None
-                if name not in self._upcasters and (watch := Watch(cls)).is_needed:
+                if (watch := Watch(cls)).is_needed:
                     self._watches[name] = watch
             found = self._find_drift(name, text)
         for field, warning in found.items():
