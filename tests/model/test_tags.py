@@ -4,14 +4,17 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import Annotated, Any, Final, Generic, NamedTuple, NewType, TypedDict, TypeVar
+from uuid import UUID, uuid4
 
 import pydantic
 import pytest
 from msgspec import UNSET, Struct, UnsetType, defstruct
+from structlog.testing import capture_logs
 
-from bus import BoundaryModel, BusException, ConfigurationException, EventTagQuery, Reply, Tag
+from bus import BoundaryModel, BusException, ConcurrencyException, ConfigurationException, EventTagQuery, Reply, Tag
 from bus.model.catalog import Catalog
 from bus.model.indexes import tag_index_name
+from tests.planning.programs import program, warnings_of
 from tests.support.bank import append
 
 Seat = Annotated[str, Tag("seat")]
@@ -169,3 +172,91 @@ async def test_events_that_were_stored_without_their_tags_need_a_rebuild(service
             await bus.invoke(Book("1"))
         assert await made.spawn("rebuild", "Booked").exited() == 0
         assert await bus.invoke(Book("1")) is False
+
+
+class ById(Struct):
+    key: Annotated[UUID, Tag("key")]
+
+
+class ByNumber(Struct):
+    key: Annotated[int, Tag("key")]
+
+
+class ByText(Struct):
+    key: Annotated[str, Tag("key")]
+
+
+class Uses(Struct):
+    names: list[str] = []
+
+    def apply(self, event: ById | ByNumber | ByText):
+        self.names.append(type(event).__name__)
+
+
+class Use(Struct):
+    key: str
+    types: list[str] = []
+
+
+calls = []
+
+
+class UseHandler:
+    def load(self, command: Use) -> EventTagQuery:
+        return EventTagQuery.for_tag("key", command.key).of_types(*(globals()[name] for name in command.types))
+
+    async def handle(self, command: Use, uses: Annotated[Uses, BoundaryModel()]):
+        if calls:
+            await calls.pop()
+            return ByText("other")
+        return Reply(uses.names)
+
+
+async def test_a_query_may_spell_a_uuid_or_an_int_in_any_way_and_text_in_one(bus):
+    id = UUID(int=0xABC)
+    await append(bus, "s", ById(id), ByText(str(id)), ByNumber(7), ByText("7"), ByText("007"))
+    for key, types, names in [
+        (str(id), [], ["ById", "ByText"]),
+        (str(id).upper(), [], ["ById"]),
+        (id.hex, ["ById"], ["ById"]),
+        (id.hex, ["ByText"], []),
+        ("007", [], ["ByNumber", "ByText"]),
+        ("07", [], ["ByNumber"]),
+        ("seven", [], []),
+    ]:
+        assert await bus.invoke(Use(key, types)) == names
+
+
+async def test_the_commit_is_guarded_in_the_stored_spelling(service):
+    made, id = service(on_error=[{"exception": "ConcurrencyException"}]), uuid4()
+    async with made.client() as bus, made.client() as rival:
+        calls.append(append(rival, "s", ById(id)))
+        with pytest.raises(ConcurrencyException):
+            await bus.invoke(Use(id.hex.upper()))
+
+
+@pytest.mark.parametrize("types", [["Wish"], ["Wish", "ByText"]])
+async def test_a_type_that_a_query_can_never_match_is_warned_of_once(bus, types):
+    with capture_logs() as logs:
+        for key in "ab":
+            await bus.invoke(Use(key, types))
+    [warning] = [each["event"] for each in logs if each["log_level"] == "warning"]
+    assert "Wish is in a query's of_types, but can never match: it needs a tag for 'key'" in warning
+
+
+@pytest.mark.parametrize(
+    ("source", "field"),
+    [
+        ("class E(Struct):\n    @property\n    def s(self) -> 'Seat': ...", "E.s"),
+        ("class E(BaseModel):\n    @computed_field\n    def s(self) -> list[Seat]: ...", "E.s"),
+        ("class E(BaseModel, extra='allow'):\n    __pydantic_extra__: dict[str, Seat]", "E.__pydantic_extra__"),
+        ("class Base(Struct):\n    s: Seat\nclass E(Base):\n    s: str", "E.s"),
+        ("class Base(BaseModel):\n    s: Seat\nclass E(Base):\n    s: str", "E.s"),
+        ("class Base(BaseModel):\n    s: Seat\nclass E(Base):\n    s: Seat | None", None),
+        ("class T(Struct):\n    s: Seat\nclass E(Struct):\n    t: T\n    @property\n    def u(self) -> T: ...", None),
+    ],
+)
+def test_a_tag_that_is_on_no_field_is_warned_of_at_start_up(service, source, field):
+    head = "from pydantic import BaseModel, computed_field\nSeat = Annotated[str, Tag('seat')]\n"
+    warnings = warnings_of(program(service, f"{head}{source}\ndef handle(command: Do): ..."))
+    assert [f"{field} never stores the tag 'seat'" in each for each in warnings] == ([True] if field else [])

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from bus.errors import ConcurrencyException, ConfigurationException
+from bus.features.boundaries.matching import requests_for
 from bus.features.boundaries.query import EventTagQuery
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
@@ -79,7 +80,7 @@ async def load_boundary(
                 + (did_you_mean(name, by_tag) or f' Mark a field Annotated[str, Tag("{name}")].')
             )
         indexes.update(by_tag[name])
-    requests = [TagRequest(list(item.tags), catalog.stored_names(item.types) if item.types else None) for item in items]
+    requests = requests_for(catalog, items)
     load = await store.storage.load(LoadRequest(boundaries=requests, indexes=list(indexes)), changes.transaction)
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.

@@ -7,6 +7,7 @@ from typing import Any
 
 from bus.codec.annotations import location, split
 from bus.features.boundaries.load import LoadedBoundary, aggregate_of, load_boundary
+from bus.features.boundaries.lost_tags import lost_tags
 from bus.features.boundaries.query import EventTagQuery
 from bus.model.identity import id_text
 from bus.model.markers import LoadMarker, OnMissing, Tag
@@ -54,6 +55,9 @@ def _lane(tag: Tag, read: Reader, call: Incoming) -> Hashable:
 
 def check_tags(application: Application, _members: list[Any], mistakes: list[str]) -> None:
     catalog = application.catalog
+    storable = filter(None, map(catalog.class_for, sorted(catalog.names)))
+    events = [cls for cls in storable if cls in catalog.events or cls not in application.context.messages]
+    application.warnings += dict.fromkeys(lost_tags(events))
     for cls, fields in catalog.events.items():
         for tag in (field.tag for field in fields):
             if isinstance(tag.aggregate, str) and aggregate_of(tag, catalog) is None:
