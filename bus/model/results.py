@@ -17,10 +17,25 @@ class HandlerContinuation(Enum):
 
 
 class _Records(list[Any]):
+    """Takes one record wherever a list takes several."""
+
+    def __init__(self, iterable: object = (), /) -> None:
+        super().__init__(_several(iterable))
+
+    def extend(self, iterable: object, /) -> None:
+        super().extend(_several(iterable))
+
     def __iadd__(self, added: object) -> Self:  # type: ignore[misc]
-        """`+=` takes one record as well as several. A pydantic model is iterable, so the class decides."""
-        self.extend([added] if is_record(type(added)) else cast("Iterable[Any]", added))
+        self.extend(added)
         return self
+
+
+def _several(given: Any) -> Iterable[Any]:
+    """A pydantic model iterates over its fields. A record with an `__iter__` of its own is a collection."""
+    if type(given) in (list, tuple) or not is_record(type(given)):
+        return cast("Iterable[Any]", given)
+    iterate = getattr(type(given), "__iter__", None)
+    return [given] if iterate is None or getattr(iterate, "__module__", "") == "pydantic.main" else given
 
 
 class Events(_Records):

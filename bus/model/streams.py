@@ -1,9 +1,24 @@
 """A handler's handles on a stream and on a boundary: the state that it decides on, and what it appends."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 T_co = TypeVar("T_co", covariant=True)
+
+
+class _Appended(list[Any]):
+    """A copy, which refuses changes since they would never reach the store."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError(
+            "`.events` only shows what has been appended, and cannot be changed. Call `stream.append(event)` "
+            "on the stream or boundary itself; for a list of your own, use `list(stream.events)`."
+        )
+
+    append = extend = insert = remove = pop = clear = __iadd__ = __setitem__ = __delitem__ = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # `copy` and `pickle` would otherwise fill the new one with `append`.
 
 
 class EventBoundary(Generic[T_co]):
@@ -21,8 +36,8 @@ class EventBoundary(Generic[T_co]):
 
     @property
     def events(self) -> list[Any]:
-        """The events appended so far."""
-        return list(self._events)
+        """The events appended so far. Read-only."""
+        return _Appended(self._events)
 
     def append(self, *events: object) -> None:
         for event in events:
