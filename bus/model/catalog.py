@@ -160,7 +160,8 @@ class Catalog:
         """Every name under which events of these classes may be stored."""
         wanted = tuple(classes)
         if (found := self._stored_names.get(wanted)) is None:
-            found = sorted(n for n in self.names if (cls := self.class_for(n)) and issubclass(cls, wanted))
+            # By inheritance, as methods are found. `issubclass` refuses most Protocols.
+            found = sorted(n for n in self.names if (cls := self.class_for(n)) and set(wanted) & set(cls.__mro__))
             if len(self._stored_names) < 10_000:
                 self._stored_names[wanted] = found
         return found

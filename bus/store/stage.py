@@ -121,7 +121,7 @@ def _refuse_bad_start(catalog: Catalog, stream: OpenStream, event: type) -> None
             f"Stream {stream.id!r} could be a {' or a '.join(each.name for each in starters)}, since "
             f"{event.__name__} starts each. Say which, with start_stream."
         )
-    takers = [a for a in catalog.takers(event) if any(k is not object and issubclass(event, k) for k in a.appliers)]
+    takers = [a for a in catalog.takers(event) if any(k in a.appliers for k in event.__mro__[:-1])]
     if takers and not starters:
         raise BusException(
             f"{takers[0].cls.__name__} cannot start from {event.__name__}, and stream {stream.id!r} does not exist. "
