@@ -120,7 +120,7 @@ def read_constructor(cls: type, mistakes: list[str], *, starts_otherwise: bool) 
             if not starts_otherwise and not _is_generated(cls, function, first):
                 mistakes.append(f"{location(function.call)}: {error}. Import it at run time, at module level.")
             continue
-        if not accepted or not all(wrapped or _has_records(event) for event, wrapped in accepted):
+        if not accepted or not all(wrapped or has_records(event) for event, wrapped in accepted):
             continue
         if _is_generated(cls, function, first) and not is_init_var:
             continue
@@ -154,11 +154,11 @@ def _is_state(function: Function, first: inspect.Parameter, accepted: list[tuple
     return is_kept or has_own_default or any(encoding_problem(event) for event, _ in accepted)
 
 
-def _has_records(cls: Any) -> bool:
+def has_records(cls: Any) -> bool:
     """A record, or a class of the user's that records inherit from."""
     if not may_be_event(cls) or cls is object:
         return False
-    return is_record(cls) or any(map(_has_records, type.__subclasses__(cls)))
+    return is_record(cls) or any(map(has_records, type.__subclasses__(cls)))
 
 
 def may_be_event(cls: Any) -> bool:

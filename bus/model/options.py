@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from bus.errors import ConfigurationException
+
 
 class Provided(NamedTuple):
     factory: Callable[..., Any]
@@ -39,4 +41,10 @@ class Options:
 
     def forward_events(self, *types: type) -> None:
         """Publish committed events (all, or these) to the handlers and routes that they have."""
+        try:
+            issubclass(Options, types)
+        except TypeError as error:
+            raise ConfigurationException(
+                f"forward_events cannot match events by {types} ({error}). Give it event classes, or their parents."
+            ) from None
         self._forwarded += types or [object]

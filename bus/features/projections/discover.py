@@ -12,12 +12,13 @@ from bus.features.projections.declare import Applier, Declared, Projection
 from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.envelope import Envelope
 from bus.model.events import event_types
-from bus.model.methods import may_be_event, variants_of
+from bus.model.methods import has_records, may_be_event, variants_of
 from bus.planning.application import Application
 from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.checks.applied import Applied
 from bus.planning.conventions import functions_of, is_handle_name
 from bus.planning.plan import MESSAGE
+from bus.planning.protocols import is_protocol
 from bus.planning.signatures import BadParameter, Parameter, Signature, method_signature, signature_of
 from bus.planning.source_code import is_placeholder
 from bus.planning.suppliers import PlanContext, kind_of, own_objects, services
@@ -125,6 +126,12 @@ class _Planner:
                 "does not say which events it takes. Annotate its first parameter with an event class "
                 "(a Struct or dataclass), a union of them, or Event[T]."
             )
+        for cls, _ in accepted:
+            if is_protocol(cls) and not has_records(cls):
+                raise signature.error(
+                    f"takes the Protocol {name_of(cls)}, which no event inherits from. Events are matched by class: "
+                    "take a union of the event classes."
+                )
         step = self._bind(replace(signature, parameters=signature.parameters[1:]), "apply", first=MESSAGE)
         if planned.kind == "projection" and any(is_record(cls) for cls in signature.returned_types()):
             self._mistakes.append(signature.mistake(f"returns a message, {_NO_SENDING}"))
