@@ -14,7 +14,7 @@ from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.events import Archived, Event
 from bus.model.identity import id_parser, id_text, is_strong
 from bus.model.markers import NaturalKey
-from bus.model.methods import Method, applies_records, can_start, read_constructor, read_methods
+from bus.model.methods import Method, Methods, applies_records, can_start, read_constructor, read_methods
 
 
 class AggregateType:
@@ -38,8 +38,13 @@ class AggregateType:
         self._blank_arguments = required if set(required) <= {"id", "version"} else None
         starts_otherwise = bool(self.creators) or self._blank_arguments is not None
         for event, method in read_constructor(cls, self._mistakes, starts_otherwise=starts_otherwise).items():
-            if not (starts_otherwise and self.takes(event)):
+            if not (starts_otherwise and (self.appliers.find(event) or self.creators.find(event))):
                 self.creators[event] = method
+        offered = read_constructor(cls, [], starts_otherwise=False) if self.can_be_blank else {}
+        self.possible_creators = Methods(
+            {event: method for event, method in offered.items() if event not in self.creators}
+        )
+        """For an optional argument that may be a part of the state. Only a stream that begins with one can tell."""
         self._check()
 
     def _read_fields(self) -> None:
@@ -96,7 +101,7 @@ class AggregateType:
         return self._blank_arguments is not None
 
     def takes(self, cls: type) -> bool:
-        return bool(self.appliers.find(cls) or self.creators.find(cls))
+        return bool(self.appliers.find(cls) or self.creators.find(cls) or self.possible_creators.find(cls))
 
     def evolve(self, state: Any, event: Event[Any], *, stream_id: str | None) -> Any:
         """The state after one event; `state` may be changed. A boundary's state has no `stream_id`."""
@@ -114,6 +119,8 @@ class AggregateType:
             elif self._has_version and stream_id is not None:
                 self._set(state, "version", event.version)
                 return state
+        elif state is None and (method := self.possible_creators.find(kind)):
+            state = method.call(method.argument(event))
         elif kind is not Archived and (self.appliers.fallback or self.creators.fallback):
             state = self._fall_back(state, event, stream_id)
         return self._identified(state, stream_id, event.version)
@@ -159,7 +166,7 @@ class AggregateType:
         return type(value) is self.key_type and is_strong(self.key_type) and type(value) is not self.id_type
 
     def can_start_from(self, event: type) -> bool:
-        return bool(self.creators.find(event) or (self.appliers.find(event) and self._blank_arguments is not None))
+        return bool(self.creators.find(event)) or (self.can_be_blank and self.takes(event))
 
     def typed_id(self, stream_id: str) -> Any:
         try:

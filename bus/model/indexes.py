@@ -27,9 +27,9 @@ def tag_index_name(catalog: Catalog, event: type) -> str:
 
 def indexes_of(catalog: Catalog) -> list[Index]:
     keys = [
-        Index(key_index_name(aggregate), "key", cls, tuple(catalog.stored_names(aggregate.event_classes)))
-        for cls, aggregate in catalog.aggregates.items()
-        if aggregate.key_field
+        Index(key_index_name(a), "key", cls, tuple(catalog.stored_names([*a.event_classes, *a.possible_creators])))
+        for cls, a in catalog.aggregates.items()
+        if a.key_field
     ]
     tags = [
         Index(tag_index_name(catalog, cls), "tags", cls, tuple(catalog.stored_names([cls])))

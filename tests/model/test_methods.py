@@ -48,6 +48,12 @@ class Optionally(Adding):
         self.total = created.total if created else 0
 
 
+class Remembering(Adding):
+    def __init__(self, created: Created | None = None):
+        self.created = created
+        self.total = created.total if created else 0
+
+
 class Mixed(Plain):
     @classmethod
     def create(cls, event: Imported):
@@ -154,6 +160,13 @@ def test_a_record_that_is_part_of_the_state_is_no_event():
     assert AggregateType(Keeping).event_classes == [Created, Added]
     with pytest.raises(ConfigurationException, match="cannot be started"):
         AggregateType(Unstartable)
+
+
+def test_an_optional_argument_that_is_kept_gets_a_first_event_of_its_class():
+    assert replay(Remembering, Created(100), Added(5), Created(1)).total == 105
+    assert replay(Remembering, Added(5)).total == 5
+    assert AggregateType(Remembering).can_start_from(Created)
+    assert AggregateType(Remembering).event_classes == [Added]
 
 
 class Place(Struct):
