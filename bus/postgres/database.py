@@ -13,7 +13,7 @@ import asyncpg
 from bus.config.settings import Postgres
 from bus.errors import BusException, ConfigurationException
 from bus.postgres.embedded.shared import EmbeddedPostgres
-from bus.postgres.outages import Outage, is_outage
+from bus.postgres.outages import Outage, is_outage, may_be_outdated_statement
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.telemetry.logs import log
 from bus.text.redact import redact
@@ -277,3 +277,10 @@ def _is_mistake(error: Exception, url: str) -> bool:
 def abandon(connection: Connection) -> None:
     with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
         connection.terminate()
+
+
+async def forget_statements_after(error: Exception, connection: Connection) -> None:
+    """Empty the statement cache of the connection, and of its pool, if the error may come from it. Sends nothing."""
+    if may_be_outdated_statement(error):
+        with suppress(asyncpg.InterfaceError):  # The pool has taken a broken connection back.
+            await connection.reload_schema_state()

@@ -8,7 +8,7 @@ from uuid import UUID
 
 import asyncpg
 
-from bus.postgres.database import Database, abandon
+from bus.postgres.database import Database, abandon, forget_statements_after
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.postgres.transaction import LABEL, swallowed_error
 
@@ -45,7 +45,8 @@ class SideConnection(Statements):
             await self.fetch("SELECT set_config('idle_in_transaction_session_timeout', $1, true)", self._idle_ms)
             yield
             await self.fetch("SELECT 1")  # COMMIT of an aborted transaction rolls back in silence; this raises.
-        except Exception:
+        except Exception as error:
+            await forget_statements_after(error, self.connection)
             await self._database.begin_or_end(self.connection, block.rollback, self._backend)
             raise
         except BaseException:

@@ -11,7 +11,7 @@ from uuid import UUID
 import asyncpg
 
 from bus.errors import BusException, StreamLockedException
-from bus.postgres.database import Database, abandon
+from bus.postgres.database import Database, abandon, forget_statements_after
 from bus.postgres.outages import is_outage
 from bus.postgres.statements import Connection, Statements, qualified
 
@@ -166,7 +166,10 @@ class Transaction(Statements):
         """
         if self._block is None:
             return
-        if not self._is_cut and isinstance(sys.exception() if cause is None else cause, Exception | None):
+        cause = sys.exception() if cause is None else cause
+        if not self._is_cut and isinstance(cause, Exception | None):
+            if cause is not None:
+                await forget_statements_after(cause, self.connection)
             await self._end(self._block.rollback)
             return
         self._block = None

@@ -9,6 +9,7 @@ from bus.loops import Backoff
 from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
 from bus.model.unit import UnitOfWork
+from bus.postgres.database import forget_statements_after
 from bus.postgres.loader import incomplete_index
 from bus.postgres.outages import Postponed, is_outdated_statement, lost_a_lock
 from bus.postgres.tables.indexes import incomplete_among
@@ -55,7 +56,11 @@ class InlineProjections:
                     await apply(self._process.host, projection, event, transaction.connection, context)
                 except Exception as error:
                     if is_outdated_statement(error):
-                        raise Postponed(f"A table of the {projection.title} has just changed. Try again.") from None
+                        raise Postponed(
+                            f"A table of the {projection.title} has just been altered, which outdated a prepared "
+                            "statement. None of the events were stored. Try again."
+                        ) from None
+                    await forget_statements_after(error, transaction.connection)
                     if not lost_a_lock(error):
                         raise
                     raise StreamLockedException(
