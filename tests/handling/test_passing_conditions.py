@@ -103,6 +103,53 @@ async def test_a_table_may_change_under_a_prepared_statement(service, db, schema
     assert (calls, await count(db, "dead_letters")) == ([1] * 15 + [2] * 15, 0)
 
 
+class Wrapped(Struct):
+    table: str
+    in_group: bool
+
+
+async def handle_wrapped(command: Wrapped, connection: asyncpg.Connection):
+    sql = f"SELECT * FROM {command.table}"
+    if command.in_group:
+        async with asyncio.TaskGroup() as group:
+            task = group.create_task(connection.fetchrow(sql))
+        return Reply(len(task.result()))
+    try:
+        return Reply(len(await connection.fetchrow(sql)))
+    except asyncpg.PostgresError as error:
+        raise LookupError from error
+
+
+@pytest.mark.parametrize("in_group", [False, True])
+async def test_an_outdated_statement_is_seen_inside_another_error(bus, db, schema, in_group):
+    await db.execute("CREATE TABLE things AS SELECT 1 AS a")
+    assert await bus.invoke(Wrapped(f"{schema}.things", in_group)) == 1
+    await db.execute("ALTER TABLE things ADD COLUMN b integer")
+    assert await bus.invoke(Wrapped(f"{schema}.things", in_group)) == 2
+
+
+class Insert(Struct):
+    table: str
+    value: int | str
+
+
+async def handle_insert(command: Insert, connection: asyncpg.Connection):
+    calls.append(command.value)
+    await connection.execute(f"INSERT INTO {command.table} VALUES ($1)", command.value)
+
+
+@pytest.mark.parametrize(("column", "value"), [("bigint", 2**40), ("text", "x")])
+async def test_a_column_may_change_its_type_under_a_prepared_statement(bus, db, schema, column, value):
+    await db.execute("CREATE TABLE things (a integer)")
+    with pytest.raises(asyncpg.DataError):
+        await bus.invoke(Insert(f"{schema}.things", value))
+    assert calls == [value, value]
+    await bus.invoke(Insert(f"{schema}.things", 1))
+    await db.execute(f"ALTER TABLE things ALTER a TYPE {column}")
+    await bus.invoke(Insert(f"{schema}.things", value))
+    assert await db.fetchval("SELECT max(a) FROM things") == value
+
+
 class LockBoth(Struct):
     first: int
     second: int
