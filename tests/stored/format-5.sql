@@ -140,6 +140,29 @@ CREATE TYPE stored.unit_key AS (
 
 
 --
+-- Name: unit_letter; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_letter AS (
+	unit integer,
+	digest bytea,
+	message_key bytea,
+	message_id text,
+	message_type text,
+	queue text,
+	replay_to text,
+	subscriber text,
+	attempts integer,
+	error_type text,
+	error text,
+	traceback text,
+	received_at double precision,
+	envelope text,
+	body bytea
+);
+
+
+--
 -- Name: unit_lock; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -476,10 +499,10 @@ END $$;
 
 
 --
--- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.stamped_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduling[], stored.unit_dead_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
+-- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.stamped_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduling[], stored.unit_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
 --
 
-CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.stamped_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduling[], p_dead_letters stored.unit_dead_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.stamped_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduling[], p_dead_letters stored.unit_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
     LANGUAGE plpgsql
     SET search_path TO 'stored', 'pg_temp'
     SET plan_cache_mode TO 'force_generic_plan'
@@ -585,14 +608,14 @@ BEGIN
     IF p_dead_letters IS NOT NULL THEN
         INSERT INTO dead_letters (
             digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
-            error_type, error, traceback, envelope, body
+            error_type, error, traceback, envelope, body, node, received_at
         )
         SELECT d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
-               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body, p_node, d.received_at
         FROM (
             SELECT DISTINCT ON (digest) * FROM unnest(p_dead_letters) WITH ORDINALITY
             WHERE unit <> ALL (refused) ORDER BY digest, ordinality
-        ) d ORDER BY d.ordinality -- A replay follows the order of their ids.
+        ) d ORDER BY d.ordinality -- A replay falls back on the order of their ids.
         -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
         ON CONFLICT (digest) DO UPDATE
         SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
@@ -1000,7 +1023,9 @@ CREATE TABLE stored.dead_letters (
     error text NOT NULL,
     traceback text,
     envelope text NOT NULL,
-    body bytea NOT NULL
+    body bytea NOT NULL,
+    node uuid,
+    received_at double precision
 );
 
 
@@ -1247,14 +1272,14 @@ WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', va
 -- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '33a04571-95df-4ddc-a846-bc812b1b8969', NULL, '2026-12-20 06:06:44.74491+00');
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '02163c52-6cc6-4b5c-a288-e623ca079619', NULL, '2026-12-20 06:51:36.925666+00');
 
 
 --
 -- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-20 06:06:44.762445+00', '\x3c5d746de122e4ce9547b32108de7471', '\xe76c98b9fc728ec2a34dcd8d14f8dfeb', '7735c3e7-e88a-4b60-a620-576c1b16343a', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"7735c3e7-e88a-4b60-a620-576c1b16343a","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d');
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-20 06:51:36.929153+00', '\x74ac76e1f67b9359ee0f08a88fe6178b', '\xc5441b367ec0f67e27d4227505f1621a', 'ba096a7c-fad1-45e7-aded-e86d47c34661', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"ba096a7c-fad1-45e7-aded-e86d47c34661","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '02163c52-6cc6-4b5c-a288-e623ca079619', 5111.865654826);
 
 
 --
@@ -1278,28 +1303,28 @@ INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('r
 -- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-20 06:06:44.699213+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f', '1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-20 06:06:44.713655+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'e0f64d72-1158-4401-a353-643e7e645d81', 'e0f64d72-1158-4401-a353-643e7e645d81');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-20 06:06:44.717174+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-20 06:06:44.874477+00', 'Lent', '{"reader":"bo"}', '07b8f8d6-3cb4-4e67-a137-c9a830ba6de2', '07b8f8d6-3cb4-4e67-a137-c9a830ba6de2');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-20 06:06:44.907569+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-20 06:51:36.862891+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '1a885620-b26d-4862-a676-c287a7724062', '1a885620-b26d-4862-a676-c287a7724062');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-20 06:51:36.875304+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '84c0c700-1e6b-4e10-af3a-c9b0e74cd75d', '84c0c700-1e6b-4e10-af3a-c9b0e74cd75d');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-20 06:51:36.877748+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-20 06:51:37.039252+00', 'Lent', '{"reader":"bo"}', 'e902a448-a390-401d-ae45-1c9140d595fe', 'e902a448-a390-401d-ae45-1c9140d595fe');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-20 06:51:37.066841+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
 
 
 --
 -- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe4badd1fb9fec042b33d5637a5820d4b', 'library/library.handle_shelve', 3505433136485503011, '2026-12-20 06:06:44.706089+00', '2126-11-26 06:06:44.706089+00', '{"id":"1a30801b-3aa1-42d9-a8f1-74e6b75d3c3f","type":"Shelve","streams":[["book-1",1,1]],"body":3390864358}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8cbc304b5d34196d1d7180868ea2bc9f', 'library/library.handle_shelve', 3505433136485503012, '2026-12-20 06:06:44.714427+00', '2126-11-26 06:06:44.714427+00', '{"id":"e0f64d72-1158-4401-a353-643e7e645d81","type":"Shelve","streams":[["book-2",1,1]],"body":2388253638}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 3505433136485503013, '2026-12-20 06:06:44.717775+00', '2126-11-26 06:06:44.717775+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["438d4c0c-6c24-4b2e-ac25-84531125b99e","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xc9b68814b12ca605b298f6eb8ecb0356', '', 3505433136485503014, '2026-12-20 06:06:44.721308+00', '2026-12-20 07:06:44.721308+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x852ab1770748bc8a2d3013ec1b457804', '', 3505433136485503015, '2026-12-20 06:06:44.740643+00', '2026-12-20 07:06:44.740643+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8365752c0079d0f302b0c90034b5f325', '', 3505433136485503016, '2026-12-20 06:06:44.749785+00', '2026-12-20 07:06:44.749785+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xeb8a8303f2f74aa187d0e5f5844fcf5b', '', 3505433136485503017, '2026-12-20 06:06:44.762445+00', '2026-12-20 07:06:44.762445+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x45293b6b06513c4b7f2abece58a1a63e', '', 3505433136485503018, '2026-12-20 06:06:44.764623+00', '2026-12-20 07:06:44.764623+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x0b019171104ff307e92a58abd1609a1a', 'library/library.handle_lend', 3334990677683381383, '2026-12-20 06:06:44.884018+00', '2126-11-26 06:06:44.884018+00', '{"id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2","type":"Lend","streams":[["book-1",3,3]],"sent":[["025b1eae-0760-4a4d-a55e-169935b1eefd","Remind"]],"body":3792407633}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xd4f4ce675b57de027259f96fa026c492', '', 3334990677683381384, '2026-12-20 06:06:44.889141+00', '2026-12-20 07:06:44.889141+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x12ddeaffb99981f8e5c50414a9a7427d', '', 3334990677683381385, '2026-12-20 06:06:44.918016+00', '2026-12-20 07:06:44.918016+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x1700f276104a4a5a146568f02339bb15', 'library/library.handle_shelve', 1126355189105122728, '2026-12-20 06:51:36.869906+00', '2126-11-26 06:51:36.869906+00', '{"id":"1a885620-b26d-4862-a676-c287a7724062","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xd1c020e1211c03141b814dcdb295a9ed', 'library/library.handle_shelve', 1126355189105122729, '2026-12-20 06:51:36.875633+00', '2126-11-26 06:51:36.875633+00', '{"id":"84c0c700-1e6b-4e10-af3a-c9b0e74cd75d","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 1126355189105122730, '2026-12-20 06:51:36.878329+00', '2126-11-26 06:51:36.878329+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["1ed024e3-ed9e-412e-a13e-cd8cc703502d","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x3a854a76e2cf4c6dafd7e88fe715343a', '', 1126355189105122731, '2026-12-20 06:51:36.880822+00', '2026-12-20 07:51:36.880822+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x616287b66602efeac9e13fd05fa019fa', '', 1126355189105122732, '2026-12-20 06:51:36.894035+00', '2026-12-20 07:51:36.894035+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x1e160d3a77ad4f93819ab6faf468bf67', '', 1126355189105122733, '2026-12-20 06:51:36.903152+00', '2026-12-20 07:51:36.903152+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xb0254d13c7500dc3caad12c04a427567', '', 1126355189105122734, '2026-12-20 06:51:36.929153+00', '2026-12-20 07:51:36.929153+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x0b28d1645edd3476f7e4d3a3f110dd69', '', 1126355189105122735, '2026-12-20 06:51:36.932852+00', '2026-12-20 07:51:36.932852+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x78a2c9710359e9d4ad3c55cdaf24c05e', 'library/library.handle_lend', 3075023225905712050, '2026-12-20 06:51:37.046627+00', '2126-11-26 06:51:37.046627+00', '{"id":"e902a448-a390-401d-ae45-1c9140d595fe","type":"Lend","streams":[["book-1",3,3]],"sent":[["7e8114be-b3a1-4d89-a50c-101d2561c93e","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcf03ae943eb01a62d2ee3312a6d28709', '', 3075023225905712051, '2026-12-20 06:51:37.05203+00', '2026-12-20 07:51:37.05203+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x49e0d005a91f281cf78bccf67bfb6de0', '', 3075023225905712052, '2026-12-20 06:51:37.07405+00', '2026-12-20 07:51:37.07405+00', NULL, NULL);
 
 
 --
@@ -1321,11 +1346,11 @@ INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
 -- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-20 06:06:44.553438+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-20 06:06:44.553438+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-20 06:06:44.553438+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-20 06:06:44.553438+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-20 06:06:44.553438+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-20 06:51:36.727852+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-20 06:51:36.727852+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-20 06:51:36.727852+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-20 06:51:36.727852+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-20 06:51:36.727852+00');
 
 
 --
@@ -1340,30 +1365,30 @@ INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978
 -- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at) VALUES ('68a13d2b-cbd8-4ab0-938e-34409b0e20cb', 'library', true, 'worker-1', NULL, '2026-12-20 05:06:44.932159+00');
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at) VALUES ('ad1c825f-7870-42a5-92b7-f94a5f524370', 'library', true, 'worker-1', NULL, '2026-12-20 05:51:37.088351+00');
 
 
 --
 -- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('33a04571-95df-4ddc-a846-bc812b1b8969', 1, '2026-12-20 06:06:44.717775+00', 'queue:stored.reminders', '{"message_id":"438d4c0c-6c24-4b2e-ac25-84531125b99e","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('07d347ca-f08f-43cd-a51c-830911578ed0', 2, '2026-12-20 06:06:44.884018+00', 'queue:stored.reminders', '{"message_id":"025b1eae-0760-4a4d-a55e-169935b1eefd","message_type":"Remind","correlation_id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2","causation_id":"07b8f8d6-3cb4-4e67-a137-c9a830ba6de2"}', '\x7b22726561646572223a22626f227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('02163c52-6cc6-4b5c-a288-e623ca079619', 1, '2026-12-20 06:51:36.878329+00', 'queue:stored.reminders', '{"message_id":"1ed024e3-ed9e-412e-a13e-cd8cc703502d","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('53fd6650-d1ef-4126-8cb6-379a2ec49f3b', 2, '2026-12-20 06:51:37.046627+00', 'queue:stored.reminders', '{"message_id":"7e8114be-b3a1-4d89-a50c-101d2561c93e","message_type":"Remind","correlation_id":"e902a448-a390-401d-ae45-1c9140d595fe","causation_id":"e902a448-a390-401d-ae45-1c9140d595fe"}', '\x7b22726561646572223a22626f227d', NULL);
 
 
 --
 -- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (3, '2026-12-20 06:06:44.889141+00', '68a13d2b-cbd8-4ab0-938e-34409b0e20cb', 0, 0, 'library (local)', NULL, '{"message_id":"2dc8e56a-860b-436f-a0f6-02ec9b1f6d11","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (3, '2026-12-20 06:51:37.05203+00', 'ad1c825f-7870-42a5-92b7-f94a5f524370', 0, 0, 'library (local)', NULL, '{"message_id":"ee82bd3a-aeb2-4ca4-a354-a63aa2b9736c","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
 
 
 --
 -- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x3c5e7cc813aa0f57ffaa45026f5b5b4c', 'table:library (local)', NULL, '{"message_id":"3800f099-6bfa-4905-ac88-c01c429a9b61","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 159716263204958360);
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-14 06:06:44.765236+00', '\xdf94b3b697b79f0535ee5ce622718a5f', 'table:library (local)', 'library.handle_chore', '{"message_id":"1c8e0a83-5481-4428-ac5d-85b728c4126e","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x71ba8c602d342cdd72eb7e3d7ff8af39', 'table:library (local)', NULL, '{"message_id":"437466a0-e7bb-4170-a54a-4df2d7c95860","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 5497502388163633079);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-14 06:51:36.933297+00', '\xcd6d19217acd0bace64ffac3df7767b2', 'table:library (local)', 'library.handle_chore', '{"message_id":"ca8d18e0-9be0-43eb-ab0a-d3f86b72b9c1","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
 
 
 --
