@@ -13,7 +13,7 @@ from bus.loops import Backoff
 from bus.model.policies import ErrorPolicy, policy_for
 from bus.planning.application import Application
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.outages import Postponed, is_outdated_statement, is_read_only, may_be_outdated_statement
+from bus.postgres.outages import Postponed, is_outdated_statement, is_read_only
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe
 
@@ -39,7 +39,6 @@ class Retries:
         self._wait = 0.0
         self._outage: Backoff | None = None
         self._broken = self._outdated = 0
-        self._has_prepared_anew = False
 
     async def run(self) -> Attempt:
         """The attempt that succeeded. Raises the last error once the policy's `retry` waits are used up."""
@@ -61,9 +60,6 @@ class Retries:
                 return None
             if is_outdated_statement(error) and self._outdated < _OUTDATED_STATEMENTS:
                 self._outdated += 1
-                continue
-            if not self._has_prepared_anew and may_be_outdated_statement(error):
-                self._has_prepared_anew = True  # The rollback has emptied the statement caches.
                 continue
             # The handler's own SQL can meet a failover before any statement of ours does.
             if self._attempt.held_transaction and is_read_only(error):

@@ -1,6 +1,7 @@
 """What another attempt would get past is retried, with no policy."""
 
 import asyncio
+import contextlib
 from typing import Annotated
 
 import asyncpg
@@ -143,9 +144,11 @@ async def test_a_column_may_change_its_type_under_a_prepared_statement(bus, db, 
     await db.execute("CREATE TABLE things (a integer)")
     with pytest.raises(asyncpg.DataError):
         await bus.invoke(Insert(f"{schema}.things", value))
-    assert calls == [value, value]
+    assert calls == [value], "A wrong argument is no reason to run a handler again"
     await bus.invoke(Insert(f"{schema}.things", 1))
     await db.execute(f"ALTER TABLE things ALTER a TYPE {column}")
+    with contextlib.suppress(asyncpg.DataError):  # If this connection has the statement from before.
+        await bus.invoke(Insert(f"{schema}.things", value))
     await bus.invoke(Insert(f"{schema}.things", value))
     assert await db.fetchval("SELECT max(a) FROM things") == value
 
