@@ -45,7 +45,11 @@ def _clone(value: Any, copies: dict[int, Any]) -> Any:
             if type(field) not in _IMMUTABLE:
                 force_setattr(copied, name, _clone(field, copies))
         if kind.__dictoffset__:  # A Struct's own ways of copying leave this out.
-            vars(copied).update(_clone(vars(value), copies))
+            try:
+                vars(copied).update(_clone(vars(value), copies))
+            except TypeError:  # Such as a lock, which only `__post_init__` can make again.
+                del copies[id(value)]
+                return copy.deepcopy(value, copies)
         return copied
     if kind is list:
         items: list[Any] = []

@@ -108,7 +108,15 @@ class Changes:
         if (keys := self.keys.unsaved.get(aggregate)) is None:
             keys = self.keys.unsaved[aggregate] = UnsavedKeys(aggregate, partial(self._with_unsaved, aggregate))
         await keys.follow(self.appends, len(self.appends) if end is None else end, self.load)
-        return ref if (holder := keys.holder(ref.id)) is None else StreamRef(aggregate, holder) if holder else None
+        if holders := keys.given.get(ref.id):
+            return StreamRef(aggregate, holders[-1])
+        if (former := keys.freed.get(ref.id)) is None:
+            return ref
+        [stored], _ = await self.store.aggregates.read([ref], (), self.transaction)
+        if stored.stream_id != former.id:  # Another writer has moved the key meanwhile.
+            return ref
+        self.open_at(aggregate, stored).decided_on = True
+        return None
 
     def open_at(
         self, aggregate: AggregateType | None, latest: StreamState, *, only_reading: bool = False
@@ -226,7 +234,10 @@ class Changes:
         if stream is not None:
             stream.always_check = True
         elif ref.aggregate is not None:
-            self.writes.append(KeyChange(ref.aggregate.name, None, None, ref.id))
+            keys = self.keys.unsaved.get(ref.aggregate)
+            former = keys.freed.get(ref.id) if keys else None
+            if not (former and former.decided_on):  # If it is, it keeps the key until this commit, which checks it.
+                self.writes.append(KeyChange(ref.aggregate.name, None, None, ref.id))
 
     def start(self, aggregate: AggregateType, id: object, events: Sequence[object]) -> OpenStream:
         if not events:

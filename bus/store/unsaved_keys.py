@@ -17,12 +17,10 @@ class UnsavedKeys:
         self._apply = apply
         self._seen = 0
         self._states: dict[OpenStream, Any] = {}
-        self._given: dict[str, list[str]] = {}
-        self._freed: set[str] = set()
-
-    def holder(self, key: str) -> str | None:
-        """The id of the stream that has the key; empty if it was given up; None if only the store can say."""
-        return holders[-1] if (holders := self._given.get(key)) else "" if key in self._freed else None
+        self.given: dict[str, list[str]] = {}
+        """The ids of the streams that have been given each key. The commit refuses more than one."""
+        self.freed: dict[str, OpenStream] = {}
+        """The stored keys that have been given up, and by whom."""
 
     async def follow(
         self, appends: Sequence[Append], end: int, load: Callable[[list[StreamRef]], Awaitable[object]]
@@ -50,9 +48,9 @@ class UnsavedKeys:
         self._states[stream] = self._apply(stream, self._states[stream], place)
         if (new := key_of(self._states[stream])) == old:
             return
-        if old and stream.id in self._given.get(old, ()):
-            self._given[old].remove(stream.id)
+        if old and stream.id in self.given.get(old, ()):
+            self.given[old].remove(stream.id)
         elif old:
-            self._freed.add(old)
+            self.freed[old] = stream
         if new:
-            self._given.setdefault(new, []).append(stream.id)
+            self.given.setdefault(new, []).append(stream.id)

@@ -250,3 +250,18 @@ async def test_a_handler_finds_by_key_what_it_has_itself_had_started(bus):
     looks[:] = [get_or_create]
     await bus.invoke(Look())
     assert (await latest(bus, ONE, Order)).lines == 1
+
+
+@pytest.mark.parametrize("rival", [False, True])
+async def test_a_key_that_the_session_gave_up_is_free_unless_another_has_taken_it(bus, rival):
+    old = await place(bus, ONE)
+    async with bus.session() as session:
+        session.events.append(old, Numbered(TWO))
+        assert await session.events.fetch_latest(Order, Number("3")) is None
+        if rival:
+            await by_another(append(bus, old, Numbered(None)))
+            new = await by_another(place(bus, ONE))
+        stream = await session.events.fetch_for_writing(Order, ONE, always_enforce_consistency=True)
+        assert stream.aggregate == (Order(new, ONE) if rival else None)
+        await session.save_changes()
+    assert (await latest(bus, TWO, Order)).id == old

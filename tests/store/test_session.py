@@ -1,11 +1,25 @@
 """`bus.session()` and `session.events`."""
 
 import asyncio
+import threading
 
 import pytest
+from msgspec import Struct
 
 from bus import Archived, BusException, ConcurrencyException, NoRouteException, StreamArchivedException
-from tests.support.bank import ROUTE, Account, Credited, Notice, Opened, append, history, latest, notices, open_account
+from tests.support.bank import (
+    ROUTE,
+    Account,
+    Credited,
+    Notice,
+    Opened,
+    append,
+    history,
+    latest,
+    notices,
+    open_account,
+    start,
+)
 
 
 @pytest.fixture
@@ -83,3 +97,19 @@ async def test_send_needs_somewhere_to_go(bus):
 async def test_a_closed_bus_says_how_to_open_it(service):
     with pytest.raises(BusException, match="async with"):
         await service().client().send(Notice("n"))
+
+
+class Guarded(Struct, dict=True):
+    total: int = 0
+
+    def __post_init__(self):
+        self.lock = threading.Lock()
+
+    def apply(self, event: Credited):
+        with self.lock:
+            self.total += event.amount
+
+
+async def test_state_may_hold_something_that_cannot_be_copied_if_it_makes_that_itself(bus):
+    await start(bus, Guarded, "g", Credited(1), Credited(2))
+    assert (await latest(bus, "g", Guarded)).total == 3

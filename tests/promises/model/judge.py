@@ -219,6 +219,7 @@ class Judge:
     def _check(self, note, expected=None):
         if note.error is not None:
             self._excuse(note.step, error_name(note.error), self._unit.excuses_before_saving(), note.error)
+            self._unit.fail_early()
             raise Ended
         assert note.saw == expected, f"{note.step} saw {note.saw}, not {expected}{_why(self._unit.faults())}"
 

@@ -130,10 +130,13 @@ class Unit:
         """Only the unsaved events before place `end` count."""
         if self.has_events():
             self._may_fail_early |= self.faults() & {Fault.STALE, Fault.EXISTS, Fault.NO_SUCH_KEY}
-        given, is_freed = self._unsaved_holders(key, end)
-        if given or is_freed:
-            return given[-1] if given else None
+        given, former = self._unsaved_holders(key, end)
+        if given:
+            return given[-1]
         stream = self.store.keys(self.transaction).get(key)
+        if former is not None and stream == former:
+            self.read(stream, writing=True)
+            return None
         if self._keys_read.setdefault(key, stream) != stream:
             if writing and self._news.get(("key", key), "none") == stream:
                 self._keys_read[key] = stream
@@ -144,7 +147,7 @@ class Unit:
         return stream
 
     def _unsaved_holders(self, key, end):
-        given, is_freed, current = [], False, {}
+        given, former, current = [], None, {}
         for fact in self.unsaved[:end]:
             if fact.table != "events":
                 continue
@@ -155,10 +158,10 @@ class Unit:
                 if old == key != new and fact.key in given:
                     given.remove(fact.key)
                 elif old == key != new:
-                    is_freed = True
+                    former = fact.key
                 elif old != key == new:
                     given.append(fact.key)
-        return given, is_freed
+        return given, former
 
     @contextmanager
     def own_work(self):
@@ -230,7 +233,8 @@ class Unit:
         self._touch(stream)
 
     def enforce_free(self, key):
-        self._enforced_free.add(key)
+        if self._unsaved_holders(key, None)[1] not in self._first_read:
+            self._enforced_free.add(key)
         self._touch("keys")
 
     def lock(self, stream):
@@ -315,6 +319,9 @@ class Unit:
     def excuses_before_saving(self):
         """A read applies the unsaved events, and an exclusive one locks. All else waits for the save."""
         return self.found | self._may_fail_early | (self.excuses() & {Fault.CANNOT_START, Fault.LOCKED})
+
+    def fail_early(self):
+        self.found |= self._may_fail_early
 
     def has_events(self):
         return any(fact.table.startswith("events") for fact in self.unsaved)
