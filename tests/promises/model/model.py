@@ -297,16 +297,21 @@ class Unit:
             faults.add(Fault.NO_SUCH_KEY)
         if self._enforced_free & self.store.keys(self.transaction).keys():
             faults.add(Fault.KEY_RACE)
-        owners = {key: stream for key, stream in self.store.keys(self.transaction).items() if stream not in written}
+        stored = self.store.keys(self.transaction)
+        claims = {key: [stream] for key, stream in stored.items() if stream not in written}
         for stream in sorted(written):
             events = self._base(stream) + self._appended(stream)
             if isinstance(events[0], Noted | Amended | Painted):
                 faults.add(Fault.CANNOT_START)
             if any(isinstance(event, Archived) for event in events[:-1]):
                 faults.add(Fault.ARCHIVED)
-            if (key := state_of(stream, events).key) and owners.setdefault(key, stream) != stream:
-                raced = self._keys_read.get(key, "unread") is None and owners[key] not in written
-                faults.add(Fault.KEY_RACE if raced else Fault.KEY_TAKEN)
+            if key := state_of(stream, events).key:
+                claims.setdefault(key, []).append(stream)
+        for key, streams in claims.items():
+            if len(newcomers := [stream for stream in streams if stream != stored.get(key)]) > 1:
+                faults.add(Fault.KEY_TAKEN)
+            if newcomers and stored.get(key) in streams:
+                faults.add(Fault.KEY_RACE if self._keys_read.get(key, "unread") is None else Fault.KEY_TAKEN)
         return faults
 
     def excuses(self):
