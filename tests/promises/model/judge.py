@@ -204,7 +204,8 @@ class Judge:
                 unit.lock(stream)
             if how == "enforced":
                 unit.enforce(stream)
-            state = unit.fetch(stream, writing, by_key=isinstance(target, Key))
+            by_key = isinstance(target, Key) and not unit.has_given(self._names.text(target))
+            state = unit.fetch(stream, writing, by_key)
         elif how == "enforced":
             unit.enforce_free(self._names.text(target))
         unit.expect(expected_version, stream)

@@ -146,6 +146,9 @@ class Unit:
                 self._news["key", key] = stream
         return stream
 
+    def has_given(self, key):
+        return bool(self._unsaved_holders(key, None)[0])
+
     def _unsaved_holders(self, key, end):
         given, former, current = [], None, {}
         for fact in self.unsaved[:end]:
@@ -177,7 +180,7 @@ class Unit:
         return self._keys_read[key]
 
     def fetch(self, stream, writing, by_key):
-        """The state that `fetch_latest` or `fetch_for_writing` gives. Only the database can tell what a key names."""
+        """The state that `fetch_latest` or `fetch_for_writing` gives. Only the database can tell a stored key."""
         events = self.read(stream, writing) if by_key or stream not in self._held else self._base(stream)
         if writing:
             self._held.add(stream)
