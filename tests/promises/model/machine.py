@@ -261,4 +261,6 @@ class Machine(RuleBasedStateMachine):
     async def _settle(self, bus):
         """A commit that was sent may still be on its way. A read through the same bus gives it time to arrive."""
         await self.sequence.play(bus, InSession((Read(Id("room", 9)),)))
+        commits = self.world.buses[bus]._node._storage._committer._groups
+        await eventually(lambda: commits._task is None)  # The first has to wait for a connection.
         await eventually(self.world.is_quiet)
