@@ -311,7 +311,10 @@ class Unit:
             if key := state_of(stream, events).key:
                 claims.setdefault(key, []).append(stream)
         for key, streams in claims.items():
-            if len(newcomers := [stream for stream in streams if stream != stored.get(key)]) > 1:
+            newcomers = [stream for stream in streams if stream != stored.get(key)]
+            # Two are one too many whether it goes by the store or by what this unit has read.
+            takers = [s for s in streams if s in written and getattr(state_of(s, self._base(s)), "key", None) != key]
+            if len(newcomers) > 1 or len(takers) > 1:
                 faults.add(Fault.KEY_TAKEN)
             if newcomers and stored.get(key) in streams:
                 faults.add(Fault.KEY_RACE if self._keys_read.get(key, "unread") is None else Fault.KEY_TAKEN)
