@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from bus.postgres.embedded.binaries import NOBODY, as_user, find_binaries, runnable_binaries
+from tests.support.disks import FillableDisk
 from tests.support.packages import apt_install
 from tests.support.proxy import through_port
 from tests.support.servers import Server, give_to_nobody, listening
@@ -24,9 +25,11 @@ class PostgresServer(Server):
 
     `binaries`, or else BUS_TEST_POSTGRES_BIN, is "embedded" or a folder of PostgreSQL's programs. The default
     is the system's, or the embedded ones if it has none. Those have no TLS, so `tls` then installs with apt.
+
+    `fill_disk` needs `fillable`, which needs a C compiler.
     """
 
-    def __init__(self, settings=None, *, tls=None, binaries=None):
+    def __init__(self, settings=None, *, tls=None, binaries=None, fillable=False):
         super().__init__()
         self.settings = dict(settings or {})
         self.url = f"postgresql://postgres@127.0.0.1:{self.port}/postgres"
@@ -40,6 +43,7 @@ class PostgresServer(Server):
         if choice == "embedded":
             choice = runnable_binaries(find_binaries(), self.folder / "programs")
         self.bin = Path(choice)
+        self._disk = FillableDisk(self.folder) if fillable else None
 
     @property
     def pid(self):
@@ -55,6 +59,29 @@ class PostgresServer(Server):
         self.stop("immediate")  # SIGKILL would leave its shared memory behind.
         super().close()
 
+    def fill_disk(self):
+        """Until `free_disk`, and through restarts, a write that must extend a table fails with SQLSTATE 53100."""
+        if self._disk is None:
+            raise RuntimeError("Make the server with PostgresServer(fillable=True) to fill its disk")
+        self._disk.fill()
+
+    def free_disk(self):
+        if self._disk is not None:
+            self._disk.free()
+
+    def sql(self, statement):
+        """What psql prints for it, with no headings."""
+        command = [self.bin / "psql", "-XAtq", self.url, "-c", statement]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=100)
+        if result.returncode:
+            raise RuntimeError(f"{statement} failed: {result.stderr}")
+        return result.stdout.strip()
+
+    def copy_from(self, other):
+        """Replace the data of this stopped server with a base backup of a running one."""
+        shutil.rmtree(self.data, ignore_errors=True)
+        self._make_data("pg_basebackup", "--dbname", other.url, "--checkpoint=fast", "--no-manifest")
+
     def _start(self):
         if not self.data.exists():
             self._create()
@@ -67,21 +94,23 @@ class PostgresServer(Server):
             **self.settings,
         }
         options = [f"--{name}={value}" for name, value in settings.items()]
-        self._process = self._spawn([self.bin / "postgres", "-D", self.data, *options], **as_user(NOBODY))
+        command, environment = [self.bin / "postgres", "-D", self.data], self._disk and self._disk.environment
+        self._process = self._spawn([*command, *options], env=environment, **as_user(NOBODY))
         self._wait_until(self._ready, self._process)
 
     def _create(self):
-        self.data.mkdir(0o700)
-        give_to_nobody(self.data)
-        # --no-sync is about initdb's own files. The server runs with fsync on.
-        options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"]
-        initdb = self._spawn([self.bin / "initdb", "-D", self.data, *options], **as_user(NOBODY))
-        if initdb.wait():
-            raise RuntimeError(f"initdb failed:\n{self.log.read_text()}")
+        self._make_data("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C")
         for source, name in zip(self._tls or (), ("server.crt", "server.key"), strict=False):
             target = shutil.copyfile(source, self.data / name)
             target.chmod(0o600)
             give_to_nobody(target)
+
+    def _make_data(self, program, *options):
+        self.data.mkdir(0o700)
+        give_to_nobody(self.data)
+        # --no-sync is about the program's own files. The server runs with fsync on.
+        if self._spawn([self.bin / program, "-D", self.data, "--no-sync", *options], **as_user(NOBODY)).wait():
+            raise RuntimeError(f"{program} failed:\n{self.log.read_text()}")
 
     def _ready(self):
         try:
