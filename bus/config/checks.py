@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ipaddress import ip_address
 from urllib.parse import parse_qsl, urlsplit
 
+from bus.config import postgres_url
 from bus.config.values import shown
 
 _AMQP_NAME = re.compile(r"[a-zA-Z0-9_.:@#,/+ -]+")
@@ -61,6 +62,14 @@ def _routing_key(key: str) -> str | None:
     return f"is {shown(key)}; expected at most 255 bytes, with no NUL."
 
 
+def _postgres_url(url: str) -> str | None:
+    try:
+        postgres_url.parse(url)
+    except ValueError as mistake:
+        return str(mistake)
+    return None
+
+
 def _schema(name: str) -> str | None:
     if re.fullmatch(r"(?!pg_)[a-z_][a-z0-9_]{0,62}", name):
         return None
@@ -86,7 +95,7 @@ def _token(token: str) -> str | None:
 
 CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("service", "name"): _name,
-    ("postgres", "url"): lambda url: _url(url, ("postgresql", "postgres"), several_hosts=True),
+    ("postgres", "url"): _postgres_url,
     ("postgres", "schema"): _schema,
     ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=False),
     ("listen", "queue"): _amqp_name,

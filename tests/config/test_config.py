@@ -166,7 +166,7 @@ def test_an_unescaped_password_gets_a_hint_and_is_not_shown(load, password):
         f'[rabbitmq]\nurl = "amqp://u:{password}@host/"',
         BUS_POSTGRES_URL=f"postgres://u:{password}@h/d",
     )
-    assert len(found) == 2
+    assert len(found) == (2 if {"@", "/"} & set(password) else 1)  # psql takes the others as they are.
     assert all("%40" in mistake and "ter2" not in mistake for mistake in found)
 
 
