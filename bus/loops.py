@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
+from time import monotonic
 from typing import Any, TypeVar
 
 import tenacity
@@ -87,6 +88,11 @@ class Loop:
         self._woken = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._is_running = False
+        self._failing: tuple[float, str] | None = None
+
+    def trouble(self, seconds: float) -> str | None:
+        """What is wrong, if every turn has failed for that long."""
+        return self._failing[1] if self._failing and monotonic() - self._failing[0] > seconds else None
 
     async def start(self) -> None:
         self._is_running = True  # First, since an eager task factory runs the task at once.
@@ -108,8 +114,11 @@ class Loop:
         while self._is_running:  # Even if the user's code swallowed the cancellation.
             self._woken.clear()
             try:
-                pause, backoff = await self._turn(), None
+                pause, backoff, self._failing = await self._turn(), None, None
             except Exception as error:
+                reason = getattr(error, "reason", None) if isinstance(error, UnavailableException) else None
+                since = self._failing[0] if self._failing else monotonic()
+                self._failing = since, reason or f"{self._name} fails ({type(error).__name__})"
                 # An outage is logged once, where it is noticed.
                 if not isinstance(error, UnavailableException) and describe(error) != last_failure:
                     last_failure = describe(error)

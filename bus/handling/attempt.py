@@ -18,6 +18,7 @@ from bus.handling.respond import response_of, store_response
 from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork
 from bus.planning.plan import ERROR, Step
 from bus.postgres.committer import AlreadyHandled
+from bus.postgres.transaction import assume_enclosing_transaction
 from bus.store.changes import Changes
 from bus.store.commit import save
 from bus.store.session import Session, in_handler
@@ -66,6 +67,8 @@ class Attempt:
         subject.set(self.decision)
         in_handler.set(self.decision.session)
         self.span.attach()
+        if self.envelope.reply_to and self.envelope.causation_id:
+            assume_enclosing_transaction()
         if self.envelope.headers:
             hide_credentials(self.envelope.headers)
             hide_credentials(self.call.envelope.headers)  # Also those that a step takes out of its copy.

@@ -9,15 +9,14 @@ from bus.errors import BusException, OutcomeUnknownException, UnavailableExcepti
 from bus.handling.attempt import Attempt
 from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
-from bus.loops import Backoff
 from bus.model.policies import ErrorPolicy, policy_for
 from bus.planning.application import Application
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.outages import Postponed, is_outdated_statement, is_read_only
+from bus.postgres.outages import is_outdated_statement
+from bus.postgres.patience import Patience
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe
 
-_BROKEN_TRANSACTIONS = 5
 _OUTDATED_STATEMENTS = 20
 
 
@@ -37,8 +36,7 @@ class Retries:
         self._is_counted = False
         """Whether the policy has seen the failure of `_attempt`."""
         self._wait = 0.0
-        self._outage: Backoff | None = None
-        self._broken = self._outdated = 0
+        self._outdated = 0
 
     async def run(self) -> Attempt:
         """The attempt that succeeded. Raises the last error once the policy's `retry` waits are used up."""
@@ -52,39 +50,29 @@ class Retries:
         return self._attempt
 
     async def _attempt_through_outages(self) -> BaseException | None:
-        while True:
-            if self._is_counted:
-                [self._attempt] = await self._pipeline.run([self._call])
-            self._is_counted = True
-            if (error := self._attempt.error) is None:
-                return None
-            if is_outdated_statement(error) and self._outdated < _OUTDATED_STATEMENTS:
-                self._outdated += 1
-                continue
-            # The handler's own SQL can meet a failover before any statement of ours does.
-            if self._attempt.held_transaction and is_read_only(error):
-                error = UnavailableException(f"PostgreSQL takes no writes: {describe(error)}")
-            if not isinstance(error, UnavailableException):
-                return error
-            try:
-                await self._wait_out(error)
-            except Exception as given_up:
-                return given_up
-
-    async def _wait_out(self, outage: UnavailableException) -> None:
         store = self._pipeline.store
-        self._outage = self._outage or Backoff(store.config.postgres.timeout if self._call.invoked else None)
-        # If a transaction began each time and the server is well, the handler itself breaks it.
-        broke = self._attempt.held_transaction and not isinstance(outage, Postponed)
-        self._broken = self._broken + 1 if broke and await store.storage.takes_writes() else 0
-        if self._broken >= _BROKEN_TRANSACTIONS:
-            self._broken = 0
-            raise BusException(
-                f"The handler's transaction broke {_BROKEN_TRANSACTIONS} times running. "
-                f"Look for a step that blocks the event loop or outlasts a server timeout. {outage}"
-            ) from outage
-        if not await self._outage.wait():
-            raise outage
+        patience = Patience(store.storage.waits, store.config.postgres.timeout if self._call.invoked else None)
+        try:
+            while True:
+                if self._is_counted:
+                    [self._attempt] = await self._pipeline.run([self._call])
+                self._is_counted = True
+                if (error := self._attempt.error) is None:
+                    return None
+                if is_outdated_statement(error) and self._outdated < _OUTDATED_STATEMENTS:
+                    self._outdated += 1
+                    continue
+                if in_transaction := self._attempt.held_transaction:
+                    error = store.storage.outage_behind(error) or error
+                if not isinstance(error, UnavailableException):
+                    return error
+                try:
+                    if not await patience.wait(error, in_transaction=in_transaction):
+                        return error
+                except BusException as own_fault:
+                    return own_fault
+        finally:
+            patience.end()
 
     def _allows(self, error: BaseException | None) -> bool:
         if not isinstance(error, Exception) or isinstance(error, AlreadyHandled | UnavailableException):
@@ -100,7 +88,7 @@ class Retries:
         )
         if earlier >= len(policy.retry) or (call.invoked and isinstance(error, OutcomeUnknownException)):
             return False
-        self._wait, self._outage = policy.retry[earlier], None
+        self._wait = policy.retry[earlier]
         self._attempt.context.run(log.info, "Retrying", attempt=call.envelope.attempts, error=describe(error))
         return True
 

@@ -13,6 +13,7 @@ from bus.loops import Backoff, Loop, cancel, spawn
 from bus.model.envelope import Destination, Envelope, log_fields
 from bus.postgres.database import Database
 from bus.postgres.outages import Outage
+from bus.postgres.patience import Portion
 from bus.postgres.tables import outbox
 from bus.rabbitmq.publisher import Publisher
 from bus.telemetry import metrics, tracing
@@ -56,6 +57,9 @@ class Relay:
         """The table has, or may have, rows for a destination that are not in memory."""
         self._sender(destination).fall_behind()
 
+    def troubles(self, seconds: float) -> list[str]:
+        return []
+
     async def flush(self) -> None:
         """Wait until every destination is done, or has failed."""
         while any(not sender.trouble for sender in self.senders.values()):
@@ -94,6 +98,7 @@ class _Sender:
         self._rows = (relay.database, relay.node, self._name)
         """The first arguments of every outbox query."""
         self._confirmed: list[int] = []
+        self._portion = Portion()
         self.task = spawn(self._run())
 
     def fall_behind(self) -> None:
@@ -145,13 +150,16 @@ class _Sender:
         try:
             await self._delete_confirmed()
             # Each page starts after the refused rows, not the sent ones, or a row that commits late is skipped.
-            while len(refused) < _BATCH and (
-                rows := await outbox.read(*self._rows, max(refused, default=0), _BATCH, self._relay.batch_bytes)
-            ):
+            while len(refused) < _BATCH and (rows := await self._read(max(refused, default=0))):
                 refused |= await self._send(rows)
         finally:
             self.reading = False
         return next(iter(refused.values()), None)
+
+    async def _read(self, after: int) -> list[tuple[int, Envelope]]:
+        with self._portion:
+            most = self._portion.of(_BATCH), self._portion.of(self._relay.batch_bytes)
+            return await outbox.read(*self._rows, after, *most)
 
     async def _send(self, batch: list[tuple[int, Envelope]]) -> dict[int, str]:
         """Returns the reason for each row that the broker refused."""

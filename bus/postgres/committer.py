@@ -1,8 +1,11 @@
 """The one way to write. A unit goes in a group, or alone inside a transaction, through the same routine."""
 
+import asyncio
 import random
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from time import monotonic
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
 
@@ -11,8 +14,8 @@ from bus.loops import Backoff
 from bus.model.unit import InboxMark, StoredMark, UnitOfWork
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
-from bus.postgres.outages import Outage
-from bus.postgres.statements import Statements
+from bus.postgres.outages import Outage, TooSlow, missing_grant, waited_for_stream
+from bus.postgres.patience import Patience, StatementTooSlow, Waits
 from bus.postgres.tables import inbox
 from bus.postgres.transaction import Transaction
 from bus.postgres.unit_rows import Entry, rows_of
@@ -26,7 +29,14 @@ _ANONYMOUS_MARK_SECONDS = 3600.0
 # A duplicate comes first, since it explains any other refusal. A held lock comes next: its holder may
 # be about to commit this very message, or to free a key. The other kinds follow in the order of the alphabet.
 _PRECEDENCE = {"duplicate": 0, "busy": 1, "version": 2}
-_COMMIT = "SELECT * FROM {schema}.commit_units($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)"
+# A refusal writes nothing, yet its caller acts on it: a duplicate is acked.
+_COMMIT = """SELECT verdicts, outbox_ids, CASE WHEN verdicts <> '{}' THEN (
+    SELECT {schema}.await_standby() FROM unnest(verdicts) v WHERE v.refusal <> 'busy' LIMIT 1
+) END FROM {schema}.commit_units($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)"""
+_APART = 2
+"""How many large or slow units run at once beside the groups, and how many wait in the server's line for a lock."""
+_TRY_LOCKS = 0.1
+"""After this many seconds a unit stops only trying its locks, since those who wait in line always get them first."""
 # Not the shared generator: an application that seeds it would give two processes the same tokens.
 _random = random.SystemRandom()
 
@@ -54,46 +64,77 @@ class CommitListener(Protocol):
 
 
 class Committer:
-    def __init__(self, database: Database, node: UUID, listener: CommitListener) -> None:
+    def __init__(self, database: Database, node: UUID, listener: CommitListener, waits: Waits) -> None:
         self.indexes: list[str] = []
         """The names of the indexes that this process's code keeps."""
         self._database = database
         self._node = node
         self._listener = listener
+        self._waits = waits
         self._token = _random.getrandbits(62)
         self._groups: Grouper[Entry, Verdict | None] = Grouper(self._commit_group, _independent_units)
+        self._heavy, self._in_line = asyncio.Semaphore(_APART), asyncio.Semaphore(_APART)
 
     async def commit(self, unit: UnitOfWork, patience: float | None) -> None:
         """Commit in the next group. An outage is waited out for `patience` seconds, or for ever."""
         entry = self._entry(unit)
-        outages: Backoff | None = None
+        outages: Patience | None = None
         locks: Backoff | None = None
-        unsure = False
-        while True:
-            try:
-                verdict = await self._groups.submit(entry)
-            except Outage as outage:
-                if outage.sent:
-                    unsure = True
-                    self._listener.committed(unit, None)
-                outages = outages or Backoff(patience)
-                if await outages.wait():
+        is_heavy, busy_since = unit.size > _GROUP_BYTES, 0.0
+        try:
+            while True:
+                try:
+                    if busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked():
+                        verdict = await self._commit_in_line(entry, waited)
+                    elif is_heavy:
+                        verdict = await self._commit_heavy(entry, outages.strikes if outages else 0)
+                    else:
+                        verdict = await self._groups.submit(entry)
+                except Outage as outage:
+                    is_heavy = is_heavy or isinstance(outage, TooSlow)
+                    await self._wait_out(outage, entry, outages := outages or Patience(self._waits, patience))
                     continue
-                raise (_unknown(outage) if unsure else outage) from None
-            if verdict is None:
-                return
-            if verdict.refusal == "duplicate" and verdict.number == entry.token:
-                self._listener.committed(unit, None)
-                return
-            if verdict.refusal != "busy":
-                raise _refusal(verdict, unit)
-            locks = locks or Backoff(self._database.settings.lock_timeout, first=0.001, longest=0.05, at_once=False)
-            if not await locks.wait():
-                if not unsure or outages is None:
+                if verdict is None:
+                    return
+                if verdict.refusal == "duplicate" and verdict.number == entry.token:
+                    self._listener.committed(unit, None)
+                    return
+                if verdict.refusal != "busy":
                     raise _refusal(verdict, unit)
-                # The holder may be this unit's own first sending, so failure cannot be claimed.
-                if not await outages.wait():
-                    raise _unknown(_refusal(verdict, unit))
+                busy_since = busy_since or monotonic()
+                seconds = self._database.settings.lock_timeout
+                locks = locks or Backoff(seconds, first=0.001, longest=0.05, at_once=False)
+                if not await locks.wait():
+                    if not entry.unsure:
+                        raise _refusal(verdict, unit)
+                    # The holder may be this unit's own first sending, so failure cannot be claimed.
+                    held = Outage(str(_refusal(verdict, unit)), reason="A commit is unanswered, and its locks are held")
+                    await self._wait_out(held, entry, outages := outages or Patience(self._waits, patience))
+        except StatementTooSlow as error:
+            # A queued message is safe either way: its dead letter is stored only if the inbox does not have it.
+            raise (_unknown(error) if entry.unsure and patience is not None else error) from None
+        finally:
+            if outages is not None:
+                outages.end()
+
+    async def _wait_out(self, outage: Outage, entry: Entry, patience: Patience) -> None:
+        if not await patience.wait(outage):
+            raise (_unknown(outage) if entry.unsure else outage) from None
+
+    async def _commit_heavy(self, entry: Entry, strikes: int) -> Verdict | None:
+        """Alone and beside the groups, with twice the time after each failure."""
+        async with self._heavy:
+            return (await self._commit_group([entry], None, self._database.settings.timeout * (2**strikes - 1)))[0]
+
+    async def _commit_in_line(self, entry: Entry, waited: float) -> Verdict | None:
+        seconds = max(self._database.settings.lock_timeout - waited, 0.001)
+        try:
+            async with self._in_line:
+                return (await self._commit_group([entry], round(seconds * 1000), seconds))[0]
+        except Exception as error:
+            if not waited_for_stream(error):
+                raise
+        return (await self._commit_group([entry]))[0]  # This names the lock.
 
     async def commit_within(
         self,
@@ -106,8 +147,10 @@ class Committer:
         if not transaction.callers:
             transaction.require_open()
         entry = Entry(unit, 0) if transaction.callers else self._entry(unit)
-        verdicts, outbox_ids = await self._write(transaction, [entry], transaction.wait_ms)
+        verdicts, outbox_ids = await self._write(transaction.fetch, [entry], transaction.wait_ms)
         if (verdict := verdicts[0]) is not None:
+            if verdict.refusal == "duplicate":
+                await inbox.require_durable(self._database, unit.marks)
             raise _refusal(verdict, unit)
         if then is not None:
             await then()
@@ -121,11 +164,12 @@ class Committer:
             await transaction.commit()
         except Outage as outage:
             self._listener.committed(unit, None)
-            if not await self._did_commit(entry, outage, patience):
-                raise
+            if not outage.sent or not await self._did_commit(entry, outage, patience):
+                raise outage.another(sent=False) from None
             self._listener.committed(unit, None)
         else:
             self._listener.committed(unit, outbox_ids)
+            self._database.note_commit()
 
     async def close(self) -> None:
         await self._groups.close()
@@ -143,8 +187,18 @@ class Committer:
         self._token += 1
         return Entry(unit, self._token)
 
-    async def _commit_group(self, entries: list[Entry]) -> list[Verdict | None]:
-        verdicts, outbox_ids = await self._write(self._database, entries, None)
+    async def _commit_group(
+        self, entries: list[Entry], wait_ms: int | None = None, extra_time: float = 0
+    ) -> list[Verdict | None]:
+        try:
+            fetch = partial(self._database.fetch, extra_time=extra_time)
+            verdicts, outbox_ids = await self._write(fetch, entries, wait_ms)
+        except Outage as outage:
+            for entry in entries if outage.sent else ():
+                entry.unsure = True
+                self._listener.committed(entry.unit, None)
+            raise
+        self._database.note_commit()
         ids = iter(outbox_ids)
         for entry, verdict in zip(entries, verdicts, strict=True):
             if verdict is None:
@@ -153,9 +207,15 @@ class Committer:
         return verdicts
 
     async def _write(
-        self, statements: Statements, entries: list[Entry], wait_ms: int | None
+        self, fetch: Callable[..., Awaitable[list[Any]]], entries: list[Entry], wait_ms: int | None
     ) -> tuple[list[Verdict | None], list[int]]:
-        [(refusals, outbox_ids)] = await statements.fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows_of(entries))
+        try:
+            [(refusals, outbox_ids, _)] = await fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows_of(entries))
+        except Exception as error:
+            # Every message would fail alike. Token 0 is a caller's transaction, whose role is the caller's affair.
+            if entries[0].token and (refusal := missing_grant(error)):
+                raise self._database.refused(refusal) from None
+            raise
         verdicts: list[Verdict | None] = [None] * len(entries)
         for place, *verdict in sorted(refusals or (), key=_precedence, reverse=True):
             verdicts[place] = Verdict(*verdict)

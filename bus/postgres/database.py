@@ -1,34 +1,40 @@
-"""Connections to PostgreSQL, and running one statement on them with a bounded wait."""
+"""Running one statement on PostgreSQL with a bounded wait, and saying why when that fails."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import asyncpg
 
 from bus.config.settings import Postgres
 from bus.errors import BusException, ConfigurationException
 from bus.postgres.embedded.shared import EmbeddedPostgres
-from bus.postgres.outages import Outage, is_outage, may_be_outdated_statement
+from bus.postgres.first_contact import advice_on, first_contact
+from bus.postgres.outages import (
+    Outage,
+    Refused,
+    TooSlow,
+    is_read_only,
+    is_unreplicated,
+    lost_a_lock,
+    may_be_outdated_statement,
+    refusal_in,
+    trouble_of,
+)
+from bus.postgres.pools import HandlerPool, OwnConnections
+from bus.postgres.server import Server, no_answer, standby_missing, table_locked
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.telemetry.logs import log
 from bus.text.redact import redact
 from bus.text.tracebacks import describe
 
-_OWN_CONNECTIONS = 5
 _BY_INDEX = {"enable_seqscan": "off", "jit": "off"}
 """A connection keeps its plans, and one made while a table was empty would go on scanning it whole."""
-_DESCRIBE_SESSION = "SELECT pg_backend_pid(), current_setting('default_transaction_isolation')"
-_MISTAKES = (
-    asyncpg.InvalidAuthorizationSpecificationError,
-    asyncpg.InvalidCatalogNameError,
-    asyncpg.InsufficientPrivilegeError,
-    ValueError,
-)
 
 
 class Database(Statements):
@@ -40,16 +46,28 @@ class Database(Statements):
         self.outages = 0
         self.abandoned: list[tuple[int, datetime]] = []
         """Backend and start of our transactions whose connections broke. The server may not have noticed."""
+        self.durable_before: int | None = None
+        """Transactions with lower ids are known to be on the synchronous standby, if there is one."""
         self._url = settings.url or ""
         self._embedded = None if settings.url else EmbeddedPostgres(folder)
-        # The bus's own statements have connections apart from the handlers', so that handlers which
-        # hold transactions cannot starve the commits of those which do not. A plain list serves,
-        # since these never hold state, and asyncpg's pool would double the cost of a short statement.
-        self._idle: list[Connection] = []
-        self._slots = asyncio.Semaphore(_OWN_CONNECTIONS)
-        self._pool: asyncpg.Pool[Any] | None = None
+        self._server: Server | None = None
+        self._session: dict[str, str] = {}
+        self._own = OwnConnections(partial(self.connect, **_BY_INDEX))
+        self._pool: HandlerPool | None = None
         self._typed: WeakKeyDictionary[Connection, set[str]] = WeakKeyDictionary()
+        self._unreplicated: WeakSet[Connection] = WeakSet()
+        self._refusal = ""
         self._closed = False
+
+    @property
+    def server(self) -> Server:
+        if self._server is None or self._closed:
+            raise BusException(f"This Bus is {'closed' if self._closed else 'not open'}. Use it inside `async with`.")
+        return self._server
+
+    @property
+    def obstacle(self) -> Refused | None:
+        return self._server.obstacle if self._server else None
 
     async def open(self) -> None:
         if self._pool is not None:
@@ -57,46 +75,35 @@ class Database(Statements):
         if self._embedded is not None and not self._url:
             self._url = await asyncio.to_thread(self._embedded.start)
             log.info("No PostgreSQL is configured, so using an embedded one", data=str(self._embedded.data_folder))
+        self._server = self._server or Server(self._url, self.settings)
         try:
-            async with asyncio.timeout(self.settings.timeout):
-                connection = await asyncpg.connect(self._url, statement_cache_size=0)
-                try:
-                    [(pid, isolation)] = await connection.fetch(_DESCRIBE_SESSION)
-                    if self.settings.pgbouncer is None:
-                        # A pooler makes up the process id that it reports when a client connects.
-                        self.pooled = pid != connection.get_server_pid()
-                finally:
-                    await connection.close()
+            self.pooled, self._session = await first_contact(self._server, self.settings)
+            # With our own settings, which a pooler that passed for a server would refuse.
+            await (await self._server.connect(**self._options())).close(timeout=self.settings.timeout)
+        except ConfigurationException:
+            raise
         except Exception as error:
-            if _is_mistake(error, self._url):
-                raise ConfigurationException(
-                    f"Cannot use PostgreSQL at {redact(self._url)}: {describe(error)}. "
-                    "Check postgres.url or BUS_POSTGRES_URL."
-                ) from None
-            raise Outage(self._unreachable(error)) from None
-        if self.pooled and isolation != "read committed":
-            raise ConfigurationException(
-                f"This role's transactions default to {isolation.upper()}, which the bus cannot change through a "
-                "pooler. Run ALTER ROLE ... SET default_transaction_isolation = 'read committed'."
-            )
+            if advice := advice_on(error, self._url):
+                message = f"Cannot use PostgreSQL at {redact(self._url)}: {no_answer(error)}. {advice}"
+                raise ConfigurationException(message) from None
+            raise refusal_in(error) or Outage(self._unreachable(error)) from None
         self.reachable = True
-        self._pool = await asyncpg.create_pool(
-            self._url, min_size=0, max_size=self.settings.pool_size, **self._options()
-        )
+        pool = HandlerPool(self.settings.pool_size, partial(self._connect, {}), self.settings.timeout)
+        await pool.open()
+        self._pool = pool
 
     async def close(self) -> None:
         self._closed = True
-        idle, self._idle = self._idle, []
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
-                closing = [c.close() for c in idle] + ([self._pool.close()] if self._pool else [])
+                closing = [each.close() for each in (self._own, self._pool, self._server) if each is not None]
                 await asyncio.gather(*closing, return_exceptions=True)
         if self._embedded is not None:
             await asyncio.to_thread(self._embedded.release)
 
     def _options(self, **session: str) -> dict[str, Any]:
         # A pooler refuses settings that it does not track.
-        settings = {} if self.pooled else {"default_transaction_isolation": "read committed", **session}
+        settings = {} if self.pooled else self._session | session
         return {
             "timeout": self.settings.timeout,
             "statement_cache_size": 0 if self.pooled else 100,
@@ -106,65 +113,82 @@ class Database(Statements):
 
     async def connect(self, **session: str) -> Connection:
         """A connection of the caller's own, to close when done."""
-        if self._closed:
-            raise BusException("This Bus is closed. Use it inside its `async with` block.")
-        try:
-            connection: Connection = await asyncpg.connect(self._url, **self._options(**session))
-        except Exception as error:
-            raise self.lost(error, sent=False) from None
+        connection = await self._connect(session)
+        connection.add_log_listener(self._note_warning)
         return connection
+
+    async def _connect(self, session: dict[str, str]) -> Connection:
+        server = self.server
+        try:
+            return await server.connect(**self._options(**session))
+        except Exception as error:
+            # The connections that we have may work well, so they stay.
+            if (refusal := refusal_in(error)) is None and advice_on(error, self._url):
+                reason = "PostgreSQL refuses new connections"
+                refusal = Refused(f"{reason} ({no_answer(error)}). Check postgres.url and the role.", reason=reason)
+            raise (self.refused(refusal) if refusal else self.lost(error, sent=False)) from None
+
+    def _note_warning(self, connection: Any, message: asyncpg.PostgresLogMessage) -> None:
+        if is_unreplicated(message):
+            self._unreplicated.add(connection)
+
+    def _require_replicated(self, connection: Connection) -> None:
+        if connection in self._unreplicated:
+            self._unreplicated.remove(connection)
+            raise self.refused(standby_missing(sent=True))
 
     @asynccontextmanager
     async def dedicated(self) -> AsyncIterator[Untimed]:
         """A connection for long work, such as a migration."""
-        connection = await self.connect()
+        server, connection = self.server, await self.connect(statement_timeout="0")
+        server.begin(connection)
         try:
             yield Untimed(connection, self.schema)
+            self._require_replicated(connection)
         except Exception as error:
-            if is_outage(error):
-                raise self.lost(error, sent=True) from None
+            if trouble_of(error) in ("lost", "refused"):
+                raise await self._explain(error, connection) from None
             raise
         finally:
+            del server.running[connection]
             with suppress(Exception):
                 await connection.close(timeout=1)
 
-    async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
+    async def fetch(self, sql: str, *arguments: Any, extra_time: float = 0) -> list[Any]:
         """Run one statement as a transaction of its own."""
-        async with self._slots:
-            while self._idle and self._idle[-1].is_closed():
-                self._idle.pop()
-            connection = self._idle.pop() if self._idle else await self.connect(**_BY_INDEX)
-            try:
-                if self.abandoned:
-                    await self._end_abandoned(connection)
-                return await self.fetch_on(connection, sql, arguments)
-            finally:
-                if self._closed:
-                    connection.terminate()
-                elif not connection.is_closed():
-                    self._idle.append(connection)
+        connection = await self._own.take()
+        try:
+            if self.abandoned:
+                await self._end_abandoned(connection)
+            return await self.fetch_on(connection, sql, arguments, extra_time=extra_time)
+        finally:
+            self._own.give_back(connection)
 
     async def _end_abandoned(self, connection: Connection) -> None:
         """Where the network lost our close, the locks would otherwise stay until TCP's keepalive gave up."""
         ending, self.abandoned = self.abandoned, []
-        # The start time tells the transaction from any later one in the same backend.
+        # The start time tells the transaction from any later one in the same backend. Ending one that waits for
+        # the standby would show everybody a commit that a failover can still undo.
         sql = """SELECT pg_terminate_backend(a.pid) FROM pg_stat_activity a
-            JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began) ON a.pid = t.pid AND a.xact_start = t.began"""
+            JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began) ON a.pid = t.pid AND a.xact_start = t.began
+            WHERE a.wait_event IS DISTINCT FROM 'SyncRep'"""
         try:
             await self.fetch_on(connection, sql, tuple(zip(*ending, strict=True)))
         except asyncpg.PostgresError as error:
             log.warning("Cannot end a transaction whose connection broke", error=describe(error))
-        except BaseException:
+        except BaseException as error:
             self.abandoned += ending
+            if isinstance(error, Outage):
+                raise error.another(sent=False) from None  # The caller's own statement has not gone yet.
             raise
 
     async def takes_writes(self) -> bool:
-        """Asked when a transaction has broken. Closes the pooled connections too: they may point at the old primary."""
-        if self._pool is not None:
-            await self._pool.expire_connections()
+        """Whether a tiny commit goes through. If so, what keeps failing has itself to blame."""
+        sql = """INSERT INTO {schema}.inbox (message_key, subscriber, token, expires_at)
+            VALUES (uuid_send(gen_random_uuid()), '', 0, now())"""
         try:
-            await self.fetch("DELETE FROM {schema}.nodes WHERE false")  # A read-only server refuses even this.
-        except Outage:
+            await self.fetch(sql)
+        except (Outage, asyncpg.PostgresError):
             return False
         return True
 
@@ -172,21 +196,30 @@ class Database(Statements):
         self, connection: Connection, sql: str, arguments: tuple[Any, ...], *, extra_time: float = 0
     ) -> list[Any]:
         sql = qualified(sql, self.schema)
+        server = self._server
+        assert server is not None
+        server.begin(connection)
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
                 if self.pooled and not connection.is_in_transaction():
                     await self._learn_types(connection, sql)
-                rows = await connection.fetch(sql, *arguments)
+                if server.lacks_standby and not connection.is_in_transaction():
+                    rows = await _fetch_without_writing(connection, sql, arguments)
+                else:
+                    rows = await connection.fetch(sql, *arguments)
         except BaseException as error:
-            lost = is_outage(error)
-            if lost or not isinstance(error, Exception):
-                # asyncpg would wait, on the next use, for the answer that a silent network never gives.
+            # Inside a transaction, a lock that was not got is a conflict with another.
+            if trouble_of(error) and not (lost_a_lock(error) and connection.is_in_transaction()):
+                raise await self._explain(error, connection) from None
+            if not isinstance(error, Exception):
                 abandon(connection)
-            if lost:
-                raise self.lost(error, sent=True) from None
             raise
+        finally:
+            server.running.pop(connection, None)
+        if self._unreplicated:
+            self._require_replicated(connection)
         if not self.reachable:
-            self.reachable = True
+            self.reachable, self._refusal = True, ""
             log.info("PostgreSQL is reachable again")
         return rows
 
@@ -214,46 +247,111 @@ class Database(Statements):
         await self.fetch("SELECT pg_notify($1, '')", self._wake_channel)
 
     async def listen(self, connection: Connection, wake: Callable[[], None]) -> None:
-        try:
-            async with asyncio.timeout(self.settings.timeout):
-                await connection.add_listener(self._wake_channel, lambda *_: wake())
-        except Exception as error:
-            raise self.lost(error, sent=False) from None
+        await self.control(connection, partial(connection.add_listener, self._wake_channel, lambda *_: wake()), None)
 
-    async def borrow(self) -> Any:
+    async def borrow(self, depth: int) -> Any:
         """A connection for a handler's transaction. It waits while all `pool_size` are in use."""
-        if self._pool is None or self._closed:
-            raise BusException("This Bus is not open. Use it inside its `async with` block.")
+        self.require_standby()
+        assert self._pool is not None
         try:
-            return await self._pool.acquire()
+            connection = await self._pool.take(depth)
+        except Outage:
+            raise
         except Exception as error:
             raise self.lost(error, sent=False) from None
+        connection.add_log_listener(self._note_warning)
+        return connection
 
     async def give_back(self, connection: Any) -> None:
-        if self._pool is not None:
-            with suppress(Exception):  # The pool closes a connection that it cannot reset.
-                await self._pool.release(connection, timeout=self.settings.timeout)
+        assert self._pool is not None
+        with suppress(asyncpg.InterfaceError):  # The pool has taken a broken connection back.
+            connection.remove_log_listener(self._note_warning)
+        await self._pool.give_back(connection)
 
-    async def begin_or_end(
-        self, connection: Connection, run: Callable[[], Awaitable[None]], backend: tuple[int, datetime] | None
+    def require_standby(self) -> None:
+        """Before a transaction begins, since its commit would hang."""
+        if self.server.lacks_standby:
+            raise self.refused(standby_missing(sent=False))
+
+    async def control(
+        self, connection: Connection, run: Callable[[], Awaitable[object]], backend: tuple[int, datetime] | None
     ) -> None:
-        """Run a BEGIN, COMMIT or ROLLBACK. Raises Outage if the connection is gone."""
+        """Run a BEGIN, COMMIT, ROLLBACK or LISTEN. If that fails, the connection is closed."""
+        server = self._server
+        assert server is not None
+        server.begin(connection)
         try:
             async with asyncio.timeout(self.settings.timeout):
                 await run()
         except BaseException as error:
             abandon(connection)
-            if not is_outage(error):
+            if not trouble_of(error):
                 raise
             if backend is not None:
                 self.abandoned.append(backend)
-            raise self.lost(error, sent=True) from None
+            raise await self._explain(error, connection) from None
+        finally:
+            server.running.pop(connection, None)
+        self._require_replicated(connection)
+
+    async def _explain(self, error: BaseException, connection: Connection) -> Outage:
+        """What to raise for an error that is not the statement's own mistake."""
+        server = self._server
+        assert server is not None
+        if refusal := refusal_in(error):
+            if not is_read_only(error):
+                return self.refused(refusal)
+            if server.lacks_standby:
+                return self.refused(standby_missing(sent=False))
+            abandon(connection)  # Behind the same URL, a new connection may reach the new primary.
+            self.drop_connections()
+            return self.refused(refusal)
+        if trouble_of(error) == "lost":
+            abandon(connection)
+            return self.lost(error, sent=True)
+        # If the server ended the statement, nothing has committed, and the connection is sound.
+        if sent := isinstance(error, TimeoutError):
+            if server.finding is not None and not server.lacks_standby:
+                with suppress(Exception):  # Closing lets asyncpg's cancellation reach the server, and end the work.
+                    await connection.close(timeout=min(1.0, self.settings.timeout))
+            abandon(connection)
+            self.drop_connections()
+        else:
+            with suppress(Exception):
+                await server.examine()
+        if server.lacks_standby:
+            return self.refused(standby_missing(sent=sent))
+        if server.finding is None:
+            return self.lost(error, sent=sent)
+        if locked := table_locked(server.finding, sent=sent):
+            return self.refused(locked)
+        limit = "postgres.timeout" if sent else f"the server allows ({error.args[0]})"
+        return TooSlow(f"A statement took longer than {limit}.", sent=sent, reason="PostgreSQL is too slow")
+
+    def refused(self, refusal: Outage) -> Outage:
+        """Log it, unless that has been done, and give it back to raise."""
+        if refusal.reason != self._refusal:
+            self._refusal = refusal.reason
+            log.warning("Waiting for PostgreSQL", reason=str(refusal))
+        return refusal
+
+    def note_commit(self) -> None:
+        """Reads and heartbeats can go on through a refusal, so only a commit shows that it is over."""
+        if self._refusal:
+            self._refusal = ""
+            log.info("PostgreSQL takes commits again")
+
+    def drop_connections(self) -> None:
+        """What broke one connection has usually broken all, and each would take a timeout to say so."""
+        self._own.drop_idle()
+        if self._pool is not None:
+            self._pool.expire()
+        if self._server is not None:
+            self._server.doubt()
 
     def lost(self, error: BaseException, *, sent: bool) -> Outage:
         """Note an outage, and give the exception to raise for it."""
-        # What broke one connection has usually broken all, and each would take a timeout to say so.
-        while self._idle:
-            self._idle.pop().terminate()
+        self.drop_connections()
         message = self._unreachable(error)
         if self.reachable:
             self.reachable = False
@@ -262,19 +360,24 @@ class Database(Statements):
         return Outage(message, sent=sent)
 
     def _unreachable(self, error: BaseException) -> str:
-        reason = "no answer within postgres.timeout" if isinstance(error, TimeoutError) else describe(error)
-        return f"Cannot reach PostgreSQL at {redact(self._url)} ({reason}). Check that it is running there."
+        return f"Cannot reach PostgreSQL at {redact(self._url)} ({no_answer(error)}). Check that it is running there."
 
 
-def _is_mistake(error: Exception, url: str) -> bool:
-    """Whether a first connection failed for a reason that no waiting will cure."""
-    if isinstance(error, FileNotFoundError):  # A TLS file, unless it is the socket of a server that is down.
-        return any(key in url for key in ("sslrootcert=", "sslcert=", "sslkey=", "sslcrl="))
-    refused = any(words in str(error) for words in ("authentication failed", "rejected SSL upgrade"))
-    return refused or isinstance(error, _MISTAKES) or not is_outage(error)
+async def _fetch_without_writing(connection: Connection, sql: str, arguments: tuple[Any, ...]) -> list[Any]:
+    """Reads go on while the standby is missing. The server refuses anything that would wait for it."""
+    await connection.execute("BEGIN READ ONLY")
+    try:
+        rows: list[Any] = await connection.fetch(sql, *arguments)
+    except Exception:
+        if not connection.is_closed():
+            await connection.execute("ROLLBACK")
+        raise
+    await connection.execute("COMMIT")
+    return rows
 
 
 def abandon(connection: Connection) -> None:
+    """asyncpg would wait, on the next use, for the answer that a silent network never gives."""
     with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
         connection.terminate()
 

@@ -1,43 +1,111 @@
-"""Telling "PostgreSQL is not there" from "PostgreSQL refused this"."""
+"""The one place that tells "PostgreSQL is not there" from "it takes no work" and from "this statement is too much"."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import asyncpg
 
 from bus.errors import UnavailableException
 
-# Connection failures, shutdown and start-up, a cancelled statement, a full disk, too many
-# connections, a server that a failover has left read-only, and an idle transaction that was ended.
-_STATES = ("08", "57", "53100", "53300", "25006", "25P03")
+Trouble = Literal["lost", "refused", "slow"]
+
+_REFUSALS = {
+    "25006": "is read-only",
+    "53100": "has a full disk",
+    "53300": "takes no more connections",
+    "58030": "cannot read or write its disk",
+}
+# A statement_timeout or a cancellation, a lock_timeout, and a deadlock.
+_CUT_SHORT = ("57014", "55P03", "40P01")
+# Connection failures, shutdown and start-up, and a session that the server ended for taking too long.
+_LOST = ("08", "57", "25P03", "25P04")
 
 
 class Outage(UnavailableException):
-    """`sent` says whether the statement may have reached the server."""
+    """`sent` says whether the statement may have committed. `reason` is short, and names no address."""
 
-    def __init__(self, message: str, *, sent: bool = False) -> None:
+    def __init__(self, message: str, *, sent: bool = False, reason: str = "PostgreSQL is unreachable") -> None:
         super().__init__(message)
         self.sent = sent
+        self.reason = reason
+
+    def another(self, *, sent: bool) -> "Outage":
+        """The same outage, for another caller to raise."""
+        return type(self)(str(self), sent=sent, reason=self.reason)
+
+
+class Refused(Outage):
+    """The server answers, but takes no work from anybody: its disk is full, say, or it waits for its standby."""
+
+
+class TooSlow(Outage):
+    """The server is well, and this statement ran out of time. A smaller one may pass."""
 
 
 class Postponed(UnavailableException):
     """The commit must wait, as for a rebuild. Like an outage, that passes and is no fault of the message."""
 
 
-def is_outage(error: BaseException) -> bool:
+def trouble_of(error: BaseException) -> Trouble | None:
+    """None if it is the statement's own mistake. "slow" is only a suspicion, until the server has been examined."""
     if isinstance(error, asyncpg.PostgresError):
-        return str(getattr(error, "sqlstate", "")).startswith(_STATES)
+        state = str(getattr(error, "sqlstate", ""))
+        if state in _REFUSALS:
+            return "refused"
+        if state in _CUT_SHORT:
+            return None if waited_for_stream(error) else "slow"
+        return "lost" if state.startswith(_LOST) else None
+    if isinstance(error, TimeoutError):
+        return "slow"
     # An argument that cannot be encoded is an InterfaceError too, but also a ValueError.
     if isinstance(error, asyncpg.InterfaceError):
-        return not isinstance(error, ValueError)
-    return isinstance(error, OSError | asyncpg.InternalClientError)
+        return None if isinstance(error, ValueError) else "lost"
+    return "lost" if isinstance(error, OSError | asyncpg.InternalClientError) else None
+
+
+def is_outage(error: BaseException) -> bool:
+    return trouble_of(error) is not None
+
+
+def refusal_in(error: BaseException) -> Outage | None:
+    """For an error from the user's own SQL too, which can meet a full disk or a failover before ours does."""
+    for each in _with_causes(error):
+        if isinstance(each, asyncpg.PostgresError) and (state := _REFUSALS.get(str(getattr(each, "sqlstate", "")))):
+            # Refused is never blamed on a handler, and a handler can make its own transaction read-only.
+            kind = Outage if is_read_only(each) else Refused
+            return kind(f"PostgreSQL {state} ({each.args[0]}).", reason=f"PostgreSQL {state}")
+    return None
+
+
+def missing_grant(error: BaseException) -> Refused | None:
+    """For an error from one of our own statements. Row security has the same code, but refuses only some rows."""
+    if isinstance(error, asyncpg.InsufficientPrivilegeError) and _source(error) == "aclcheck_error":
+        reason = "PostgreSQL denies this role the bus's tables"
+        return Refused(f"{reason} ({error.args[0]}). Grant what docs/security.md lists.", reason=reason)
+    return None
 
 
 def is_read_only(error: BaseException) -> bool:
-    return isinstance(error, asyncpg.ReadOnlySQLTransactionError)
+    return any(isinstance(each, asyncpg.ReadOnlySQLTransactionError) for each in _with_causes(error))
+
+
+def is_unreplicated(message: asyncpg.PostgresLogMessage) -> bool:
+    """When its wait for the standby is cancelled, a commit still reports success. Only this warning tells."""
+    return _source(message) == "SyncRepWaitForLSN"
+
+
+def _source(report: object) -> str | None:
+    """The function of the server that wrote it. Unlike the text, that is the same in every language."""
+    return getattr(report, "server_source_function", None)
 
 
 def lost_a_lock(error: BaseException) -> bool:
     return isinstance(error, asyncpg.DeadlockDetectedError | asyncpg.LockNotAvailableError)
+
+
+def waited_for_stream(error: BaseException) -> bool:
+    """Whether it ended a wait for one of our own locks. A role's statement_timeout can do that too."""
+    return getattr(error, "sqlstate", None) in _CUT_SHORT and "take_locks(" in (getattr(error, "context", None) or "")
 
 
 def is_outdated_statement(error: BaseException) -> bool:

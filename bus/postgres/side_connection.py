@@ -34,10 +34,11 @@ class SideConnection(Statements):
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[None]:
         """Whatever is raised inside, it raises Outage if the connection is gone, that being the true cause."""
+        self._database.require_standby()
         if self._connection is None or self._connection.is_closed():
             self._connection = await self._database.connect()
         block = self.connection.transaction(isolation="read_committed")
-        await self._database.begin_or_end(self.connection, block.start, None)
+        await self._database.control(self.connection, block.start, None)
         try:
             [(pid, began, _)] = await self.fetch(LABEL, self._node)
             self._backend = pid, began
@@ -47,12 +48,12 @@ class SideConnection(Statements):
             await self.fetch("SELECT 1")  # COMMIT of an aborted transaction rolls back in silence; this raises.
         except Exception as error:
             await forget_statements_after(error, self.connection)
-            await self._database.begin_or_end(self.connection, block.rollback, self._backend)
+            await self._database.control(self.connection, block.rollback, self._backend)
             raise
         except BaseException:
             self.close()
             raise
-        await self._database.begin_or_end(self.connection, block.commit, self._backend)
+        await self._database.control(self.connection, block.commit, self._backend)
 
     async def fetch(self, sql: str, *arguments: Any) -> list[Any]:
         try:

@@ -2,17 +2,17 @@
 
 from collections.abc import Awaitable
 from contextlib import nullcontext
-from functools import partial
 from typing import Protocol
 from uuid import UUID
 
-from bus.loops import Backoff
+from bus.errors import UnavailableException
 from bus.model.indexes import Index
 from bus.model.unit import UnitOfWork
 from bus.postgres.committer import CommitListener, Committer
 from bus.postgres.database import Database
 from bus.postgres.loader import Loader, LoadRequest
-from bus.postgres.outages import Outage, Postponed
+from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
+from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled
 from bus.postgres.tables.indexes import declare_indexes
 from bus.postgres.transaction import Transaction, ended_among
@@ -38,7 +38,8 @@ class PostgresStorage:
         self._database = database
         self._node = node
         self._loader = Loader(database)
-        self._committer = Committer(database, node, listener)
+        self.waits = Waits(database.takes_writes)
+        self._committer = Committer(database, node, listener, self.waits)
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         return self._loader.load(request, within)
@@ -52,17 +53,31 @@ class PostgresStorage:
             async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
                 await self._commit_within(within, unit, callbacks, patience)
         elif callbacks:
-            # It holds no connection while it waits, since other handlers need them meanwhile.
-            await Backoff(patience).retry(partial(self._commit_alone, unit, callbacks, patience), (Outage, Postponed))
+            await self._commit_alone(unit, callbacks, patience)
         elif not unit.empty:
             await self._committer.commit(unit, patience)
 
     async def _commit_alone(self, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None) -> None:
-        transaction = await self.begin()
+        """It holds no connection while it waits, since other handlers need them meanwhile."""
+        outages: Patience | None = None
         try:
-            await self._commit_within(transaction, unit, callbacks, patience)
+            while True:
+                transaction = None
+                try:
+                    transaction = await self.begin()
+                    try:
+                        return await self._commit_within(transaction, unit, callbacks, patience)
+                    finally:
+                        await transaction.rollback()
+                except Exception as error:
+                    if not isinstance(outage := self.outage_behind(error) or error, Outage | Postponed):
+                        raise
+                    outages = outages or Patience(self.waits, patience)
+                    if not await outages.wait(outage, in_transaction=transaction is not None):
+                        raise outage from None
         finally:
-            await transaction.rollback()
+            if outages is not None:
+                outages.end()
 
     async def _commit_within(
         self, transaction: Transaction, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None
@@ -85,8 +100,12 @@ class PostgresStorage:
             return await scheduled.cancel(within, message_id, token)
         return await scheduled.cancel(self._database, message_id, token)
 
-    async def takes_writes(self) -> bool:
-        return await self._database.takes_writes()
+    def outage_behind(self, error: BaseException) -> Outage | None:
+        if isinstance(error, UnavailableException) or (refusal := refusal_in(error)) is None:
+            return None
+        if is_read_only(error):
+            self._database.drop_connections()
+        return self._database.refused(refusal)
 
     async def close(self) -> None:
         await self._committer.close()

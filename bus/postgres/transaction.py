@@ -4,6 +4,7 @@ import asyncio
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -12,45 +13,57 @@ import asyncpg
 
 from bus.errors import BusException, StreamLockedException
 from bus.postgres.database import Database, abandon, forget_statements_after
-from bus.postgres.outages import is_outage
+from bus.postgres.outages import Outage, lost_a_lock, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
 
 LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true)"
 """If this process freezes, the label lets another end the transaction and free its locks."""
 
+_enclosing: ContextVar[tuple["Transaction | None", ...]] = ContextVar("enclosing", default=())
+"""The transactions of those who wait for the running code. None stands for one in another process."""
+
+
+def assume_enclosing_transaction() -> None:
+    """For a handler that another handler waits for, which may hold one of this process's connections."""
+    _enclosing.set((None,))
+
 
 class Transaction(Statements):
-    def __init__(self, database: Database, connection: Connection, block: Any = None) -> None:
+    def __init__(self, database: Database, connection: Connection, *, callers: bool) -> None:
         self.connection = connection
         self.schema = database.schema
-        self.callers = block is None
+        self.callers = callers
         """Whether it is the caller's, and so not ours to commit, time out or close."""
         self.written_as: int | None = None
         """The id of the caller's transaction, once a unit is written in it."""
         self._is_cut = False
         """Whether a statement was cancelled, which closes the connection."""
         self._database = database
-        self._block = block
+        self._block: Any = None
         self._backend: tuple[int, datetime] | None = None
         self._still_open: Callable[[], bool] | None = None
         self._turn = asyncio.Lock()
 
     @classmethod
     async def begin(cls, database: Database, node: UUID) -> "Transaction":
-        connection = await database.borrow()
+        enclosing = tuple(each for each in _enclosing.get() if each is None or each._block is not None)
+        connection = await database.borrow(len(enclosing))
+
+        async def start() -> None:
+            self._block = connection.transaction(isolation="read_committed")
+            await self._block.start()
+            [(pid, began, _)] = await connection.fetch(LABEL, node)
+            self._backend = pid, began
+
+        self = cls(database, connection, callers=False)
         try:
-            async with asyncio.timeout(database.settings.timeout):
-                block = connection.transaction(isolation="read_committed")
-                await block.start()
-                [(pid, began, _)] = await connection.fetch(LABEL, node)
+            await database.control(connection, start, None)
         except BaseException as error:
-            abandon(connection)
             await database.give_back(connection)
-            if is_outage(error):
-                raise database.lost(error, sent=False) from None
+            if isinstance(error, Outage):
+                raise error.another(sent=False) from None
             raise
-        self = cls(database, connection, block)
-        self._backend = pid, began
+        _enclosing.set((*enclosing, self))
         return self
 
     @classmethod
@@ -69,7 +82,7 @@ class Transaction(Statements):
                 f"connection= got a {type(given).__module__}.{type(given).__name__}. "
                 "Pass an asyncpg connection, or a SQLAlchemy AsyncSession on postgresql+asyncpg."
             )
-        self = cls(database, given)
+        self = cls(database, given, callers=True)
         # Once it has ended, a pool may have lent the connection to another request.
         if outer is not None:
             self._still_open = lambda: outer.is_active
@@ -96,12 +109,12 @@ class Transaction(Statements):
                     raise
         except asyncpg.InFailedSQLTransactionError:
             raise swallowed_error() from None
-        except (asyncpg.LockNotAvailableError, asyncpg.DeadlockDetectedError) as error:
-            raise StreamLockedException(
-                f"Another transaction holds what this one needs ({error.message}). "
-                "Try again, or raise postgres.lock_timeout."
-            ) from None
         except asyncpg.PostgresError as error:
+            if lost_a_lock(error) or waited_for_stream(error):
+                raise StreamLockedException(
+                    f"Another transaction holds what this one needs ({error.args[0]}). "
+                    "Try again, or raise postgres.lock_timeout."
+                ) from None
             if error.sqlstate == "BUS01":  # Raised by the commit routine, in words meant for the caller.
                 raise BusException(str(error)) from None
             raise
@@ -181,7 +194,7 @@ class Transaction(Statements):
     async def _end(self, finish: Any) -> None:
         self._block = None
         try:
-            await self._database.begin_or_end(self.connection, finish, self._backend)
+            await self._database.control(self.connection, finish, self._backend)
         finally:
             await self._database.give_back(self.connection)
 

@@ -14,11 +14,13 @@ from bus.text.unicode import storable
 class Entry:
     """A unit on its way in. Its token stays the same however often it is sent."""
 
-    __slots__ = ("added_to", "checked", "token", "unit")
+    __slots__ = ("added_to", "checked", "token", "unit", "unsure")
 
     def __init__(self, unit: UnitOfWork, token: int) -> None:
         self.unit = unit
         self.token = token
+        self.unsure = False
+        """Whether a sending of it has had no answer, and may have committed."""
         self.checked, self.added_to = unit.locks()
 
 

@@ -8,6 +8,7 @@ from uuid import UUID
 from bus.errors import UnavailableException
 from bus.loops import Loop
 from bus.postgres.database import Database
+from bus.postgres.outages import Outage, Refused
 from bus.postgres.statements import Connection
 from bus.postgres.tables import nodes
 
@@ -23,13 +24,19 @@ class Heartbeat:
         self._identity = (node, service)
         self._connection: Connection | None = None
         self._beat_at = 0.0
+        self._failure: str | None = None
         self._steady_since = float("-inf")
         self._loop = Loop("The heartbeat", self._beat)
 
     @property
+    def trouble(self) -> str | None:
+        """Why the last beat is overdue or has failed."""
+        is_recent = self._beat_at and monotonic() - self._beat_at < 5 * BEAT
+        return self._failure or (None if is_recent else "PostgreSQL is unreachable")
+
+    @property
     def alive(self) -> bool:
-        """Whether PostgreSQL has answered lately."""
-        return self._connection is not None and monotonic() - self._beat_at < 5 * BEAT
+        return self.trouble is None
 
     @property
     def may_declare_dead(self) -> bool:
@@ -42,7 +49,7 @@ class Heartbeat:
 
     async def stop(self) -> None:
         await self._loop.stop()
-        connection, self._connection = self._connection, None
+        connection, self._connection, self._failure = self._connection, None, "starting or stopping"
         if connection is not None:
             connection.terminate()
         if self._beat_at and self._database.reachable:
@@ -54,16 +61,19 @@ class Heartbeat:
         connection = self._connection
         try:
             if connection is None:
-                connection = await database.connect()
-                if wake is not None and not database.pooled:
+                with suppress(Refused):  # If the server takes no more connections, one that we have will do.
+                    connection = await database.connect()
+                if connection is not None and wake is not None and not database.pooled:
                     await database.listen(connection, wake)
             await nodes.beat(database, connection, *self._identity, is_worker=wake is not None)
-        except BaseException:
-            self._connection = None
-            if connection is not None:
+        except BaseException as error:
+            self._failure = error.reason if isinstance(error, Outage) else f"No heartbeat ({type(error).__name__})"
+            is_sound = isinstance(error, Refused) and connection is not None and not connection.is_closed()
+            self._connection = connection if is_sound else None
+            if connection is not None and not is_sound:
                 connection.terminate()
             raise
         if self._beat_at and not self.alive:
             self._steady_since = monotonic()
-        self._connection, self._beat_at = connection, monotonic()
+        self._connection, self._beat_at, self._failure = connection, monotonic(), None
         return BEAT

@@ -6,12 +6,15 @@ from typing import Protocol
 from bus.model.indexes import Index
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import LoadRequest
+from bus.postgres.outages import Outage
+from bus.postgres.patience import Waits
 from bus.postgres.transaction import Transaction
 
 
 class Storage(Protocol):
     has_other_writers: bool
     """Without any, locking a stream needs no transaction."""
+    waits: Waits
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         """Answer the request in place, all from one snapshot."""
@@ -27,4 +30,5 @@ class Storage(Protocol):
     async def cancel_scheduled(self, message_id: str, token: int, within: Transaction | None = None) -> bool:
         """`within` is the caller's transaction that the message was written in, if it was."""
 
-    async def takes_writes(self) -> bool: ...
+    def outage_behind(self, error: BaseException) -> Outage | None:
+        """The outage that explains an error from the user's own SQL, if one does."""

@@ -7,6 +7,7 @@ from bus.model.indexes import Index
 from bus.model.unit import InboxKey, StoredMark, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.loader import HEAD_ONLY, LoadRequest, StreamRequest, StreamRows
+from bus.postgres.patience import Waits
 from bus.postgres.transaction import Transaction
 from bus.store.writes import KeyChange, Snapshot
 
@@ -17,6 +18,7 @@ class MemoryStorage:
     def __init__(self) -> None:
         self.units: list[UnitOfWork] = []
         """The committed units. Loads read everything from them except the natural keys."""
+        self.waits = Waits(self._takes_writes)
         self._keys: dict[tuple[str | None, str | None], str] = {}
 
     async def load(self, request: LoadRequest, within: Transaction | None = None) -> LoadRequest:
@@ -86,5 +88,8 @@ class MemoryStorage:
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:
         return []
 
-    async def takes_writes(self) -> bool:
+    def outage_behind(self, error: BaseException) -> None:
+        return None
+
+    async def _takes_writes(self) -> bool:
         return True

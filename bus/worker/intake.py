@@ -19,6 +19,7 @@ from bus.loops import Loop
 from bus.model.envelope import Envelope
 from bus.model.unit import UnitOfWork
 from bus.postgres.envelopes import from_columns
+from bus.postgres.patience import Portion
 from bus.postgres.tables import queued
 from bus.rabbitmq.consumer import Delivery
 from bus.runtime.wiring import Node
@@ -39,7 +40,8 @@ class Intake:
         self.loop = Loop("Reading the queues in PostgreSQL", self._turn, wakes_on=_queues_a_message)
         self.in_flight: dict[InFlight, None] = {}
         self.local = node.application.router.local.name
-        self._database, self._owner = node.database, node.id
+        self._database, self._claimant = node.database, queued.Claimant(node.id, 0)
+        self._portion = Portion()
         self._config = config
         # The tables are read even with RabbitMQ, or messages from before it was configured would stay there.
         self.windows = {listen.queue: listen.prefetch for listen in (*config.listen, Listen(queue=self.local))}
@@ -74,11 +76,13 @@ class Intake:
 
     async def claim(self) -> bool:
         """Delete the rows that are done and take more. True if there were any to take."""
-        database, done = self._database, list(self._done)
+        database, done = self._database, self._done[: self._portion.of(len(self._done))]
         room = self._has_room() and not self.dispatcher.stopping
         counts = {queue: max(0, size - self._taken[queue]) if room else 0 for queue, size in self.windows.items()}
         free_bytes = self._config.limits.memory - self._row_bytes
-        rows = await queued.exchange(database, self._owner, done, counts, free_bytes)
+        with self._portion:
+            counts = {queue: count and self._portion.of(count) for queue, count in counts.items()}
+            rows = await queued.exchange(database, self._claimant, done, counts, free_bytes)
         del self._done[: len(done)]
         for row_id in done:
             self._row_bytes -= self._rows.pop(row_id, 0)
@@ -90,8 +94,13 @@ class Intake:
 
     async def release(self) -> None:
         """When stopping: give back the unfinished rows, without counting them as lost."""
-        await self.claim()
-        await queued.release(self._database, self._owner, [])
+        while await self.claim():
+            pass
+        await self._begin_round([])
+
+    async def _begin_round(self, keep: list[int]) -> None:
+        self._claimant = self._claimant._replace(round=self._claimant.round + 1)
+        await queued.release(self._database, self._claimant, keep)
 
     async def _turn(self) -> float:
         # One task does all of this, so that it always knows exactly which rows it holds.
@@ -99,7 +108,7 @@ class Intake:
         # A crash of PostgreSQL can also undo the latest deletions, which brings back rows marked as ours.
         if self._in_doubt or self._outages != database.outages:
             self._in_doubt, self._outages = True, database.outages
-            await queued.release(database, self._owner, list(self._rows))
+            await self._begin_round(list(self._rows))
         self._in_doubt = True
         if monotonic() - self._looked_at > _STUCK / 2:
             self._look_for_stuck()
@@ -165,13 +174,14 @@ class Intake:
         self._to_park = [held for held in self._to_park if held.unfinished]
         self._parking_bytes = sum(len(held.envelope.body) for held in self._to_park)
         batch, size = [], 0
-        for held in self._to_park[:1000]:
+        for held in self._to_park[: self._portion.of(1000)]:
             batch.append(held)
             if (size := size + len(held.envelope.body)) > _PARK_BYTES:
                 break
         if not batch:
             return
-        ids = await queued.park(self._database, self._owner, self.local, [(each.lost, each.envelope) for each in batch])
+        with self._portion:
+            ids = await queued.park(self._database, self._claimant, self.local, [(e.lost, e.envelope) for e in batch])
         del self._to_park[: len(batch)]
         self._parking_bytes -= size
         for held, row_id in zip(batch, ids, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from bus.loops import Loop
 from bus.model.envelope import Destination
+from bus.postgres.patience import Portion
 from bus.postgres.tables import inbox, nodes, outbox, queued, scheduled
 from bus.runtime.heartbeat import BEAT, LEASE
 from bus.runtime.wiring import Node
@@ -18,6 +19,7 @@ class Maintenance:
         self._node = node
         self._database = node.database
         self._wake_queues = wake_queues
+        self._due, self._orphans, self._expired = Portion(), Portion(), Portion()
         self.scheduler = Loop(
             "Sending scheduled messages", self.send_due, lambda unit: any(m.scheduled for m in unit.messages)
         )
@@ -29,7 +31,9 @@ class Maintenance:
 
     async def send_due(self) -> float:
         relay = self._node.relay
-        moved = await scheduled.promote(self._database, self._node.id, _BATCH, has_broker=relay is not None)
+        with self._due:
+            limit = self._due.of(_BATCH)
+            moved = await scheduled.promote(self._database, self._node.id, limit, has_broker=relay is not None)
         for destination in moved:
             if destination.kind == "table":
                 self._wake_queues()
@@ -54,11 +58,14 @@ class Maintenance:
         for owner, text, _, orphaned in await outbox.destinations(database):
             destination = Destination.parse(text)
             if orphaned and owner != node.id:
-                adopted = _BATCH
-                while adopted == _BATCH:
-                    adopted = await outbox.adopt(database, node.id, owner, text, _BATCH)
+                adopted = limit = self._orphans.of(_BATCH)
+                while adopted == limit:
+                    with self._orphans:
+                        adopted = await outbox.adopt(database, node.id, owner, text, limit)
                     relay.look(destination)
         return BEAT / 2
 
     async def _expire_inbox(self) -> float:
-        return 0.02 if await inbox.expire(self._database, _BATCH) == _BATCH else 1.0
+        with self._expired:
+            limit = self._expired.of(_BATCH)
+            return 0.02 if await inbox.expire(self._database, limit) == limit else 1.0

@@ -11,6 +11,7 @@ from bus.model.unit import DeadLetter, Message, UnitOfWork
 from bus.planning.application import Application
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.grouping import Grouper
+from bus.postgres.patience import Patience
 from bus.store.store import Store
 from bus.telemetry import metrics
 from bus.telemetry.logs import log
@@ -21,7 +22,7 @@ class Settler:
     def __init__(self, application: Application, store: Store) -> None:
         self._application = application
         self._store = store
-        self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together)
+        self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together, in_order=True)
 
     async def settle(self, call: Call, error: Exception, received_at: float) -> None:
         """Do what the policy says comes after its retries in place."""
@@ -72,18 +73,23 @@ class Settler:
         """
         backoff = Backoff(first=0.2, longest=30, at_once=False)
         unit.marks = call.marks(keep=0) if call else []
-        while True:
-            try:
-                # A message with no call is in no lane, so nothing else keeps it behind those that arrived earlier.
-                await (self._store.storage.commit(unit, None, None) if call else self._in_order.submit(unit))
-                return True
-            except AlreadyHandled as duplicate:
-                if call is None or call.repeats(duplicate.mark):
-                    return False
-                unit.marks = call.marks(keep=0)
-            except Exception as error:
-                log.error("Cannot store a failed message, so holding on to it", error=describe(error))
-                await backoff.wait()
+        stuck = Patience(self._store.storage.waits, None)
+        try:
+            while True:
+                try:
+                    # A message with no call is in no lane, so nothing else keeps it behind those that came earlier.
+                    await (self._store.storage.commit(unit, None, None) if call else self._in_order.submit(unit))
+                    return True
+                except AlreadyHandled as duplicate:
+                    if call is None or call.repeats(duplicate.mark):
+                        return False
+                    unit.marks = call.marks(keep=0)
+                except Exception as error:
+                    log.error("Cannot store a failed message, so holding on to it", error=describe(error))
+                    stuck.note(f"Cannot store a failed message ({type(error).__name__})")
+                    await backoff.wait()
+        finally:
+            stuck.end()
 
     async def _commit_together(self, units: list[UnitOfWork]) -> list[None]:
         together = UnitOfWork()

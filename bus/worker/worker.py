@@ -6,6 +6,7 @@ from typing import Self
 from bus.errors import ConfigurationException, UnavailableException
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import incomplete_index
+from bus.postgres.patience import STUCK
 from bus.rabbitmq.consumer import Consumer
 from bus.runtime.client import Bus
 from bus.runtime.wiring import FEATURES
@@ -39,13 +40,17 @@ class Worker:
 
     @property
     def not_ready(self) -> list[str]:
-        """Why it is not consuming. Empty when it is."""
-        checks = {
-            "starting or stopping": self._running,
-            "PostgreSQL is unreachable": self.node.heartbeat.alive,
-            "not consuming from RabbitMQ": self.consumer is None or self.consumer.ready,
-        }
-        return [reason for reason, passed in checks.items() if not passed]
+        """Why it cannot take, commit or send messages. Empty when it can."""
+        node, obstacle = self.node, self.node.database.obstacle
+        reasons = [
+            None if self._running else "starting or stopping",
+            obstacle.reason if obstacle else node.heartbeat.trouble,
+            *node.store.storage.waits.reasons,
+            self.intake.loop.trouble(STUCK),
+            None if self.consumer is None or self.consumer.ready else "not consuming from RabbitMQ",
+            *(node.relay.troubles(STUCK) if node.relay else ()),
+        ]
+        return list(dict.fromkeys(filter(None, reasons)))
 
     async def __aenter__(self) -> Self:
         node = self.node

@@ -1,6 +1,9 @@
 """The inbox, apart from what the load and the commit do with it."""
 
-from bus.model.unit import InboxMark, inbox_lock
+from collections.abc import Iterable
+
+from bus.model.unit import InboxKey, InboxMark, inbox_lock
+from bus.postgres.outages import Outage
 from bus.postgres.statements import Statements
 
 
@@ -9,9 +12,17 @@ async def is_unlocked(db: Statements, mark: InboxMark) -> bool:
     return bool(await db.value(sql, db.schema, inbox_lock(mark)))
 
 
-async def tokens_of(db: Statements, mark: InboxMark) -> list[int]:
-    sql = "SELECT token FROM {schema}.inbox WHERE message_key = $1 AND subscriber = $2"
+async def tokens_of(db: Statements, mark: InboxMark | InboxKey) -> list[int]:
+    sql = "SELECT token, {schema}.await_standby() FROM {schema}.inbox WHERE message_key = $1 AND subscriber = $2"
     return await db.column(sql, mark.message, mark.subscriber)
+
+
+async def require_durable(db: Statements, marks: Iterable[InboxMark | InboxKey]) -> None:
+    """For a duplicate found inside a transaction. That will roll back, so it never waits for the standby."""
+    for mark in marks:
+        if await tokens_of(db, mark):
+            return
+    raise Outage("The inbox no longer has this message, as after a failover.")
 
 
 async def expire(db: Statements, limit: int) -> int:

@@ -11,13 +11,14 @@ async def read(
     db: Statements, owner: UUID, destination: str, after: int, rows: int, size: int
 ) -> list[tuple[int, Envelope]]:
     """A page, cut short once it holds `size` bytes. octet_length does not read a body that is stored out of line."""
-    sql = """SELECT id, envelope, body FROM (
+    sql = """SELECT id, envelope, body, (SELECT {schema}.await_standby()) FROM (
         SELECT *, sum(octet_length(body)) OVER (ORDER BY id) - octet_length(body) AS bytes_before FROM (
             SELECT id, envelope, body FROM {schema}.outbox
             WHERE owner = $1 AND destination = $2 AND id > $3 ORDER BY id LIMIT $4
         ) page
     ) sized WHERE bytes_before < $5 ORDER BY id"""
-    return [(id, from_columns(*columns)) for id, *columns in await db.fetch(sql, owner, destination, after, rows, size)]
+    found = await db.fetch(sql, owner, destination, after, rows, size)
+    return [(id, from_columns(envelope, body)) for id, envelope, body, _ in found]
 
 
 async def delete_sent(db: Statements, owner: UUID, destination: str, ids: list[int]) -> None:

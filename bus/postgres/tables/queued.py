@@ -18,24 +18,32 @@ class QueuedRow(NamedTuple):
     body: bytes
 
 
-async def exchange(db: Statements, owner: UUID, done: list[int], room: dict[str, int], size: int) -> list[QueuedRow]:
+class Claimant(NamedTuple):
+    """Statements of an earlier round than its worker's latest `release` do nothing."""
+
+    owner: UUID
+    round: int
+
+
+async def exchange(db: Statements, by: Claimant, done: list[int], room: dict[str, int], size: int) -> list[QueuedRow]:
     """Delete the rows that are done, and claim as many from each queue as it has room for, up to `size` bytes."""
     sql = """SELECT id, queue, subscriber, lost, crashes, envelope, body
-        FROM {schema}.exchange_queued($1, $2, $3, $4, $5)"""
-    return [QueuedRow(*row) for row in await db.fetch(sql, owner, done, list(room), list(room.values()), size)]
+        FROM {schema}.claim_queued($1, $2, $3, $4, $5, $6)"""
+    return [QueuedRow(*row) for row in await db.fetch(sql, *by, done, list(room), list(room.values()), size)]
 
 
-async def park(db: Statements, owner: UUID, queue: str, messages: list[tuple[int, Envelope]]) -> list[int]:
+async def park(db: Statements, by: Claimant, queue: str, messages: list[tuple[int, Envelope]]) -> list[int]:
     """Store deliveries, each with the number of workers that died holding it. Returns their ids, in order."""
     sql = """INSERT INTO {schema}.queued (owner, queue, lost, envelope, body)
-        SELECT $1, $2, p.* FROM unnest($3::integer[], $4::text[], $5::bytea[]) p RETURNING id"""
+        SELECT $1, $3, p.* FROM unnest($4::integer[], $5::text[], $6::bytea[]) p
+        WHERE (SELECT {schema}.is_current_round($1, $2)) RETURNING id"""
     columns = zip(*((lost, *to_columns(envelope)) for lost, envelope in messages), strict=True)
-    return sorted(await db.column(sql, owner, queue, *columns))
+    return sorted(await db.column(sql, *by, queue, *columns))
 
 
-async def release(db: Statements, owner: UUID, keep: list[int]) -> None:
+async def release(db: Statements, by: Claimant, keep: list[int]) -> None:
     """Give back what a worker owns but is not working on: after a lost answer, or when it stops."""
-    await db.fetch("UPDATE {schema}.queued SET owner = NULL WHERE owner = $1 AND id <> ALL ($2::bigint[])", owner, keep)
+    await db.fetch("SELECT {schema}.release_queued($1, $2, $3)", *by, keep)
 
 
 async def release_orphans(db: Statements) -> bool:

@@ -1,0 +1,151 @@
+"""Lending connections: some for the bus's own statements, and others for handlers' transactions.
+
+They are apart so that handlers which hold transactions cannot starve the commits of those which do not.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+import asyncpg
+
+from bus.postgres.outages import Refused
+from bus.postgres.statements import Connection
+
+Connect = Callable[[], Awaitable[Connection]]
+
+_OWN = 7
+_PER_DEPTH = 2
+_AFTER_REFUSAL = 1.0
+
+
+class _Slots:
+    """Limits the connections in use. While the server refuses more, callers share those that work."""
+
+    def __init__(self, size: int) -> None:
+        self.free = asyncio.Semaphore(size)
+        self.lent = 0
+
+    async def take(self, find: Callable[[], Awaitable[Any]]) -> Any:
+        while True:
+            await self.free.acquire()
+            try:
+                connection = await find()
+            except BaseException as error:
+                if self.lent and isinstance(error, Refused):
+                    asyncio.get_running_loop().call_later(_AFTER_REFUSAL, self.free.release)
+                    continue
+                self.free.release()
+                raise
+            self.lent += 1
+            return connection
+
+    def give_back(self) -> None:
+        self.lent -= 1
+        self.free.release()
+
+
+class OwnConnections:
+    """A plain list serves, since these hold no state, and asyncpg's pool would double the cost of a short statement."""
+
+    def __init__(self, connect: Connect) -> None:
+        self._connect = connect
+        self._idle: list[Connection] = []
+        self._slots = _Slots(_OWN)
+        self._closed = False
+
+    def take(self) -> Awaitable[Connection]:
+        return self._slots.take(self._find)
+
+    async def _find(self) -> Connection:
+        while self._idle:
+            if not (connection := self._idle.pop()).is_closed():
+                return connection
+        return await self._connect()
+
+    def give_back(self, connection: Connection) -> None:
+        if self._closed:
+            connection.terminate()
+        elif not connection.is_closed():
+            self._idle.append(connection)
+        self._slots.give_back()
+
+    def drop_idle(self) -> None:
+        while self._idle:
+            self._idle.pop().terminate()
+
+    async def close(self) -> None:
+        self._closed = True
+        idle, self._idle = self._idle, []
+        await asyncio.gather(*(each.close() for each in idle), return_exceptions=True)
+
+
+class HandlerPool:
+    """`size` connections, and a reserve for calls made by handlers that hold one.
+
+    Without the reserve, `size` such handlers would each wait for ever for a connection that another holds.
+    """
+
+    def __init__(self, size: int, connect: Connect, timeout: float) -> None:
+        async def connect_for_pool(*_: object, **__: object) -> Connection:
+            return await connect()
+
+        most = size * (1 + _PER_DEPTH)
+        self._pool: asyncpg.Pool[Any] = asyncpg.create_pool(min_size=0, max_size=most, connect=connect_for_pool)
+        self._timeout = timeout
+        self._slots: dict[int, _Slots] = defaultdict(lambda: _Slots(_PER_DEPTH), {0: _Slots(size)})
+        self._lent: dict[Any, _Slots] = {}
+        self._is_expired = False
+
+    async def open(self) -> None:
+        await self._pool
+
+    async def take(self, depth: int) -> Any:
+        """`depth` is how many connections are held by those who wait for this caller."""
+        slots = self._slots[depth if self._slots[0].free.locked() else 0]
+        connection = await slots.take(self._find)
+        self._lent[connection] = slots
+        return connection
+
+    async def _find(self) -> Any:
+        if self._is_expired:
+            self._is_expired = False
+            await self._pool.expire_connections()
+        try:
+            return await self._pool.acquire()
+        except Refused:
+            if not self._pool.get_idle_size():
+                raise
+        # asyncpg offers the place that it used last, even if that has no connection. Asking for several at once
+        # reaches a working one below.
+        asking = [
+            asyncio.ensure_future(self._pool.acquire()) for _ in range(self._pool.get_max_size() - len(self._lent))
+        ]
+        kept = None
+        try:
+            await asyncio.wait(asking, timeout=self._timeout)
+            kept = next((each for each in asking if each.done() and not each.exception()), asking[0])
+            return await kept
+        finally:
+            for each in asking:
+                if each is not kept and not each.cancel() and not each.exception():
+                    await self._release(each.result())
+
+    async def give_back(self, connection: Any) -> None:
+        try:
+            await self._release(connection)
+        finally:
+            self._lent.pop(connection).give_back()
+
+    async def _release(self, connection: Any) -> None:
+        with suppress(Exception):  # The pool closes a connection that it cannot reset.
+            await self._pool.release(connection, timeout=self._timeout)
+
+    def expire(self) -> None:
+        """Have every connection replaced before its next use."""
+        self._is_expired = True
+
+    async def close(self) -> None:
+        await self._pool.close()
