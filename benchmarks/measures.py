@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, draining, growth, latency, projecting
+from benchmarks import calling, draining, growth, latency, loading, projecting
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -29,9 +29,10 @@ TRIALS = {
     "snapshotted": partial(growth.long_stream, snapshotted=True),
     "stores": growth.store_size,
     "projection": projecting.catch_up,
+    "loads": loading.loads,
 }
-ONCE = {"backlog"}
-"""It takes a minute, and gives a peak of memory, which does not vary with the machine's mood as a time does."""
+ONCE = {"backlog", "loads"}
+"""Each takes a minute, and gives a peak of memory, which does not vary with the machine's mood as a time does."""
 
 _TESTS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 _RATE, _TIMES, _MS, _MICROSECONDS = "{:,.0f}/s", "{:.2f}×", "{:.2f} ms", "{:,.0f} µs"
@@ -111,6 +112,18 @@ def memory(bus, backlog):
     )
 
 
+def loads(figures):
+    for case, (words, _) in loading.CASES.items():
+        usual, large = (
+            {name: getattr(figures, f"{case}_{size}_{name}") for name in ("peak", "added", "cpu", "seconds", "pause")}
+            for size in loading.SIZES
+        )
+        yield row(f"{words}, memory added", large["added"], "{:.0f} MB")
+        yield row(f"{words}, longest pause", large["pause"], _MS, "under", 1000)
+        for name, what in (("peak", "peak memory"), ("cpu", "CPU"), ("seconds", "time")):
+            yield row(f"{words}, {what} against a tenth", large[name] / usual[name], _TIMES)
+
+
 def tracing(bus, traced):
     yield row("Throughput with tracing at 10%", traced.rate, _RATE)
     yield row("Cost of tracing at 10%", 1 - traced.rate / bus.rate, "{:.0%}", "under", 0.15)
@@ -140,6 +153,7 @@ MEASURES = {
     "long-stream": (long_stream, ["cached", "snapshotted"]),
     "big-store": (big_store, ["stores"]),
     "memory": (memory, ["bus", "backlog"]),
+    "loads": (loads, ["loads"]),
     "tracing": (tracing, ["bus", "traced"]),
     "quorum": (_rate("Throughput, quorum queues"), ["quorum"]),
     "postgres-queues": (_rate("Throughput, queues in PostgreSQL"), ["tables"]),

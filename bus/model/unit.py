@@ -91,7 +91,7 @@ class StreamState(Struct, frozen=True):
     first_event: str | None = None
     """The stored name of its first event. Loaded only if `owner` does not settle whose stream it is."""
     weight: int = 0
-    """The size of the largest event or snapshot in it: a rough but free measure for the cache."""
+    """The size of the JSON that it was built from. Its growth tells the cache when to weigh the state again."""
 
     def is_at(self, other: "StreamState") -> bool:
         return self.version == other.version and self.stamp == other.stamp

@@ -1,10 +1,11 @@
 """Reading what a decision needs (streams, boundaries, inbox marks) in one round trip and one snapshot."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Awaitable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
@@ -14,10 +15,27 @@ from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage
 from bus.postgres.statements import Statements
 
-PAGE = 2000
-"""Events of one stream per round trip, so that a long stream does not hold up its group."""
 HEAD_ONLY = 2**62
-_LOAD = "SELECT * FROM {schema}.load_units($1, $2, $3, $4, $5)"
+_LOAD = "SELECT * FROM {schema}.load_page($1, $2, $3, $4, $5, $6, $7)"
+_LARGEST_PAGE = 4 * 1024 * 1024
+_ROW_BYTES = 400
+"""About what an event takes in memory apart from its JSON."""
+
+
+class Page(NamedTuple):
+    """How much of events and snapshots one statement returns, for all its requests together."""
+
+    bytes: int
+    rows: int
+
+    @classmethod
+    def under(cls, memory: int) -> "Page":
+        """Small enough that all the pages which a process holds at once stay within `limits.memory`."""
+        size = max(1, min(_LARGEST_PAGE, memory // 16))
+        return cls(size, max(1, size // _ROW_BYTES))
+
+    def halved(self) -> "Page":
+        return Page(max(1, self.bytes // 2), max(1, self.rows // 2))
 
 
 class StreamRequest(NamedTuple):
@@ -30,10 +48,12 @@ class StreamRequest(NamedTuple):
     fingerprint: str | None = None
     stamp: datetime | None = None
     """That of the event at `after`. If the stored one has another, the stream is read from its start."""
+    until: int | None = None
+    """Answer as if the stream ended at this version."""
 
 
 class StreamRows(Struct, eq=False):
-    """`events` follow version `after`, which is that of `snapshot` if there is one."""
+    """`events` follow `snapshot` if there is one, or else version `after`. They may stop short of `version`."""
 
     stream_id: str | None = None
     version: int = 0
@@ -43,7 +63,9 @@ class StreamRows(Struct, eq=False):
     stamp: datetime | None = None
     first_event: str | None = None
     snapshot: str | None = None
-    events: list[StoredEvent] = []
+    snapshot_version: int = 0
+    """Set even if the snapshot did not fit in the page."""
+    events: deque[StoredEvent] = field(default_factory=deque)
 
 
 class TagRequest(NamedTuple):
@@ -51,37 +73,65 @@ class TagRequest(NamedTuple):
     types: list[str] | None
 
 
+class BoundaryRequest(NamedTuple):
+    """For the events numbered above `after` that match any of the items."""
+
+    items: Sequence[TagRequest]
+    after: int = 0
+    until: Sequence[int] | None = None
+    """For each item, the number at which to answer as if its matches ended."""
+
+
+class BoundaryRows(Struct, eq=False):
+    last_matches: list[tuple[int, datetime | None]] = []
+    """The number and the stamp for each item, or 0 and None."""
+    events: deque[tuple[int, StoredEvent | None]] = field(default_factory=deque)
+    """In order of number, stopping anywhere. None stands for an event that was deleted, though its tag was not."""
+
+
 class LoadRequest(Struct, eq=False):
     """One caller's requests, and after the load their answers, in the same order."""
 
     streams: Sequence[StreamRequest] = ()
     inbox: Sequence[InboxKey] = ()
-    boundaries: Sequence[TagRequest] = ()
+    boundary: BoundaryRequest | None = None
     indexes: Sequence[str] = ()
+    alone: bool = False
+    """In a statement of its own, where one stream or boundary is sure to get at least an event or a snapshot."""
+    page: Page | None = None
+    """In place of the loader's own. A group gets the smallest page of its members."""
     rows: list[StreamRows] = []
-    matches: list[dict[int, StoredEvent]] = []
-    """For each boundary request, its events by number."""
+    matches: BoundaryRows | None = None
     marks: dict[InboxKey, StoredMark] = {}
 
 
 class Loader:
-    def __init__(self, database: Database) -> None:
-        self._groups: Grouper[LoadRequest, str | None] = Grouper(lambda loads: _fill(database, loads))
+    def __init__(self, database: Database, page: Page) -> None:
+        self.page = page
+        self._database = database
+        self._groups: Grouper[LoadRequest, str | None] = Grouper(lambda loads: _fill(database, loads, self.page))
 
     async def load(self, load: LoadRequest, within: Statements | None = None) -> LoadRequest:
         if within is not None:
-            [incomplete] = await _fill(within, [load])
+            incomplete = await self._ask_alone(load, within)
         else:
             try:
-                incomplete = await self._groups.submit(load)
+                incomplete = await self._ask(load)
             except Outage as outage:
                 if not outage.sent:
                     raise
                 # A connection that died while idle shows it only when used; a new one may well work.
-                incomplete = await self._groups.submit(load)
+                incomplete = await self._ask(load)
         if incomplete:
             raise incomplete_index(incomplete)
         return load
+
+    def _ask(self, load: LoadRequest) -> Awaitable[str | None]:
+        return self._ask_alone(load, self._database) if load.alone else self._groups.submit(load)
+
+    async def _ask_alone(self, load: LoadRequest, statements: Statements) -> str | None:
+        [incomplete] = await _fill(statements, [load], self.page)
+        return incomplete
 
     async def close(self) -> None:
         await self._groups.close()
@@ -94,10 +144,11 @@ def incomplete_index(name: str) -> ConfigurationException:
     )
 
 
-async def _fill(statements: Statements, loads: list[LoadRequest]) -> list[str | None]:
+async def _fill(statements: Statements, loads: list[LoadRequest], page: Page) -> list[str | None]:
     """Answer each load in place, and name an incomplete index that it relies on, if there is one."""
     streams: list[Any] = []
-    boundaries: list[Any] = []
+    items: list[Any] = []
+    boundaries = 0
     inbox: list[Any] = []
     indexes: list[str] = []
     targets: list[Any] = []
@@ -109,24 +160,30 @@ async def _fill(statements: Statements, loads: list[LoadRequest]) -> list[str | 
         for key in load.inbox:
             inbox.append((len(targets), *key))
             targets.append((load, key))
-        if load.boundaries:
-            load.matches = [{} for _ in load.boundaries]
-            for item, matches in zip(load.boundaries, load.matches, strict=True):
-                boundaries.append((len(targets), *item))
-                targets.append(matches)
+        if (boundary := load.boundary) is not None:
+            load.matches = BoundaryRows()
+            for place, item in enumerate(boundary.items):
+                items.append((len(targets), *item, boundary.after, boundary.until[place] if boundary.until else None))
+            targets.append(load.matches)
+            boundaries += 1
         indexes += load.indexes
+        if load.page is not None:
+            page = Page(min(page.bytes, load.page.bytes), min(page.rows, load.page.rows))
 
     incomplete = []
-    found = await statements.fetch(
-        _LOAD, streams or None, boundaries or None, inbox or None, list(set(indexes)) or None, PAGE
-    )
+    wanted = (streams or None, items or None, boundaries, inbox or None, list(set(indexes)) or None)
+    found = await statements.fetch(_LOAD, *wanted, page.rows, page.bytes)
     for kind, request, stream_id, version, name, data, timestamp, causation, correlation, number in found:
         if kind == "event":
             event = StoredEvent(stream_id, version, name, data, timestamp, causation, correlation)
-            if type(target := targets[request]) is dict:
-                target[number] = event
-            else:
-                target.events.append(event)
+            targets[request].events.append(event)
+        elif kind == "match":
+            event = StoredEvent(stream_id, version, name, data, timestamp, causation, correlation)
+            targets[request].events.append((number, None if data is None else event))
+        elif kind == "last match":
+            targets[request].last_matches.append((number or 0, timestamp))
+        elif kind == "snapshot":
+            targets[request].snapshot, targets[request].snapshot_version = data, number
         elif kind == "handled":
             load, key = targets[request]
             load.marks[key] = StoredMark(number, name, data and data.encode())
@@ -135,7 +192,7 @@ async def _fill(statements: Statements, loads: list[LoadRequest]) -> list[str | 
         else:
             rows = targets[request]
             rows.stream_id, rows.version, rows.aggregate = stream_id, version, name
-            rows.archived, rows.snapshot, rows.after = kind == "archived", data, number
+            rows.archived, rows.after = kind == "archived", number
             rows.stamp, rows.first_event = timestamp, causation
     if not incomplete:
         return [None] * len(loads)

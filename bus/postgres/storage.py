@@ -10,7 +10,7 @@ from bus.model.indexes import Index
 from bus.model.unit import UnitOfWork
 from bus.postgres.committer import CommitListener, Committer
 from bus.postgres.database import Database
-from bus.postgres.loader import Loader, LoadRequest
+from bus.postgres.loader import Loader, LoadRequest, Page
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled
@@ -33,11 +33,11 @@ class WriteCallback(Protocol):
 class PostgresStorage:
     has_other_writers = True
 
-    def __init__(self, database: Database, node: UUID, listener: CommitListener) -> None:
+    def __init__(self, database: Database, node: UUID, listener: CommitListener, page: Page) -> None:
         self.callbacks: list[WriteCallback] = []
         self._database = database
         self._node = node
-        self._loader = Loader(database)
+        self._loader = Loader(database, page)
         self.waits = Waits(database.takes_writes)
         self._committer = Committer(database, node, listener, self.waits)
 

@@ -21,6 +21,7 @@ from bus.planning.application import Application
 from bus.planning.discovery import discover
 from bus.planning.loads import AGGREGATES
 from bus.postgres.database import Database
+from bus.postgres.loader import Page
 from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
@@ -64,7 +65,7 @@ class Node:
             self.relay = Relay(self.database, self.id, Publisher(config.rabbitmq, declare), config.limits.memory)
             self.requester = Requester(config.rabbitmq)
         self.after_commit = AfterCommit(self.database, self.relay)
-        self._storage = PostgresStorage(self.database, self.id, self.after_commit)
+        self._storage = PostgresStorage(self.database, self.id, self.after_commit, Page.under(config.limits.memory))
         self.pipeline = pipeline_on(self._storage, application, supplied)
         self.store, self.host = self.pipeline.store, self.pipeline.host
         self._storage.callbacks += [make(self) for feature in FEATURES for make in feature.write_callbacks]

@@ -114,11 +114,11 @@ class EventStore:
         await changes.settle_ids()
         if is_unclear(store, id, text := store.ref(None, id).id):
             text = await changes.stream_meant(id)
-        head, rows = await store.aggregates.events(text, changes.transaction)
+        head, events = await store.aggregates.events(text, changes.transaction)
         if changes is not self._changes:
             return await self.fetch_stream(id)
         changes.open_at(None, head, only_reading=True).decided_on = True
-        return [store.catalog.read(row) for row in rows]
+        return events
 
     def start_stream(self, aggregate: type, id: object, *events: object) -> None:
         """The commit raises ConcurrencyException if the stream exists."""

@@ -175,7 +175,7 @@ def _stage_stream(
         name = owner.name
     archive, first = last.type == Archived.__name__, head.first_event if head.version else events[0].type
     unit.streams[stream.id] = StreamWrite(stream.id, name, head.version, last.version, archive, head.stamp)
-    weight = max(head.weight, *[len(event.data) for event in events])
+    weight = head.weight + sum([len(event.data) for event in events])
     for aggregate, before in stream.states.items():
         # Applied before the commit: an event that `apply` cannot take would make the stream unloadable.
         after = store.aggregates.fold(aggregate, clone(before), events)

@@ -17,7 +17,7 @@ class Storage(Protocol):
     waits: Waits
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
-        """Answer the request in place, all from one snapshot."""
+        """Answer the request in place, all from one snapshot. Events come a page at a time."""
 
     async def begin(self) -> Transaction: ...
 

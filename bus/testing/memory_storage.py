@@ -1,12 +1,14 @@
 """The store's Storage in memory, for a scenario. It keeps the guards of a commit, and has no queues or SQL."""
 
+from collections import deque
+
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
 from bus.model.events import StoredEvent
 from bus.model.indexes import Index
 from bus.model.unit import InboxKey, StoredMark, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import HEAD_ONLY, LoadRequest, StreamRequest, StreamRows
+from bus.postgres.loader import HEAD_ONLY, BoundaryRequest, BoundaryRows, LoadRequest, StreamRequest, StreamRows
 from bus.postgres.patience import Waits
 from bus.postgres.transaction import Transaction
 from bus.store.writes import KeyChange, Snapshot
@@ -22,8 +24,9 @@ class MemoryStorage:
         self._keys: dict[tuple[str | None, str | None], str] = {}
 
     async def load(self, request: LoadRequest, within: Transaction | None = None) -> LoadRequest:
+        """All of it in one page, since it is in memory already."""
         request.rows = [self._rows(each) for each in request.streams]
-        request.matches = [self._matches(each.tags, each.types) for each in request.boundaries]
+        request.matches = self._boundary(request.boundary) if request.boundary else None
         request.marks = {key: mark for key in request.inbox if (mark := self._mark(key))}
         return request
 
@@ -59,10 +62,20 @@ class MemoryStorage:
             return rows
         write = next(unit.streams[id] for unit in reversed(self.units) if id in unit.streams)
         rows.stream_id, rows.version, rows.aggregate, rows.archived = id, write.version, write.aggregate, write.archive
+        events, rows.version = events[: request.until], min(rows.version, request.until or rows.version)
         rows.stamp, rows.first_event = events[-1].timestamp, events[0].type
         stamps = [event.timestamp for event in events if event.version == request.after]
         rows.after = request.after if id == request.stream_id and request.stamp in (None, *stamps) else 0
-        rows.events = events[rows.after :]
+        rows.events = deque(events[rows.after :])
+        return rows
+
+    def _boundary(self, request: BoundaryRequest) -> BoundaryRows:
+        rows, events = BoundaryRows(), dict[int, StoredEvent]()
+        for place, item in enumerate(request.items):
+            found = {n: e for n, e in self._matches(*item).items() if not request.until or n <= request.until[place]}
+            rows.last_matches.append((max(found), found[max(found)].timestamp) if found else (0, None))
+            events |= found
+        rows.events.extend((number, events[number]) for number in sorted(events) if number > request.after)
         return rows
 
     def _matches(self, tags: list[str], types: list[str] | None) -> dict[int, StoredEvent]:

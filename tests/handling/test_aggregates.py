@@ -421,7 +421,7 @@ async def test_on_a_current_cache_invoke_takes_one_round_trip_and_decides_once(b
     await bus.invoke(Spend("a", 1))
     with pytest.raises(ProblemException):
         await bus.invoke(Spend("a", 50))
-    assert (names(ran), calls) == (["commit_units", "load_units"], [10, 9])
+    assert (names(ran), calls) == (["commit_units", "load_page"], [10, 9])
     await append(bus, "a", Archived())
     with pytest.raises(StreamArchivedException):
         await bus.invoke(Spend("a", 1))

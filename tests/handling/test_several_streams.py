@@ -96,7 +96,7 @@ async def test_both_streams_load_in_one_round_trip_and_commit_in_another(bus):
     await start(bus, Stock, "s", Sold())
     ran = record_statements(bus._node.database)
     assert await bus.invoke(Buy("a", "s")) == Stock(2)
-    assert names(ran) == ["load_units", "commit_units"]
+    assert names(ran) == ["load_page", "commit_units"]
 
 
 @pytest.mark.parametrize(("command", "stale"), [(Transfer("a", "b", 1, 1), "b"), (Locked("b", "a", 1), "b")])

@@ -119,7 +119,7 @@ async def test_the_key_is_resolved_in_the_loads_own_round_trip(bus, service):
     async with service().client() as fresh:
         ran = record_statements(fresh._node.database)
         await fresh.invoke(Add(ONE))
-        assert names(ran) == ["load_units", "commit_units"]
+        assert names(ran) == ["load_page", "commit_units"]
 
 
 async def test_a_changed_key_frees_the_old_one_however_it_was_appended(bus, service):

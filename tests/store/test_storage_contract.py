@@ -9,7 +9,7 @@ from bus.features.boundaries.load import BoundaryGuard
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey, InboxMark, StreamWrite, UnitOfWork, Write
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.loader import HEAD_ONLY, LoadRequest, StreamRequest, TagRequest
+from bus.postgres.loader import HEAD_ONLY, BoundaryRequest, LoadRequest, StreamRequest, TagRequest
 from bus.store.writes import KeyChange, Snapshot
 from bus.testing.memory_storage import MemoryStorage
 
@@ -51,6 +51,7 @@ async def commit(storage, *units):
 
 async def read(storage, *arguments, **options):
     [rows] = (await storage.load(LoadRequest([StreamRequest(*arguments, **options)]))).rows
+    rows.events = list(rows.events)
     return rows
 
 
@@ -59,7 +60,7 @@ async def holder_of(storage, key):
 
 
 async def matching(storage, tags, types=None):
-    return (await storage.load(LoadRequest(boundaries=[TagRequest(tags, types)]))).matches[0]
+    return dict((await storage.load(LoadRequest(boundary=BoundaryRequest([TagRequest(tags, types)])))).matches.events)
 
 
 async def test_a_missing_stream_has_no_id_and_no_events(storage):
@@ -150,8 +151,8 @@ async def test_a_boundary_refuses_only_after_a_later_match(storage):
 async def test_a_snapshot_and_the_events_after_it_cover_the_stream(storage):
     await commit(storage, appending("a", 0, 2, Snapshot("a", "Book", "print", 2, '"\\u0000"', NOW)), appending("a", 2))
     rows = await read(storage, "a", "Book", fingerprint="print")
-    assert (rows.after, rows.snapshot) in [(2, '"\\u0000"'), (0, None)]
-    assert sorted(rows.events) == [event("a", n) for n in range(rows.after + 1, 4)]
+    assert (rows.snapshot_version, rows.snapshot) in [(2, '"\\u0000"'), (0, None)]
+    assert sorted(rows.events) == [event("a", n) for n in range(rows.snapshot_version + 1, 4)]
     assert (await read(storage, "a", "Book", fingerprint="other code")).snapshot is None
 
 

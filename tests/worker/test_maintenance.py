@@ -10,7 +10,7 @@ import pytest
 
 from bus.errors import ConfigurationException
 from bus.model.unit import InboxKey, InboxMark
-from bus.postgres.loader import Loader, LoadRequest, StreamRequest, TagRequest
+from bus.postgres.loader import BoundaryRequest, Loader, LoadRequest, Page, StreamRequest, TagRequest
 from bus.postgres.tables import inbox, outbox, queued, scheduled
 from bus.worker.worker import Worker
 from tests.support.rig import adds
@@ -69,11 +69,11 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
     async def exercise(node, rounds):
         db, key = node.database, bytes(16)
         mine = (db, node.id, "queue:none")
-        streams, tags = [StreamRequest("", "Tally", "key", 0, "print")], [TagRequest(["a", "b"], None)]
+        streams, tags = [StreamRequest("", "Tally", "key", 0, "print")], BoundaryRequest([TagRequest(["a", "b"], None)])
 
         async def load():
             with pytest.raises(ConfigurationException):  # It has read everything by the time it finds no index "i".
-                await Loader(db).load(LoadRequest(streams, [InboxKey(key, "")], tags, ["i"]))
+                await Loader(db, Page(1000, 10)).load(LoadRequest(streams, [InboxKey(key, "")], tags, ["i"]))
 
         for query in (
             load,
@@ -131,7 +131,7 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
             name
             for name, rows in ran
             # The search for unsent messages reads the outbox too, but never a body.
-            if name in ("load_units", "commit_units", "delete_sent") or (name == "outbox" and is_read(rows))
+            if name in ("load_page", "commit_units", "delete_sent") or (name == "outbox" and is_read(rows))
         )
         ran.clear()
         return counts
@@ -144,4 +144,4 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
         rig.amqp.publish(rig.commands, "Add", {"tally_id": "t-0", "n": 500})
         await rig.completed([*commands, Add("t-0", 500)])
         await eventually(lambda: not worker.node.relay.senders)
-        assert on_the_path() == {"load_units": 1, "commit_units": 1, "delete_sent": 1}
+        assert on_the_path() == {"load_page": 1, "commit_units": 1, "delete_sent": 1}

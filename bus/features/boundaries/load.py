@@ -5,9 +5,11 @@ from datetime import datetime
 from functools import lru_cache, partial
 from typing import Any
 
+from bus.codec.clone import clone
 from bus.errors import ConcurrencyException, ConfigurationException
 from bus.features.boundaries.matching import requests_for
 from bus.features.boundaries.query import EventTagQuery
+from bus.features.boundaries.reader import BoundaryReader
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.envelope import new_id
@@ -17,7 +19,7 @@ from bus.model.indexes import tag_index_name
 from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
 from bus.model.unit import StreamState, UnitOfWork, Write, tag_lock
-from bus.postgres.loader import LoadRequest, TagRequest
+from bus.postgres.loader import BoundaryRequest, LoadRequest, TagRequest
 from bus.store.changes import Changes
 from bus.text.spelling import did_you_mean
 
@@ -44,17 +46,17 @@ class BoundaryGuard(Write, frozen=True):
 class LoadedBoundary(EventBoundary[Any]):
     def __init__(
         self,
+        state: Any,
         fold: Callable[[list[StoredEvent]], Any],
-        loaded: list[StoredEvent],
         query: list[TagRequest],
         sink: Callable[[object], None],
     ) -> None:
-        super().__init__(fold(loaded), sink)
-        self._fold, self._loaded, self._query = fold, loaded, query
+        super().__init__(state, sink)
+        self._fold, self._query = fold, query
 
     def state_after(self, unit: UnitOfWork) -> Any:
-        """Built again from the events, since the handler may have changed the state that it was given."""
-        return self._fold(self._loaded + [event for event, tags in unit.events if self._matches(event, tags or [])])
+        """It goes on from a copy, since the handler may have changed the state that it was given."""
+        return self._fold([event for event, tags in unit.events if self._matches(event, tags or [])])
 
     def _matches(self, event: StoredEvent, tags: list[str]) -> bool:
         return any(set(wanted) <= set(tags) and (types is None or event.type in types) for wanted, types in self._query)
@@ -81,22 +83,45 @@ async def load_boundary(
             )
         indexes.update(by_tag[name])
     requests = requests_for(catalog, items)
-    load = await store.storage.load(LoadRequest(boundaries=requests, indexes=list(indexes)), changes.transaction)
+    state: Any = None
+
+    def apply(event: StoredEvent) -> None:
+        nonlocal state
+        state = model.evolve(state, catalog.read(event), stream_id=None)
+
+    last_matches = await _read(changes, BoundaryRequest(requests), list(indexes), apply)
+    until = [number for number, _ in last_matches]
+    fold = partial(_fold, model, catalog, blank_if_empty or any(until))
+    kept: list[StoredEvent] = []
+    try:
+        spare = clone(state)
+    except Exception:  # It holds something like a lock, so only the events can give a second one.
+        spare = None
+        await _read(changes, BoundaryRequest(requests, until=until), list(indexes), kept.append)
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.
-    for request, matches in zip(requests, load.matches, strict=True):
-        last = max(matches, default=0)
-        changes.writes.append(BoundaryGuard(*request, last, matches[last].timestamp if matches else None))
-    events = {number: event for matches in load.matches for number, event in matches.items()}
-    fold = partial(_fold, model, catalog, blank_if_empty=blank_if_empty)
-    return LoadedBoundary(fold, [events[number] for number in sorted(events)], requests, partial(_append, changes))
+    for request, last in zip(requests, last_matches, strict=True):
+        changes.writes.append(BoundaryGuard(*request, *last))
+    return LoadedBoundary(
+        fold(state, []), lambda events: fold(clone(spare), kept + events), requests, partial(_append, changes)
+    )
 
 
-def _fold(model: AggregateType, catalog: Catalog, events: list[StoredEvent], *, blank_if_empty: bool) -> Any:
-    state = None
+async def _read(
+    changes: Changes, request: BoundaryRequest, indexes: list[str], take: Callable[[StoredEvent], None]
+) -> list[tuple[int, datetime | None]]:
+    """Give `take` each event in order. Returns the number and stamp of each item's last match."""
+    store, within = changes.store, changes.transaction
+    reader = BoundaryReader(await store.storage.load(LoadRequest(boundary=request, indexes=indexes), within), take)
+    await store.aggregates.pages.begin([reader], within)
+    await store.aggregates.pages.finish(reader, within)
+    return reader.last_matches
+
+
+def _fold(model: AggregateType, catalog: Catalog, never_none: bool, state: Any, events: list[StoredEvent]) -> Any:
     for event in events:
         state = model.evolve(state, catalog.read(event), stream_id=None)
-    return model.blank(None, 0) if state is None and (events or blank_if_empty) else state
+    return model.blank(None, 0) if state is None and (events or never_none) else state
 
 
 @lru_cache(maxsize=16)

@@ -13,9 +13,11 @@ from bus.handling.feature import Process
 from bus.model.envelope import Envelope
 from bus.model.events import Event, StoredEvent
 from bus.model.unit import UnitOfWork
+from bus.postgres.loader import Page
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.transaction import Transaction
 from bus.store.changes import Changes
+from bus.store.pages import Pace
 from bus.store.session import Session, in_handler
 from bus.store.stage import stage
 from bus.text.unicode import storable
@@ -45,11 +47,12 @@ class LogBatch:
             self.size = min(head - after, limit)
             await update_snapshots(store, side, store.catalog.aggregate(projection.cls), after, after + self.size)
             return after + self.size
-        events, end = await queries.read_log(side, after, head, unwanted_names(store.catalog, projection), limit)
+        unwanted, page = unwanted_names(store.catalog, projection), Page.under(store.limits.memory)
+        events, end = await queries.read_log(side, after, head, unwanted, limit, page.bytes)
         if not events:
             return end
         path = await queries.enter_schema(side, projection.schema)
-        unit, began = UnitOfWork(), monotonic()
+        unit, began, pace = UnitOfWork(), monotonic(), Pace()
         for self.current in events:
             position, stored = self.current
             self.size += 1
@@ -61,6 +64,8 @@ class LogBatch:
             if monotonic() - began > _SECONDS or unit.size > _MESSAGE_BYTES:
                 end = position
                 break
+            if pace.is_due():
+                await pace.rest()
         if self.size > 1:
             self.current = None  # From here on, a failure could be that of any of them.
         await queries.leave_schema(side, path)

@@ -10,7 +10,6 @@ from bus.postgres.statements import Statements, Untimed, quoted
 _POSITIONED_AT_ONCE = 5000
 _SPAN = 10_000
 """Positions looked at per page, which bounds a statement's time when nearly all are unwanted."""
-_PAGE_BYTES = 4 * 1024 * 1024
 # A follower stays with one worker while that lives, so that what it sends leaves through one relay, in order.
 _IS_FREE = """coalesce(rebuild_until < now(), true)
     AND (owner = $2 OR NOT EXISTS (SELECT FROM {schema}.nodes n WHERE n.id = c.owner))"""
@@ -38,12 +37,12 @@ async def position_all(db: Statements) -> int:
 
 
 async def read_log(
-    db: Statements, after: int, head: int, unwanted: list[str], rows: int
+    db: Statements, after: int, head: int, unwanted: list[str], rows: int, size: int
 ) -> tuple[list[tuple[int, StoredEvent]], int]:
     """Events with their positions, and the position up to which none is left out."""
     until = min(head, after + _SPAN)
-    sql = "SELECT * FROM {schema}.read_log($1, $2, $3, $4, $5)"
-    found = await db.fetch(sql, after, until, unwanted, rows, _PAGE_BYTES)
+    sql = "SELECT * FROM {schema}.log_page($1, $2, $3, $4, $5)"
+    found = await db.fetch(sql, after, until, unwanted, rows, size)
     events = [(position, StoredEvent(*columns)) for position, _, *columns in found]
     return events, found[-1]["position"] if found and found[-1]["cut"] else until
 

@@ -12,8 +12,10 @@ from bus.loops import Backoff
 from bus.model.aggregates import AggregateType
 from bus.model.identity import checked
 from bus.model.indexes import Index
+from bus.postgres.loader import Page
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.tables.indexes import outwait_appends
+from bus.store.pages import Pace
 from bus.store.stage import tags_of
 from bus.store.store import Store
 from bus.telemetry.logs import log
@@ -44,12 +46,17 @@ async def completing(process: Process, side: SideConnection, lock: str, indexes:
 async def rebuild_tags(process: Process, side: SideConnection, event: type, progress: Progress) -> None:
     store, indexes = process.store, process.application.indexes
     [index] = [index for index in indexes() if index.kind == "tags" and index.source is event]
+    page = Page.under(store.limits.memory)
     # Its stored names include those of subclasses, which are tagged by their own fields.
     async with completing(process, side, index.name, [index]):
         done, total = 0, await stream_queries.clear_tags(side.untimed, index.event_types)
         progress(0, total)
-        async for events in stream_queries.events_of_types(side, index.event_types):
-            tagged = [(tag, n, e) for n, e in events.items() for tag in tags_of(store, store.catalog.read(e).data)]
+        async for events in stream_queries.events_of_types(side, index.event_types, page.bytes):
+            tagged, pace = [], Pace()
+            for number, stored in events.items():
+                tagged += [(tag, number, stored) for tag in tags_of(store, store.catalog.read(stored).data)]
+                if pace.is_due():
+                    await pace.rest()
             await stream_queries.store_tags(side.untimed, tagged)
             done += len(events)
             progress(done, max(done, total))

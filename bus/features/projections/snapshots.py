@@ -1,6 +1,6 @@
 """Storing an aggregate's snapshots apart from its commits: as it follows the log, or in a rebuild."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 
 from bus.features.projections import stream_queries
 from bus.handling.feature import Process
@@ -8,9 +8,12 @@ from bus.loops import Backoff
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
+from bus.model.unit import StreamState
+from bus.postgres.loader import Page
 from bus.postgres.statements import Statements
-from bus.store.cache import StreamRef
+from bus.store.pages import Pace
 from bus.store.store import Store
+from bus.store.writes import Snapshot
 
 Progress = Callable[[int, int], None]
 """Told how much is done, and of how much."""
@@ -29,9 +32,25 @@ async def update_snapshots(store: Store, db: Statements, aggregate: AggregateTyp
     """For the streams that have events in a stretch of the log."""
     for found in await stream_queries.streams_in_log(db, names_of_others(store.catalog, aggregate), after, until):
         ids = [id for id, owner, first, _ in found if owns(store.catalog, aggregate, owner, first)]
-        states, _ = await store.aggregates.read([StreamRef(aggregate, id) for id in ids])
-        snapshots = [snapshot for each in states if (snapshot := store.aggregates.snapshot(aggregate, each))]
-        await stream_queries.store_snapshots(db, snapshots, inline=False)
+        async for snapshots in _in_pages(store, aggregate, store.aggregates.read_each(aggregate, ids)):
+            await stream_queries.store_snapshots(db, snapshots, inline=False)
+
+
+async def _in_pages(
+    store: Store, aggregate: AggregateType, states: AsyncIterator[StreamState]
+) -> AsyncIterator[list[Snapshot]]:
+    """The snapshots of these states, so many at a time as fill a page."""
+    snapshots, size, page, pace = [], 0, Page.under(store.limits.memory), Pace()
+    async for latest in states:
+        if snapshot := store.aggregates.snapshot(aggregate, latest):
+            snapshots.append(snapshot)
+            size += len(snapshot.state)
+        if size >= page.bytes:
+            yield snapshots
+            snapshots, size = [], 0
+        if pace.is_due():
+            await pace.rest()
+    yield snapshots
 
 
 async def rebuild_snapshots(process: Process, aggregate: AggregateType, progress: Progress) -> None:
@@ -43,10 +62,9 @@ async def rebuild_snapshots(process: Process, aggregate: AggregateType, progress
     progress(0, total)
     while found := await stream_queries.streams_after(database, others, last):
         ids = [id for id, owner, first, _ in found if owns(catalog, aggregate, owner, first)]
-        states = aggregates.replay(aggregate, ids)
-        snapshots = [snapshot async for each in states if (snapshot := aggregates.snapshot(aggregate, each))]
-        backoff = Backoff()
-        while snapshots := await stream_queries.store_snapshots(database, snapshots, inline=inline):
-            await backoff.wait()
+        async for snapshots in _in_pages(process.store, aggregate, aggregates.replay(aggregate, ids)):
+            backoff = Backoff()
+            while snapshots := await stream_queries.store_snapshots(database, snapshots, inline=inline):
+                await backoff.wait()
         done, last = done + len(found), found[-1][0]
         progress(done, max(done, total))

@@ -88,11 +88,16 @@ async def clear_tags(db: Untimed, types: Sequence[str]) -> int:
     return int(await db.value("SELECT count(*) FROM {schema}.events WHERE type = ANY ($1)", types))
 
 
-async def events_of_types(side: SideConnection, types: Sequence[str]) -> AsyncIterator[dict[int, StoredEvent]]:
-    sql = """SELECT number, stream_id, version, type, data::text, "timestamp", causation_id, correlation_id
-        FROM {schema}.events WHERE type = ANY ($1)"""
-    async for rows in side.scan(sql, types, rows=_EVENTS_AT_ONCE):
-        yield {number: StoredEvent(*columns) for number, *columns in rows}
+async def events_of_types(
+    side: SideConnection, types: Sequence[str], page_bytes: int
+) -> AsyncIterator[dict[int, StoredEvent]]:
+    """A cursor counts only rows, so it finds the events and another statement reads them."""
+    find = "SELECT stream_id, version FROM {schema}.events WHERE type = ANY ($1)"
+    read = "SELECT * FROM {schema}.events_page($1, $2, $3)"
+    async for wanted in side.scan(find, types, rows=_EVENTS_AT_ONCE):
+        while wanted and (rows := await side.untimed.fetch(read, *zip(*wanted, strict=True), page_bytes)):
+            del wanted[: rows[-1]["place"]]
+            yield {number: StoredEvent(*columns) for _, number, *columns in rows}
 
 
 async def store_tags(db: Untimed, tagged: list[tuple[str, int, StoredEvent]]) -> None:
