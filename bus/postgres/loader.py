@@ -1,8 +1,9 @@
 """Reading what a decision needs (streams, boundaries, inbox marks) in one round trip and one snapshot."""
 
 from collections import deque
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
+from time import monotonic
 from typing import Any, NamedTuple
 
 from msgspec import Struct, field
@@ -12,12 +13,15 @@ from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey, StoredMark
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
-from bus.postgres.outages import Outage
+from bus.postgres.outages import Outage, TooSlow, missing_grant
 from bus.postgres.statements import Statements
+from bus.postgres.tables.inbox import require_durable
 
 HEAD_ONLY = 2**62
-_LOAD = "SELECT * FROM {schema}.load_page($1, $2, $3, $4, $5, $6, $7)"
+_LOAD = "SELECT * FROM {schema}.load_page($1, $2, $3, $4, $5, $6, $7, $8, $9)"
 _LARGEST_PAGE = 4 * 1024 * 1024
+_CAUTION = 60.0
+"""Seconds for which pages stay small after one was too slow."""
 _ROW_BYTES = 400
 """About what an event takes in memory apart from its JSON."""
 
@@ -34,8 +38,8 @@ class Page(NamedTuple):
         size = max(1, min(_LARGEST_PAGE, memory // 16))
         return cls(size, max(1, size // _ROW_BYTES))
 
-    def halved(self) -> "Page":
-        return Page(max(1, self.bytes // 2), max(1, self.rows // 2))
+    def smaller(self) -> "Page":
+        return Page(max(1, self.bytes // 8), max(1, self.rows // 8))
 
 
 class StreamRequest(NamedTuple):
@@ -98,8 +102,6 @@ class LoadRequest(Struct, eq=False):
     indexes: Sequence[str] = ()
     alone: bool = False
     """In a statement of its own, where one stream or boundary is sure to get at least an event or a snapshot."""
-    page: Page | None = None
-    """In place of the loader's own. A group gets the smallest page of its members."""
     rows: list[StreamRows] = []
     matches: BoundaryRows | None = None
     marks: dict[InboxKey, StoredMark] = {}
@@ -109,29 +111,50 @@ class Loader:
     def __init__(self, database: Database, page: Page) -> None:
         self.page = page
         self._database = database
-        self._groups: Grouper[LoadRequest, str | None] = Grouper(lambda loads: _fill(database, loads, self.page))
+        self._groups: Grouper[LoadRequest, str | None] = Grouper(self._run)
+        self._small, self._small_until = page, 0.0
 
     async def load(self, load: LoadRequest, within: Statements | None = None) -> LoadRequest:
         if within is not None:
-            incomplete = await self._ask_alone(load, within)
+            [incomplete] = await self._run([load], within)
+            if load.marks:
+                await require_durable(self._database, load.marks)
         else:
-            try:
-                incomplete = await self._ask(load)
-            except Outage as outage:
-                if not outage.sent:
-                    raise
-                # A connection that died while idle shows it only when used; a new one may well work.
-                incomplete = await self._ask(load)
+            incomplete = await self._ask(load)
         if incomplete:
             raise incomplete_index(incomplete)
         return load
 
-    def _ask(self, load: LoadRequest) -> Awaitable[str | None]:
-        return self._ask_alone(load, self._database) if load.alone else self._groups.submit(load)
+    async def _ask(self, load: LoadRequest) -> str | None:
+        is_first = True
+        while True:
+            page = self._page()
+            try:
+                return (await self._run([load]))[0] if load.alone else await self._groups.submit(load)
+            except Outage as outage:
+                can_shrink = isinstance(outage, TooSlow) and page.rows > 1
+                # A connection that died while idle shows it only when used; a new one may well work.
+                if not can_shrink and not (outage.sent and is_first):
+                    raise
+                is_first = False
 
-    async def _ask_alone(self, load: LoadRequest, statements: Statements) -> str | None:
-        [incomplete] = await _fill(statements, [load], self.page)
-        return incomplete
+    def _page(self) -> Page:
+        return self._small if monotonic() < self._small_until else self.page
+
+    async def _run(self, loads: list[LoadRequest], within: Statements | None = None) -> list[str | None]:
+        database, page = self._database, self._page()
+        # A message with an id goes on to a commit, which waits for the standby anyway. So does a transaction.
+        may_answer = within is None and not all(load.inbox for load in loads)
+        try:
+            return await _fill(within or database, loads, page, database if may_answer else None)
+        except TooSlow:
+            if len(loads) == 1:
+                self._small, self._small_until = page.smaller(), monotonic() + _CAUTION
+            raise
+        except Exception as error:
+            if within is None and not may_answer and (refusal := missing_grant(error)):
+                raise database.refused(refusal) from None
+            raise
 
     async def close(self) -> None:
         await self._groups.close()
@@ -144,8 +167,13 @@ def incomplete_index(name: str) -> ConfigurationException:
     )
 
 
-async def _fill(statements: Statements, loads: list[LoadRequest], page: Page) -> list[str | None]:
-    """Answer each load in place, and name an incomplete index that it relies on, if there is one."""
+async def _fill(
+    statements: Statements, loads: list[LoadRequest], page: Page, durable_in: Database | None
+) -> list[str | None]:
+    """Answer each load in place, and name an incomplete index that it relies on, if there is one.
+
+    With `durable_in`, the answers hold no event that a failover could undo.
+    """
     streams: list[Any] = []
     items: list[Any] = []
     boundaries = 0
@@ -167,12 +195,11 @@ async def _fill(statements: Statements, loads: list[LoadRequest], page: Page) ->
             targets.append(load.matches)
             boundaries += 1
         indexes += load.indexes
-        if load.page is not None:
-            page = Page(min(page.bytes, load.page.bytes), min(page.rows, load.page.rows))
 
     incomplete = []
     wanted = (streams or None, items or None, boundaries, inbox or None, list(set(indexes)) or None)
-    found = await statements.fetch(_LOAD, *wanted, page.rows, page.bytes)
+    durable = (True, durable_in.durable_before) if durable_in else (False, None)
+    found = await statements.fetch(_LOAD, *wanted, page.rows, page.bytes, *durable)
     for kind, request, stream_id, version, name, data, timestamp, causation, correlation, number in found:
         if kind == "event":
             event = StoredEvent(stream_id, version, name, data, timestamp, causation, correlation)
@@ -187,6 +214,9 @@ async def _fill(statements: Statements, loads: list[LoadRequest], page: Page) ->
         elif kind == "handled":
             load, key = targets[request]
             load.marks[key] = StoredMark(number, name, data and data.encode())
+        elif kind == "durable":
+            assert durable_in is not None
+            durable_in.durable_before = number
         elif kind == "incomplete":
             incomplete.append(name)
         else:

@@ -23,7 +23,7 @@ from bus import (
 )
 from bus.features.boundaries.load import load_boundary
 from bus.features.projections.rebuild import rebuild, targets
-from bus.postgres.loader import LoadRequest, Page, StreamRequest
+from bus.postgres.loader import Page
 from bus.store.changes import Changes
 from tests.support.bank import append, history, latest, start
 from tests.support.statements import record_statements
@@ -219,15 +219,6 @@ async def test_pages_of_one_byte_and_one_row_give_the_same_results(bus):
             [event.n for event in events if {"a", "c"} & set(event.shelves)],
             [event.n for event in events if "b" in event.shelves],
         ]
-
-
-async def test_a_request_can_ask_for_a_smaller_page(bus):
-    await fill(bus, "a", 100)
-    request, counts = LoadRequest([StreamRequest("a")], page=PAGE), []
-    for _ in range(10):
-        counts.append(len((await bus._store.storage.load(request)).rows[0].events))
-        request.page = request.page.halved()
-    assert counts == [50, 25, 12, 6, 3, 1, 1, 1, 1, 1]
 
 
 READERS = {

@@ -11,6 +11,7 @@ from bus.features.projections.batch import BATCH, LogBatch
 from bus.features.projections.declare import Projection
 from bus.handling.feature import Process
 from bus.loops import IDLE, Backoff, Loop
+from bus.postgres.outages import TooSlow
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, traceback_text
 
@@ -30,6 +31,7 @@ class Followers(Loop):
         self._projections = process.application.each(Projection)
         self._followers = {p.checkpoint: Follower(process, p, p.checkpoint) for p in self._projections if p.checkpoint}
         self._looked_at = 0.0
+        self._head = 0
 
     async def start(self) -> None:
         database = self._process.database
@@ -70,7 +72,8 @@ class Followers(Loop):
 
     async def _look(self) -> float:
         await asyncio.sleep(self._looked_at + _GATHER - monotonic())
-        head, more = await queries.position_some(self._process.database)
+        head, more = await queries.position_some(self._process.database, self._head)
+        self._head = head
         found = await self._checkpoints()
         for name, position, _, free in found:
             if free and position < head:
@@ -133,12 +136,16 @@ class Follower:
                     await reset(process.host, side, self._projection)
                 reached = await batch.run(after, head, self._limit)
                 await queries.move_checkpoint(side, name, reached, process.id)
-        except UnavailableException:
-            self._head = 0  # After a failover the log may be shorter.
-            raise
         except Exception as error:
+            outage = process.store.storage.outage_behind(error) or error
+            if isinstance(outage, UnavailableException) and not isinstance(outage, TooSlow):
+                self._head = 0  # After a failover the log may be shorter.
+                raise outage from None
             if after < 0:
                 raise
+            if not batch.size and isinstance(outage, TooSlow) and self._limit > 1:
+                self._limit //= 2
+                return True
             if batch.size > 1:
                 # All of it was rolled back. Commit what came before the culprit, halving if that is unknown.
                 self._limit = batch.size - 1 if batch.current else batch.size // 2

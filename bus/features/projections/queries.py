@@ -23,9 +23,13 @@ class Checkpoint(NamedTuple):
     """Whether the process that asked may run it."""
 
 
-async def position_some(db: Statements) -> tuple[int, bool]:
-    """Put committed events in the log. Returns the last position, and whether more may be waiting for one."""
-    [(head, more)] = await db.fetch("SELECT * FROM {schema}.position_events($1)", _POSITIONED_AT_ONCE)
+async def position_some(db: Statements, known: int = 0) -> tuple[int, bool]:
+    """Put committed events in the log. Returns the last position, and whether more may be waiting for one.
+
+    A subscription may act outside the database, so a position other than the `known` one must be on the standby.
+    """
+    sql = "SELECT *, CASE WHEN head <> $2 THEN {schema}.await_standby() END FROM {schema}.position_events($1)"
+    [(head, more, _)] = await db.fetch(sql, _POSITIONED_AT_ONCE, known)
     return head, more
 
 

@@ -24,9 +24,12 @@ $$;
 --
 -- STABLE gives every query in it one snapshot. Otherwise a command could find its id not yet in the
 -- inbox, yet load the state that its own duplicate has just committed.
+--
+-- It waits for the standby if it finds an inbox mark or, with p_durable, an event of a transaction that is not known
+-- to be there: those before p_durable_before are. After such a wait, a row of the kind 'durable' moves that bound.
 CREATE FUNCTION load_page(
     p_streams paged_stream[], p_tags paged_tags[], p_boundaries integer, p_inbox inbox_request[], p_indexes text[],
-    p_rows integer, p_bytes bigint
+    p_rows integer, p_bytes bigint, p_durable boolean, p_durable_before xid8
 ) RETURNS TABLE (
     kind text, request integer, stream_id text, version bigint, type text, data text,
     "timestamp" timestamptz, causation_id text, correlation_id text, number bigint
@@ -53,17 +56,22 @@ DECLARE
     wanted_until bigint;
     item paged_tags;
     matches event_tags[];
+    writer xid;
+    -- A read-only session cannot make the write that waiting takes.
+    watchful boolean := p_durable AND current_setting('synchronous_standby_names') <> ''
+        AND NOT pg_is_in_recovery() AND NOT current_setting('default_transaction_read_only')::boolean;
+    is_recent boolean := false;
 BEGIN
     IF p_streams IS NOT NULL THEN
         FOR kind, request, stream_id, version, type, "timestamp", causation_id, number,
-            snapshot_version, body, stored, sharers IN
+            snapshot_version, body, stored, writer, sharers IN
             SELECT CASE WHEN s.archived THEN 'archived' ELSE 'stream' END, r.request, s.id, head.version, s.aggregate,
                    last.stamp,
                    -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
                    CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
                        SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
                    ) END,
-                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state),
+                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.xmin,
                    p_boundaries + (count(*) FILTER (WHERE head.version > known.after) OVER ())::integer
             FROM unnest(p_streams) r
             JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
@@ -90,6 +98,9 @@ BEGIN
             -- The short ones first, so that the long ones share what those leave.
             ORDER BY head.version - coalesce(snapshot.version, known.after)
         LOOP
+            IF watchful THEN
+                is_recent := is_recent OR (age(writer) > age(p_durable_before::xid)) IS NOT TRUE;
+            END IF;
             data := NULL;
             RETURN NEXT;
             CONTINUE WHEN version <= number;
@@ -139,10 +150,15 @@ BEGIN
         END IF;
 
         -- The item's last match. Within one tag numbers are in commit order, so none can turn up below it later.
-        SELECT t.number, e."timestamp" INTO number, "timestamp" FROM tagged(item.tags, item.types, 0) t, LATERAL (
-            SELECT e."timestamp" FROM events e WHERE e.stream_id = t.stream_id AND e.version = t.version OFFSET 0
+        SELECT t.number, e."timestamp", e.writer INTO number, "timestamp", writer
+        FROM tagged(item.tags, item.types, 0) t, LATERAL (
+            SELECT e."timestamp", e.xmin AS writer
+            FROM events e WHERE e.stream_id = t.stream_id AND e.version = t.version OFFSET 0
         ) e
         WHERE t.number <= coalesce(item.until, 9223372036854775807) ORDER BY t.number DESC LIMIT 1;
+        IF watchful AND FOUND THEN
+            is_recent := is_recent OR (age(writer) > age(p_durable_before::xid)) IS NOT TRUE;
+        END IF;
         kind := 'last match';
         request := item.request;
         data := NULL;
@@ -185,6 +201,16 @@ BEGIN
         SELECT 'handled', r.request, NULL, NULL::bigint, i.record, convert_from(i.response, 'UTF8'),
                NULL::timestamptz, NULL, NULL, i.token
         FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+        IF FOUND THEN
+            PERFORM await_standby();
+        END IF;
+    END IF;
+
+    IF is_recent THEN
+        RETURN QUERY
+        SELECT 'durable', 0, NULL, NULL::bigint, NULL, NULL, NULL::timestamptz, NULL, NULL,
+               pg_snapshot_xmin(pg_current_snapshot())::text::bigint
+        WHERE await_standby();
     END IF;
 
     IF p_indexes IS NOT NULL THEN
