@@ -110,6 +110,11 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
         yield Check("postgres", "ok", "embedded, and made on first use")
         return
     async with opened(config) as database:
+        finding = await database.server.examine()
+        if finding.read_only:
+            yield Check("postgres", "error", f"{finding.host.label} takes no writes. Name the primary in postgres.url.")
+        if obstacle := database.obstacle:
+            yield Check("postgres", "error", str(obstacle))
         pending = await pending_migrations(database)
         where = f"{redact(settings.url or 'embedded')}{' (a pooler)' * database.pooled}, schema {settings.schema}"
         lacks = f"{where} lacks {counted(len(pending), 'migration')}"

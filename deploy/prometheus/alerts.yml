@@ -15,18 +15,18 @@ groups:
         expr: |
           max by (job) (max_over_time(bus_ready[1d]))
           unless max by (job) (bus_ready) == 1
-        for: 2m
+        for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "No worker of {{ $labels.job }} is consuming"
+          summary: "No worker of {{ $labels.job }} is ready"
           runbook: docs/runbooks.md#busnoworkerready
 
       - alert: BusWorkerNotReady
         expr: bus_ready == 0
-        for: 5m
+        for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "Worker {{ $labels.instance }} of {{ $labels.job }} is not consuming"
+          summary: "Worker {{ $labels.instance }} of {{ $labels.job }} cannot take, commit or send messages"
           runbook: docs/runbooks.md#busworkernotready
 
       - alert: BusDeadLetters

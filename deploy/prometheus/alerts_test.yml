@@ -27,7 +27,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: bus-orders}
             exp_annotations:
-              summary: No worker of bus-orders is consuming
+              summary: No worker of bus-orders is ready
               runbook: docs/runbooks.md#busnoworkerready
 
   - interval: 1m
@@ -41,21 +41,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: bus-orders}
             exp_annotations:
-              summary: No worker of bus-orders is consuming
+              summary: No worker of bus-orders is ready
               runbook: docs/runbooks.md#busnoworkerready
 
-  - interval: 1m
+  # The last good scrape is at 30m, and the alert must follow within two minutes.
+  - interval: 15s
     input_series:
       - series: bus_ready{job="bus-orders", instance="a"}
-        values: 1x30 0x30
+        values: 1x120 0x120
     alert_rule_test:
       - {alertname: BusWorkerNotReady, eval_time: 30m, exp_alerts: []}
       - alertname: BusWorkerNotReady
-        eval_time: 55m
+        eval_time: 32m
         exp_alerts:
           - exp_labels: {severity: warning, job: bus-orders, instance: a}
             exp_annotations:
-              summary: Worker a of bus-orders is not consuming
+              summary: Worker a of bus-orders cannot take, commit or send messages
               runbook: docs/runbooks.md#busworkernotready
 
   - interval: 1m
