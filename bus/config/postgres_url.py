@@ -12,7 +12,7 @@ from urllib.parse import unquote
 _EXAMPLE = "postgresql://user:password@host/name"
 _ESCAPES = "If the password holds @, / or ?, write them as %40, %2F and %3F."
 _BAD_ADDRESS = f"has an invalid host or port; expected a URL like {_EXAMPLE}. {_ESCAPES}"
-_WITH_PORT = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%[\w%.-]+)?)\]|([\w.%+-]*))(?::([0-9]*))?")
+_WITH_PORT = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%[\w%.-]+)?)\]|([\w.%+~-]*))(?::([0-9]*))?")
 _HOST = re.compile(r"[/@].*|[\w.-]*|[0-9a-fA-F.]*:[0-9a-fA-F.]*:[0-9a-fA-F:.]*(?:%[\w.-]+)?")
 _PAIR = re.compile(r"\s*([\w.]+)\s*=\s*+(?:'((?:\\.|[^'\\])*+)'|(?!')((?:\\.|[^\s\\])*+))\s*", re.DOTALL | re.ASCII)
 _SPELLINGS = {("ssl", "true"): ("sslmode", "require"), ("requiressl", "1"): ("sslmode", "require")}
@@ -59,7 +59,9 @@ def _url(rest: str, plus: str) -> Parsed:
         raise ValueError("holds a space or a line break. Remove it, or write a space as %20.")
     login = ""
     # In `host?password=p@ss`, the @ belongs to the query.
-    if (found := re.match(r"([^@/]*)@", rest)) and not re.match(r"(?:[^?:]|:[0-9:]|\[.*?\])*+\?\w+=", found[1]):
+    if (found := re.match(r"([^@/]*)@", rest)) and not re.match(
+        r"(?:\[[\w:.%]*\]|[^?:]|:[0-9]+(?=[,?]))*+\?\w+=", found[1]
+    ):
         login, rest = found[1], rest[found.end() :]
     address, _, query = rest.partition("?")
     authority, _, name = address.partition("/")
@@ -88,7 +90,7 @@ def _pairs(text: str) -> list[tuple[str, str]]:
         pairs.append((found[1], re.sub(r"(?s)\\(.)", r"\1", found[2] or found[3] or "")))
         position = found.end()
     # Other drivers write `Host=db;Password=...`, which would pass for one unknown parameter.
-    if position < len(text) or not pairs or not pairs[0][0].islower() or re.match(r"[^\s']*;\s*\w+=", text):
+    if position < len(text) or not pairs or not pairs[0][0].islower() or re.match(r"(?!password)[^\s']*;\s*\w+=", text):
         raise ValueError(
             f"must start with postgresql:// or postgres://, as in {_EXAMPLE}, "
             "or be pairs such as host=db dbname=orders password='two words'."

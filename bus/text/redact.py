@@ -4,13 +4,22 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from urllib.parse import unquote
 
 MASK = "***"
 # Up to the last @, because a password that was not escaped may hold any of @ / # ?.
 _URL = re.compile(r"(://[^\s:/]*+:)(\S*)")
-_IN_QUERY = re.compile(r"([?&](?:ssl)?password=)[^\s&]+", re.IGNORECASE)
+# A password that holds `&password=`. Digits before a ? or a comma are a port.
+_LOGIN = re.compile(r"(://[^\s:/?\[]*+:)(?![0-9]*+[?,])[^\s@/]*+(?=@)")
+_IN_QUERY = re.compile(r"([?&](\w*+%[\w%]*+|(?:ssl)?password)=)[^\s&]+", re.IGNORECASE)
+_SECRET_PARAMETER = r"password|oauth_client_secret|scram_(?:client|server)_key"
 _QUOTED = r"""'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+\""""
-_KEYWORD = re.compile(rf"((?:password|passwd|pwd)\s*+=\s*+)(?:{_QUOTED}|[^\s&]+)", re.IGNORECASE)
+# In libpq's key=value form, only a space ends a bare value, and a backslash escapes even that.
+_KEYWORD = re.compile(
+    rf"((?:{_SECRET_PARAMETER}|passwd|pwd)\s*+=\s*+)(?!\*\*\*&)"
+    rf"(?:(?=')(?:{_QUOTED})|(?:{_QUOTED})(?=[,;)]*+(?:\s|$))|(?:{_QUOTED})?(?:\\.|\S)++)",
+    re.IGNORECASE | re.DOTALL,
+)
 # A header as a dict, JSON or a list of pairs prints it.
 _PAIR = re.compile(rf"""(?:(['"])([\w.-]{{1,100}}+)\1: ?|\(b?(['"])([\w.-]{{1,100}}+)\3, )b?({_QUOTED})""")
 _HEADER_LINE = re.compile(r"(authorization: *+(?:basic|bearer) ++)[\w.~+/=-]+", re.IGNORECASE)
@@ -66,8 +75,13 @@ def redact(text: str) -> str:
             text = text.replace(value, MASK)
     text = _HEADER_LINE.sub(rf"\1{MASK}", _PAIR.sub(_hide_in_pair, text))
     # Hide a password in the query first: an @ in it would be taken for the end of `user:password@`.
-    text = _IN_QUERY.sub(rf"\1{MASK}", text)
+    text = _IN_QUERY.sub(_hide_in_query, _LOGIN.sub(rf"\1{MASK}", text))
     return _KEYWORD.sub(rf"\1{MASK}", _URL.sub(_hide_in_url, text))
+
+
+def _hide_in_query(found: re.Match[str]) -> str:
+    """The name may be written with percent escapes."""
+    return found[1] + MASK if re.search(_SECRET_PARAMETER, unquote(found[2]).lower()) else found[0]
 
 
 def _hide_in_url(found: re.Match[str]) -> str:

@@ -1,5 +1,8 @@
+import re
+
 import pytest
 
+from bus.config.postgres_url import parse
 from bus.text.redact import hiding_credentials, is_credential, redact
 
 
@@ -28,3 +31,24 @@ def test_the_credentials_at_hand_are_hidden_in_any_text():
     with hiding_credentials({"authorization": "Bearer abcdef-1", "cookie": "a=1; id=ghijkl-2", "tenant": "tenant-3"}):
         assert redact(text) == "*** and *** of tenant-3, try 1"
     assert redact(text) == text
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://u:hun#?[ter2@a,[::1]:5/d",
+        "postgresql://u:hun&password=ter2@h/d",
+        "postgresql://h:5?password=hun@ter2",
+        "postgresql://[2001:db8::1]?password=hun@ter2&user=u",
+        "postgresql://h/d?pass%77ord=hunter2",
+        "postgresql://h/d?password='hun'ter2",
+        "password=hun&ter2 host=h",
+        "password=hun;ter2=x host=h",
+        r"host=h password=hun\ ter2",
+        'host=h password="hun"ter2',
+        "host=h password\n=\n'hun \\\n ter2'user=u",
+    ],
+)
+def test_a_password_is_hidden_in_every_form_of_a_postgres_url(url):
+    assert "ter2" in parse(url).parameters["password"]
+    assert not re.search("hun|ter2|r2", redact(f"Cannot reach {url} now"))
