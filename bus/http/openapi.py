@@ -3,18 +3,14 @@
 import re
 from typing import Any
 
-import msgspec
-
 from bus.codec.annotations import split
-from bus.codec.records import fields_of, is_model, is_record
+from bus.codec.json_schema import COMPONENTS, Schemas
+from bus.codec.records import fields_of, is_record
 from bus.http.calls import KEY_LENGTH
 from bus.http.endpoints import Endpoint
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import PROBLEM_TYPE
 
-Schema = dict[str, Any]
-
-_COMPONENTS = "#/components/schemas/"
 _TEXT = {"type": "string"}
 _PROBLEM = {
     "type": "object",
@@ -30,49 +26,36 @@ _IDEMPOTENCY_KEY = {
 }
 
 
-class _Schemas:
-    """All types are described together, because only then does msgspec tell apart two classes of one name."""
-
-    def __init__(self, annotations: list[Any]) -> None:
-        self._of_models: dict[str, Schema] = {}
-        self._annotations = annotations
-        self._schemas, components = msgspec.json.schema_components(
-            annotations, schema_hook=self._custom, ref_template=_COMPONENTS + "{name}"
-        )
-        self.components = self._of_models | components | {"bus.Problem": _PROBLEM}
-
-    def _custom(self, cls: Any) -> Schema:
-        if not is_model(cls):
-            return {"description": cls.__name__}
-        prefix = re.sub(r"[^\w.]", "_", f"{cls.__module__}.{cls.__name__}.", flags=re.ASCII)
-        schema: Schema = cls.model_json_schema(by_alias=False, ref_template=_COMPONENTS + prefix + "{model}")
-        self._of_models |= {prefix + name: inner for name, inner in schema.pop("$defs", {}).items()}
-        return schema
-
-    def of(self, *annotations: Any) -> Schema:
-        schemas = [self._schemas[self._annotations.index(annotation)] for annotation in annotations]
-        return schemas[0] if len(schemas) == 1 else {"anyOf": schemas}
-
-    def resolved(self, annotation: Any) -> Schema:
-        schema = self.of(annotation)
-        return self.components[schema["$ref"].removeprefix(_COMPONENTS)] if "$ref" in schema else schema
-
-
 def openapi(title: str, endpoints: list[Endpoint]) -> dict[str, Any]:
-    annotations: list[Any] = []
+    read: list[Any] = []
+    written: list[Any] = []
     for endpoint in endpoints:
-        annotations += [_in_url(value) for value in endpoint.values]
-        annotations += [endpoint.plan.message_type or Any, *endpoint.responses.bodies, *endpoint.responses.created]
-    schemas = _Schemas(annotations)
+        read += [*map(_in_url, endpoint.values), endpoint.plan.message_type or Any]
+        written += [*endpoint.responses.bodies, *endpoint.responses.created]
+    schemas = Schemas(read=read, written=written)
     paths: dict[str, dict[str, Any]] = {}
-    for endpoint in endpoints:
-        paths.setdefault(endpoint.template, {})[endpoint.method.lower()] = _operation(endpoint, schemas)
+    for endpoint, name in zip(endpoints, _operation_ids(endpoints), strict=True):
+        operation = {"operationId": name} | _operation(endpoint, schemas)
+        paths.setdefault(endpoint.template, {})[endpoint.method.lower()] = operation
     return {
         "openapi": "3.1.0",
         "info": {"title": title, "version": "1"},
         "paths": paths,
-        "components": {"schemas": schemas.components},
+        "components": {"schemas": schemas.components | {"bus.Problem": _PROBLEM}},
     }
+
+
+def _operation_ids(endpoints: list[Endpoint]) -> list[str]:
+    """Made of the method and the route's words. Where those clash, all but the first route by name get a number."""
+    plain = ["_".join([e.method.lower(), *re.findall(r"\w+", e.template.replace("{", "by_"))]) for e in endpoints]
+    names: dict[int, str] = {}
+    for place in sorted(range(len(endpoints)), key=lambda place: endpoints[place].template):
+        name, number = plain[place], 1
+        while name in names.values() or (number > 1 and name in plain):
+            number += 1
+            name = f"{plain[place]}_{number}"
+        names[place] = name
+    return [names[place] for place in range(len(endpoints))]
 
 
 def _in_url(value: UrlValue) -> Any:
@@ -83,7 +66,7 @@ def _in_url(value: UrlValue) -> Any:
     return parts.only if parts.optional and parts.only else value.annotation
 
 
-def _operation(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
+def _operation(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
     source, is_get = endpoint.source, endpoint.method == "GET"
     parameters: list[dict[str, Any]] = []
     for value in endpoint.values:
@@ -96,9 +79,7 @@ def _operation(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
                 "schema": schemas.of(_in_url(value)),
             }
         )
-    words = re.findall(r"\w+", endpoint.template.replace("{", "by_"))
     operation: dict[str, Any] = {
-        "operationId": "_".join([endpoint.method.lower(), *words]),
         "parameters": parameters if is_get else [*parameters, _IDEMPOTENCY_KEY],
         "responses": _responses(endpoint, schemas),
     }
@@ -109,7 +90,7 @@ def _operation(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
     return operation
 
 
-def _body(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
+def _body(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
     """The message without the fields that the route gives."""
     message, source = endpoint.plan.message_type, endpoint.source
     in_route = {source.key_of(value.field) for value in endpoint.values if value.field and value.in_route}
@@ -122,7 +103,7 @@ def _body(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
     return {"required": needed, "content": {"application/json": {"schema": schema}}}
 
 
-def _responses(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
+def _responses(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
     responses: dict[str, Any] = {}
     for status, description, kinds in (
         ("200", "The response", endpoint.responses.bodies),
@@ -135,7 +116,7 @@ def _responses(endpoint: Endpoint, schemas: _Schemas) -> dict[str, Any]:
         responses["201"]["headers"] = {"Location": {"required": True, "schema": _TEXT}}
     if endpoint.method != "GET":
         responses["204"] = {"description": "Handled, with nothing to say"}
-    problem = {PROBLEM_TYPE: {"schema": {"$ref": _COMPONENTS + "bus.Problem"}}}
+    problem = {PROBLEM_TYPE: {"schema": {"$ref": COMPONENTS + "bus.Problem"}}}
     responses["4XX"] = {"description": "Refused", "content": problem}
     responses["5XX"] = {"description": "Failed or unavailable", "content": problem}
     return responses
