@@ -1,104 +1,22 @@
 """A durable message bus and event store, on RabbitMQ and PostgreSQL."""
 
-from bus.errors import (
-    BusException,
-    ConcurrencyException,
-    ConfigurationException,
-    DuplicateNaturalKeyException,
-    InvalidMessageException,
-    NoRouteException,
-    OutcomeUnknownException,
-    ProblemDetails,
-    ProblemException,
-    RemoteException,
-    RequiredDataMissingException,
-    StreamArchivedException,
-    StreamLockedException,
-    UnavailableException,
-    UnknownEventException,
-)
-from bus.features.boundaries.marker import BoundaryModel
-from bus.features.boundaries.query import EventTagQuery
-from bus.features.projections.declare import projection, subscription
-from bus.model.declarations import Lifecycle, named, snapshot, upcaster
-from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
-from bus.model.envelope import Envelope
-from bus.model.events import Archived, Event
-from bus.model.markers import ConsistentAggregate, Identity, NaturalKey, OnMissing, ReadAggregate, Tag, WriteAggregate
-from bus.model.options import Options
-from bus.model.results import (
-    Events,
-    HandlerContinuation,
-    Outgoing,
-    OutgoingMessages,
-    Reply,
-    SideEffect,
-    StartStream,
-    UpdatedAggregate,
-)
-from bus.model.streams import EventBoundary, EventStream
-from bus.runtime.client import Bus
-from bus.store.session import EventStore, ScheduledMessage, Session
+# The exports load at their first use, so that `bus run` can set up its signals before the slow imports.
+TYPE_CHECKING = False  # Type checkers know this name, and importing `typing` takes time too.
+if TYPE_CHECKING:
+    from bus.exports import *  # noqa: F403
+else:
 
-__all__ = [
-    "Archived",
-    "BoundaryModel",
-    "Bus",
-    "BusException",
-    "ConcurrencyException",
-    "ConfigurationException",
-    "ConsistentAggregate",
-    "DuplicateNaturalKeyException",
-    "Envelope",
-    "Event",
-    "EventBoundary",
-    "EventStore",
-    "EventStream",
-    "EventTagQuery",
-    "Events",
-    "HandlerContinuation",
-    "Identity",
-    "InvalidMessageException",
-    "Lifecycle",
-    "NaturalKey",
-    "NoRouteException",
-    "OnMissing",
-    "Options",
-    "OutcomeUnknownException",
-    "Outgoing",
-    "OutgoingMessages",
-    "ProblemDetails",
-    "ProblemException",
-    "ReadAggregate",
-    "RemoteException",
-    "Reply",
-    "RequiredDataMissingException",
-    "ScheduledMessage",
-    "Session",
-    "SideEffect",
-    "StartStream",
-    "StreamArchivedException",
-    "StreamLockedException",
-    "Tag",
-    "UnavailableException",
-    "UnknownEventException",
-    "UpdatedAggregate",
-    "WriteAggregate",
-    "aggregate_handler",
-    "blocking",
-    "consistent_aggregate_handler",
-    "handler",
-    "ignore",
-    "named",
-    "on_error",
-    "projection",
-    "snapshot",
-    "subscription",
-    "upcaster",
-]
+    def __getattr__(name: str) -> object:
+        from importlib import import_module, util
 
+        if name.isidentifier() and name.islower() and name[0] != "_" and util.find_spec(f"bus.{name}"):
+            return import_module(f"bus.{name}")  # `from bus import errors`, perhaps while the exports load.
+        if name == "__all__" or not name.startswith("_"):
+            exports = import_module("bus.exports")
+            globals().update({each: getattr(exports, each) for each in ("__all__", *exports.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'bus' has no attribute {name!r}")
+        return globals()[name]
 
-# Tracebacks and pickles then name the public place, which stays the same when a class moves to another file.
-for _export in map(globals().__getitem__, __all__):
-    if isinstance(_export, type):
-        _export.__module__ = __name__
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

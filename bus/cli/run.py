@@ -84,6 +84,7 @@ class WorkerProcess:
 
     def _ask_to_stop(self) -> None:
         if self._loop is None:
+            self._stop.set()  # In case the code that is being imported swallows the exit.
             sys.exit(0)
         with suppress(RuntimeError):  # The loop has closed already.
             self._loop.call_soon_threadsafe(self._stop.set)

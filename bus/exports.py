@@ -1,0 +1,104 @@
+"""The names that `bus` exports."""
+
+from bus.errors import (
+    BusException,
+    ConcurrencyException,
+    ConfigurationException,
+    DuplicateNaturalKeyException,
+    InvalidMessageException,
+    NoRouteException,
+    OutcomeUnknownException,
+    ProblemDetails,
+    ProblemException,
+    RemoteException,
+    RequiredDataMissingException,
+    StreamArchivedException,
+    StreamLockedException,
+    UnavailableException,
+    UnknownEventException,
+)
+from bus.features.boundaries.marker import BoundaryModel
+from bus.features.boundaries.query import EventTagQuery
+from bus.features.projections.declare import projection, subscription
+from bus.model.declarations import Lifecycle, named, snapshot, upcaster
+from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
+from bus.model.envelope import Envelope
+from bus.model.events import Archived, Event
+from bus.model.markers import ConsistentAggregate, Identity, NaturalKey, OnMissing, ReadAggregate, Tag, WriteAggregate
+from bus.model.options import Options
+from bus.model.results import (
+    Events,
+    HandlerContinuation,
+    Outgoing,
+    OutgoingMessages,
+    Reply,
+    SideEffect,
+    StartStream,
+    UpdatedAggregate,
+)
+from bus.model.streams import EventBoundary, EventStream
+from bus.runtime.client import Bus
+from bus.store.session import EventStore, ScheduledMessage, Session
+
+__all__ = [
+    "Archived",
+    "BoundaryModel",
+    "Bus",
+    "BusException",
+    "ConcurrencyException",
+    "ConfigurationException",
+    "ConsistentAggregate",
+    "DuplicateNaturalKeyException",
+    "Envelope",
+    "Event",
+    "EventBoundary",
+    "EventStore",
+    "EventStream",
+    "EventTagQuery",
+    "Events",
+    "HandlerContinuation",
+    "Identity",
+    "InvalidMessageException",
+    "Lifecycle",
+    "NaturalKey",
+    "NoRouteException",
+    "OnMissing",
+    "Options",
+    "OutcomeUnknownException",
+    "Outgoing",
+    "OutgoingMessages",
+    "ProblemDetails",
+    "ProblemException",
+    "ReadAggregate",
+    "RemoteException",
+    "Reply",
+    "RequiredDataMissingException",
+    "ScheduledMessage",
+    "Session",
+    "SideEffect",
+    "StartStream",
+    "StreamArchivedException",
+    "StreamLockedException",
+    "Tag",
+    "UnavailableException",
+    "UnknownEventException",
+    "UpdatedAggregate",
+    "WriteAggregate",
+    "aggregate_handler",
+    "blocking",
+    "consistent_aggregate_handler",
+    "handler",
+    "ignore",
+    "named",
+    "on_error",
+    "projection",
+    "snapshot",
+    "subscription",
+    "upcaster",
+]
+
+
+# Tracebacks and pickles then name the public place, which stays the same when a class moves to another file.
+for _export in map(globals().__getitem__, __all__):
+    if isinstance(_export, type):
+        _export.__module__ = "bus"
