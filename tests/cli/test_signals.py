@@ -83,12 +83,12 @@ def test_a_signal_during_the_first_import_of_a_library_exits_with_0(tmp_path, st
     module, function = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]["bus"].split(":")
     command = ["-m", "bus"] if start == "module" else ["-c", f"from {module} import {function}; {function}()"]
 
-    ran = python(*command, "run", path=f"{tmp_path}{os.pathsep}{ROOT}")
+    ran = python(*command, "run", folder=tmp_path, path=f"{tmp_path}{os.pathsep}{ROOT}")
 
     assert (ran.returncode, ran.stderr) == (0, "")
 
 
-def test_importing_the_library_leaves_signals_alone():
+def test_importing_the_library_leaves_signals_alone(tmp_path):
     source = """if True:
         import signal
         before = [signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)]
@@ -98,10 +98,12 @@ def test_importing_the_library_leaves_signals_alone():
         assert Bus.__module__ == bus.errors.BusException.__module__ == "bus"
         assert before == [signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)]
     """
-    ran = python("-c", source, "run", path=str(ROOT))
+    ran = python("-c", source, "run", folder=tmp_path, path=str(ROOT))
     assert (ran.returncode, ran.stderr) == (0, "")
 
 
-def python(*arguments, path):
+def python(*arguments, folder, path):
     environment = os.environ | {"PYTHONPATH": path}
-    return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=60)
+    return subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=60
+    )
