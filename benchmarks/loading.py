@@ -36,7 +36,7 @@ CASES = {
 """In the order in which they run: the snapshots are made between the two readings of the same states."""
 
 _SEED = """
-    INSERT INTO streams (id, version) SELECT s, {events} FROM generate_series(1, {streams}) s;
+    INSERT INTO streams (id, aggregate, version) SELECT s, '{aggregate}', {events} FROM generate_series(1, {streams}) s;
     INSERT INTO events (stream_id, version, number, "timestamp", type, data)
     SELECT s, v, nextval('event_numbers'), now(), 'Filed',
            json_build_object('shelf', 'all', 'text', repeat('x', {letters}))
@@ -57,7 +57,8 @@ def loads(rig):
             with rig.schema() as schema:
                 config = rig.config(schema, "archive", limits={"memory": 16 * 2**20})
                 uvloop.run(_make_schema(config))
-                seed = _SEED.format(**counts, letters=letters) + (_SEED_INDEXES if shape == "deep" else "")
+                seed = _SEED.format(**counts, letters=letters, aggregate="Folder" if shape == "wide" else "Count")
+                seed += _SEED_INDEXES if shape == "deep" else ""
                 with rig.db.transaction():
                     rig.db.execute(f"SET LOCAL search_path = {schema}; {seed}")
                 for case in (case for case, (_, its_shape) in CASES.items() if its_shape == shape):
