@@ -45,7 +45,7 @@ services:
       retries: 30
 
   rabbitmq:
-    image: rabbitmq:3.13.7-management
+    image: rabbitmq:4.3.6-management
     hostname: rabbitmq  # Its data is filed under its host name.
     environment:
       RABBITMQ_DEFAULT_USER: orders

@@ -25,6 +25,9 @@ from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
 from bus.postgres.schema import pending_migrations
 from bus.postgres.tables.indexes import unbuilt_indexes
+from bus.rabbitmq.consumer import heartbeat_warning
+from bus.rabbitmq.hosts import failing_hosts
+from bus.rabbitmq.queues import refuse_streams
 from bus.text.display import counted
 from bus.text.redact import redact
 
@@ -140,9 +143,15 @@ async def _rabbitmq(config: Config) -> AsyncIterator[Check]:
         return
     queues = await broker_queues(config)
     yield Check("rabbitmq", "ok", redact(config.rabbitmq.url))
+    for warning in filter(None, [*await failing_hosts(config.rabbitmq), heartbeat_warning(config.rabbitmq)]):
+        yield Check("rabbitmq", "warning", redact(warning))
+    named = {each.queue for each in config.listen} | {each.queue for each in config.route if each.queue}
+    for name in sorted(named - {queue.name for queue in queues}):
+        yield Check("rabbitmq", "ok", f"The user may not look at the queue {name}, so it is taken to exist.")
     declared = {listen.queue for listen in config.listen} | {route.queue for route in config.route if route.declare}
     for name in (queue.name for queue in queues if queue.ready is None):
         if name in declared:
             yield Check("rabbitmq", "ok", f"The queue {name} is missing, and a worker declares it.")
         else:
             yield Check("rabbitmq", "warning", f"The queue {name} is missing, so its messages wait in the outbox.")
+    await refuse_streams(config.rabbitmq, [listen.queue for listen in config.listen])

@@ -39,7 +39,7 @@ def _url(url: str, schemes: tuple[str, str], *, several_hosts: bool) -> str | No
         if not (found := _HOST.fullmatch(host)) or (found[1] and not 0 < int(found[1]) < 65536):
             return f"has an invalid host or port; expected a URL like {example}. {_ESCAPES}"
     # PostgreSQL without a host means its Unix socket.
-    if not several_hosts and not parts.hostname:
+    if schemes[0] == "amqp" and not all(host.partition(":")[0] for host in hosts.split(",")):
         return f"has no host; expected a URL like {example}."
     return None
 
@@ -97,7 +97,7 @@ CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("service", "name"): _name,
     ("postgres", "url"): _postgres_url,
     ("postgres", "schema"): _schema,
-    ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=False),
+    ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=True),
     ("listen", "queue"): _amqp_name,
     ("route", "message"): _name,
     ("route", "queue"): _amqp_name,

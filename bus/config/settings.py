@@ -39,7 +39,7 @@ class Postgres(Struct, frozen=True, kw_only=True):
 
 class RabbitMQ(Struct, frozen=True, kw_only=True):
     url: str | None = None
-    heartbeat: Count = 4
+    heartbeat: Count = 5
     """Seconds. The broker takes back a frozen worker's messages after two or three of these."""
     timeout: Timeout = 10.0
     """How long connecting, a publisher confirm or a remote `invoke` may take."""

@@ -173,6 +173,7 @@ def reply_to(request: Envelope, answer: Answer) -> Message:
         message_type=answer.type,
         body=bytes(answer.body),
         correlation_id=correlation_id,
+        raw_correlation_id=request.raw_correlation_id,
         causation_id=causation_id,
         headers=current_headers()
         | {OUTCOME_HEADER: answer.outcome}

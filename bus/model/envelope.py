@@ -41,6 +41,8 @@ class Envelope(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Attempts so far. In a handler this counts the running one, so it starts at 1."""
     failures: tuple[str, ...] = ()
     """For each failed attempt, the exception of the error policy that it counted against."""
+    raw_correlation_id: bytes | None = None
+    """The bytes that a reply must carry as its correlation id, if they are not plain text."""
 
 
 class Destination(Struct, frozen=True, cache_hash=True):

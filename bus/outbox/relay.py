@@ -15,7 +15,7 @@ from bus.postgres.database import Database
 from bus.postgres.outages import Outage
 from bus.postgres.patience import Portion
 from bus.postgres.tables import outbox
-from bus.rabbitmq.publisher import Publisher
+from bus.rabbitmq.publisher import Publisher, Refusal
 from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text
@@ -121,6 +121,8 @@ class _Sender:
                 refusal = error_text(error) if isinstance(error, BusException) else describe(error)
                 if isinstance(error, Outage):
                     self.trouble = refusal  # Logged already.
+                elif isinstance(error, BusException):
+                    refusal = Refusal(refusal, outage=True)
             if refusal is None:
                 if self.trouble:
                     log.info("Sending again", destination=self._name)
@@ -128,7 +130,7 @@ class _Sender:
                 continue
             self.fall_behind()
             if refusal != self.trouble:
-                log.warning("Cannot send; the messages stay in the outbox", destination=self._name, reason=refusal)
+                log.warning("Cannot send; the messages stay in the outbox", destination=self._name, reason=str(refusal))
             self.trouble = refusal
             self._relay.changed.set()
             backoff = backoff or Backoff(first=0.1, longest=_LONGEST_PAUSE, at_once=False)
@@ -172,7 +174,7 @@ class _Sender:
             else:
                 live.append((row_id, envelope))
         refusals = await self._publish([envelope for _, envelope in live])
-        refused = {}
+        refused: dict[int, str] = {}
         for (row_id, _), refusal in zip(live, refusals, strict=True):
             if refusal is None:
                 self._confirmed.append(row_id)
@@ -183,7 +185,7 @@ class _Sender:
             await outbox.note_refusals(*self._rows, refused)
         return refused
 
-    async def _publish(self, envelopes: list[Envelope]) -> list[str | None]:
+    async def _publish(self, envelopes: list[Envelope]) -> list[Refusal | None]:
         spans = {}
         if tracing.is_on():
             for place, envelope in enumerate(envelopes):

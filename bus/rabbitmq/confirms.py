@@ -73,9 +73,13 @@ class BatchSender:
                 except BaseException:
                     self.connection.discard(channel)
                     raise
+                nacked = bool(channel.nacked)
                 batch.record(channel)
                 if channel.waiting:
                     self._handle_refusal(channel, batch)
+                elif nacked:
+                    # A channel remembers a queue's leader. If that has died, it nacks until the node is back.
+                    self.connection.discard(channel)
                 else:
                     self._idle.append(channel)
         return batch.outcomes
@@ -171,8 +175,8 @@ class _PublishBatch:
             self.outcomes[position] = None
         for position in channel.nacked:
             self.outcomes[position] = UnavailableException(
-                f"RabbitMQ would not take it (nack) for {self.destination}. The queue is full or has failed: "
-                "consume from it, or raise its length limit."
+                f"RabbitMQ would not take it (nack) for {self.destination}. The queue is full or has no leader: "
+                "consume from it, raise its length limit, or start its nodes."
             )
         if channel.returned:
             # A return with an unknown id could be any message of this write, so all of them count as failed.

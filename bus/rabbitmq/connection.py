@@ -30,19 +30,20 @@ for _name in ("aio_pika.connection", "aio_pika.channel", "aio_pika.queue", "aior
 
 
 class BrokerConnection:
-    def __init__(self, settings: RabbitMQ, purpose: str) -> None:
-        url = _parse_url(settings.url or "")
+    def __init__(self, url: URL, settings: RabbitMQ, purpose: str) -> None:
+        self.url = url
         url = url.update_query(heartbeat=settings.heartbeat, name=url.query.get("name", f"bus {purpose}"))
         self.tap = Tap()
         self.timeout = settings.timeout
         self._client = TappedConnection(url, self.tap)
-        self._address = f"{url.host}:{self._client.protocol.url.port}"
+        host = f"[{url.host}]" if ":" in (url.host or "") else url.host
+        self._address = f"{host}:{self._client.protocol.url.port}"
         self._last_number = 0
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @classmethod
-    async def open(cls, settings: RabbitMQ, purpose: str) -> "BrokerConnection":
-        self = cls(settings, purpose)
+    async def open(cls, url: URL, settings: RabbitMQ, purpose: str) -> "BrokerConnection":
+        self = cls(url, settings, purpose)
         try:
             await self.call(self._client.connect())
         except BaseException as error:
@@ -192,18 +193,3 @@ def _explain_refusal(channel: TappedChannel, purpose: str) -> BusException:
     if channel.code in (LOCKED, PRECONDITION_FAILED):
         return ConfigurationException(f"{problem} Declare it yourself as a durable queue, or use another.")
     return UnavailableException(problem)
-
-
-def _parse_url(text: str) -> URL:
-    try:
-        url = URL(text)
-        # An unescaped / ? or # ends the host early, and part of the password would be logged as the host.
-        host_cut_short = "@" in url.raw_path + url.raw_fragment or (url.user is None and "@" in text)
-        if url.scheme in ("amqp", "amqps") and url.host and not host_cut_short:
-            return url
-    except ValueError:
-        pass
-    raise ConfigurationException(
-        "rabbitmq.url must look like amqp://user:password@host:5672/vhost (or amqps://), "
-        "with any of / ? # @ in the password or the virtual host percent-encoded."
-    )

@@ -1,4 +1,4 @@
-"""Consuming queues: deliveries, their acks, the limit on memory, and reconnecting after a failure."""
+"""Consuming queues, and subscribing or connecting again after a failure."""
 
 import asyncio
 import time
@@ -6,110 +6,25 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from bus.config.settings import Listen, RabbitMQ
-from bus.errors import BusException, ConfigurationException
+from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import Backoff, cancel, spawn
-from bus.model.envelope import Envelope
 from bus.rabbitmq.connection import BrokerConnection
-from bus.rabbitmq.frames.decoding import decode_envelope
-from bus.rabbitmq.frames.encoding import encode_ack
-from bus.rabbitmq.frames.tap import Tap, TappedChannel
-from bus.rabbitmq.queues import ensure_queue, start_consuming
+from bus.rabbitmq.hosts import connect, host_urls
+from bus.rabbitmq.queues import ensure_queue, refuse_stream, start_consuming
+from bus.rabbitmq.stalls import wait_for_handover, watch
+from bus.rabbitmq.subscription import Delivery, MemoryBudget, Subscription
 from bus.telemetry.logs import log
 
-
-class Delivery:
-    __slots__ = ("_subscription", "_tag", "envelope", "redelivered")
-
-    def __init__(self, subscription: "_Subscription", tag: int, envelope: Envelope, redelivered: bool) -> None:
-        self._subscription = subscription
-        self._tag = tag
-        self.envelope = envelope
-        self.redelivered = redelivered
-
-    @property
-    def alive(self) -> bool:
-        """Whether its channel is open. If not, the broker has taken the message back, unless it was acked."""
-        return self._subscription.alive
-
-    def ack(self) -> None:
-        self._subscription.ack(self._tag)
+_SHORTEST_SAFE_HEARTBEAT = 5
 
 
-class _MemoryBudget:
-    """Counts the bytes of unacked bodies. Past the limit, reading pauses and TCP holds the broker back.
-
-    The broker drops a connection that it could not write to for 30 s. The bodies that came on it are still
-    in memory then, so they still count, and reconnecting waits until there is room.
-    """
-
-    def __init__(self, limit: int, on_full: Callable[[], None]) -> None:
-        self.tap: Tap | None = None
-        self.room = asyncio.Event()
-        self.room.set()
-        self._limit = limit
-        self._on_full = on_full
-        self._held = 0
-
-    def take(self, size: int) -> None:
-        self._held += size
-        if self._held > self._limit and self.tap:
-            self.room.clear()
-            self.tap.pause()
-            self._on_full()
-
-    def release(self, size: int) -> None:
-        self._held -= size
-        if self._held <= self._limit and self.tap and not self.room.is_set():
-            self.room.set()
-            self.tap.resume()
-
-
-class _Subscription(TappedChannel):
-    """One queue on one channel."""
-
-    def __init__(self, tap: Tap, queue: str, receive: Callable[[Delivery], None], budget: _MemoryBudget) -> None:
-        super().__init__()
-        self.consuming = False
-        self.stopped = False
-        self._tap = tap
-        self._queue = queue
-        self._receive = receive
-        self._budget = budget
-        self._unacked: dict[int, int] = {}  # Body sizes by tag, oldest first.
-        self._acks_to_send: list[int] = []
-
-    def on_delivery(self, tag: int, redelivered: bool, header: bytes, body: bytes) -> None:
-        if self.stopped or not self.alive:
-            return  # Its tag is above any that we ack, so it returns when the channel closes.
-        self._unacked[tag] = len(body)
-        self._budget.take(len(body))
-        try:
-            self._receive(Delivery(self, tag, decode_envelope(header, body, self._queue), redelivered))
-        except Exception:
-            log.exception("Could not take a delivery; it returns to its queue", queue=self._queue)
-            self.flush()
-            self.end("a delivery could not be taken")
-            self._budget.release(self._unacked.pop(tag, 0))
-
-    def ack(self, tag: int) -> None:
-        size = self._unacked.pop(tag, None)
-        if size is None:
-            return
-        if not self._acks_to_send:
-            self.ended.get_loop().call_soon(self.flush)
-        self._acks_to_send.append(tag)
-        self._budget.release(size)
-
-    def flush(self) -> None:
-        finished, self._acks_to_send = self._acks_to_send, []
-        if not finished or not self.alive:
-            return
-        # `multiple` covers every earlier tag, so it may reach only up to the oldest unacked one.
-        oldest = next(iter(self._unacked), 2**64)
-        frames = [encode_ack(self.number, tag, multiple=False) for tag in finished if tag > oldest]
-        if prefix := max((tag for tag in finished if tag < oldest), default=0):
-            frames.append(encode_ack(self.number, prefix, multiple=True))
-        self._tap.write(b"".join(frames))
+def heartbeat_warning(settings: RabbitMQ) -> str | None:
+    if settings.heartbeat >= _SHORTEST_SAFE_HEARTBEAT:
+        return None
+    return (
+        f"rabbitmq.heartbeat is {settings.heartbeat} s, so a short pause can drop a healthy connection. "
+        f"Set it to {_SHORTEST_SAFE_HEARTBEAT} or more."
+    )
 
 
 class Consumer:
@@ -120,22 +35,42 @@ class Consumer:
         self._queues = queues
         self._receive = receive
         self._connection: BrokerConnection | None = None
-        self._subscriptions: dict[int, _Subscription] = {}  # By position in `queues`.
+        self._subscriptions: dict[int, Subscription] = {}  # By position in `queues`.
         self._task: asyncio.Task[None] | None = None
         self._first_attempt_over = asyncio.Event()
         # A full budget pauses reading, perhaps before every queue is subscribed. start() must return even so.
-        self._budget = _MemoryBudget(max_bytes, self._first_attempt_over.set)
+        self._budget = MemoryBudget(max_bytes, self._first_attempt_over.set)
         self._startup_error: ConfigurationException | None = None
-        self._logged_failures: dict[str | None, type[BusException]] = {}  # By queue; None is the connection.
+        self._failures: dict[str | None, BusException] = {}  # The latest, by queue; None is the connection.
+        self._consumed_before: set[str] = set()
 
     @property
     def ready(self) -> bool:
-        active = sum(s.alive and s.consuming and not s.stopped for s in self._subscriptions.values())
-        connected = self._connection is not None and self._connection.alive
-        return self._task is not None and connected and active == len(self._queues)
+        return not self.not_ready
+
+    @property
+    def not_ready(self) -> str:
+        """Why some queue is not being consumed. Empty when all are."""
+        if self._task is None:
+            return "the consumer is not running"
+        if self._connection is None:
+            return str(self._failures.get(None, "connecting to RabbitMQ"))
+        if not self._connection.alive:
+            return str(self._failures.get(None) or self._connection.describe_outage())
+        for position, listen in enumerate(self._queues):
+            subscription = self._subscriptions.get(position)
+            if subscription and subscription.alive and subscription.consuming:
+                reason = subscription.trouble
+            else:
+                reason = str(self._failures.get(listen.queue, "subscribing"))
+            if reason:
+                return f"queue {listen.queue!r}: {reason}"
+        return ""
 
     async def start(self) -> None:
         """Returns after the first attempt. Only a mistake in the configuration raises; an outage does not."""
+        if warning := heartbeat_warning(self._settings):
+            log.warning(warning)
         self._task = spawn(_repeat(self._connect_and_consume))
         await self._first_attempt_over.wait()
         if self._startup_error:
@@ -166,7 +101,7 @@ class Consumer:
         """Consumes until the connection fails. Another attempt always follows."""
         await self._budget.room.wait()
         try:
-            connection = self._connection = await BrokerConnection.open(self._settings, "consumer")
+            connection = self._connection = await connect(self._settings, "consumer", self._connection)
         except BusException as error:
             self._report(None, error)
             return True
@@ -187,10 +122,14 @@ class Consumer:
     async def _consume_queue(self, connection: BrokerConnection, position: int) -> bool:
         """Consumes until the channel ends. Returns whether the connection is still there for another attempt."""
         listen = self._queues[position]
-        subscription = _Subscription(connection.tap, listen.queue, self._receive, self._budget)
+        subscription = Subscription(connection.tap, listen.queue, self._receive, self._budget)
         self._subscriptions[position] = subscription
         try:
-            await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
+            found = await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
+            if listen.queue in self._consumed_before:
+                await wait_for_handover(connection, listen.queue)
+            elif found != "missing":
+                await refuse_stream(connection, listen.queue)
             # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
             async with connection.set_up(
                 subscription, f"consume queue {listen.queue!r}", keep_if_cancelled=True
@@ -198,20 +137,28 @@ class Consumer:
                 await connection.call(opened.set_qos(prefetch_count=listen.prefetch))
                 await start_consuming(connection, await opened.get_queue(listen.queue, ensure=False))
             subscription.consuming = True
+            self._consumed_before.add(listen.queue)
             self._note_subscribed(listen.queue)
-            await asyncio.shield(subscription.ended)
+            await watch(connection, subscription, may_ask=found != "hidden")
             failure = BusException(subscription.reason)
         except BusException as error:
             failure = error
+        subscription.flush()
         connection.discard(subscription)
+        if isinstance(failure, UnavailableException) and self._should_try_another_host():
+            connection.abort(str(failure))
         if connection.alive:
             self._report(listen.queue, failure)
         return connection.alive
 
+    def _should_try_another_host(self) -> bool:
+        """A node that is cut off from its cluster still answers, but can serve no queue."""
+        return len(host_urls(self._settings)) > 1 and not any(each.alive for each in self._subscriptions.values())
+
     def _note_subscribed(self, queue: str) -> None:
-        if self._logged_failures.pop(queue, None):
+        if self._failures.pop(queue, None):
             log.info("Consuming again", queue=queue)
-        if self._logged_failures.pop(None, None):
+        if self._failures.pop(None, None):
             log.info("Connected to RabbitMQ")
         if self.ready:
             self._first_attempt_over.set()
@@ -221,10 +168,10 @@ class Consumer:
         mistake = isinstance(error, ConfigurationException)
         if isinstance(error, ConfigurationException) and not self._first_attempt_over.is_set():
             self._startup_error = error
-        elif queue not in self._logged_failures or (mistake and self._logged_failures[queue] is not type(error)):
-            self._logged_failures[queue] = type(error)
+        elif queue not in self._failures or (mistake and type(self._failures[queue]) is not type(error)):
             where = {"queue": queue} if queue else {}
             (log.error if mistake else log.warning)("Not consuming; retrying", reason=str(error), **where)
+        self._failures[queue] = error
         self._first_attempt_over.set()
 
 

@@ -4,12 +4,28 @@ import asyncio
 from collections.abc import Collection, Sequence
 
 from bus.config.settings import RabbitMQ
-from bus.errors import ConfigurationException, UnavailableException
+from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import cancel, spawn
 from bus.model.envelope import Destination, Envelope
-from bus.rabbitmq.confirms import BatchSender
-from bus.rabbitmq.connection import BrokerConnection
+from bus.rabbitmq.confirms import BatchSender, Unconfirmed
+from bus.rabbitmq.hosts import connect, host_urls
 from bus.rabbitmq.queues import ensure_queue
+
+
+class Refusal(str):
+    """Why a message was not sent."""
+
+    outage: bool
+    """True if the broker cannot take messages now. False if this message or its destination is wrong."""
+
+    def __new__(cls, reason: str, *, outage: bool) -> "Refusal":
+        self = super().__new__(cls, reason)
+        self.outage = outage
+        return self
+
+    @classmethod
+    def of(cls, error: BusException) -> "Refusal":
+        return cls(str(error), outage=isinstance(error, UnavailableException))
 
 
 class Publisher:
@@ -28,10 +44,10 @@ class Publisher:
         for name in sorted(self._undeclared):
             await self._declare(sender, name)
 
-    async def publish(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[str | None]:
+    async def publish(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[Refusal | None]:
         """For each envelope, None if the broker has it, or else why not.
 
-        After an UnavailableException any of them may have arrived.
+        It raises if the broker is unreachable, blocked by an alarm or not confirming. Any may have arrived then.
         """
         if not envelopes:
             return []
@@ -40,8 +56,15 @@ class Publisher:
             try:
                 await self._declare(sender, destination.name)
             except ConfigurationException as error:
-                return [str(error)] * len(envelopes)
-        return [None if error is None else str(error) for error in await sender.send(destination, envelopes)]
+                return [Refusal.of(error)] * len(envelopes)
+        try:
+            errors = await sender.send(destination, envelopes)
+        except Unconfirmed:
+            # A node that is cut off from its cluster still answers, but confirms nothing. An alarm holds on all nodes.
+            if len(host_urls(self._settings)) > 1 and sender.connection.tap.blocked is None:
+                sender.connection.abort("it does not confirm messages")
+            raise
+        return [None if error is None else Refusal.of(error) for error in errors]
 
     async def connect(self) -> BatchSender:
         if self._sender and self._sender.connection.alive:
@@ -63,7 +86,8 @@ class Publisher:
             await sender.connection.close()
 
     async def _open(self) -> BatchSender:
-        self._sender = BatchSender(await BrokerConnection.open(self._settings, "publisher"))
+        previous = self._sender.connection if self._sender else None
+        self._sender = BatchSender(await connect(self._settings, "publisher", previous))
         return self._sender
 
     async def _declare(self, sender: BatchSender, name: str) -> None:

@@ -7,7 +7,7 @@ from time import monotonic
 from bus.handling.call import Call
 from bus.handling.lanes import Job
 from bus.model.envelope import Envelope
-from bus.rabbitmq.consumer import Delivery
+from bus.rabbitmq.subscription import Delivery
 
 
 class InFlight:

@@ -21,7 +21,7 @@ from bus.model.unit import UnitOfWork
 from bus.postgres.envelopes import from_columns
 from bus.postgres.patience import Portion
 from bus.postgres.tables import queued
-from bus.rabbitmq.consumer import Delivery
+from bus.rabbitmq.subscription import Delivery
 from bus.runtime.wiring import Node
 from bus.telemetry import metrics
 from bus.worker.dispatch import Dispatcher

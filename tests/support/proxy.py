@@ -47,6 +47,7 @@ class TcpProxy:
         self._original = original
         self._links = set()
         self._listener = self._trap = None
+        self._rewrites = []
         self._flowing = asyncio.Event()
         self._loop = asyncio.SelectorEventLoop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="TcpProxy", daemon=True)
@@ -93,6 +94,15 @@ class TcpProxy:
         happened = threading.Event()
         self._trap = (re.compile(pattern, re.DOTALL), happened)
         return happened
+
+    def rewrite(self, pattern, replacement, *, answers=False):
+        """Apply `re.sub` to what clients send, or to the server's `answers`, on the connections of now and later.
+
+        A match must lie within one read, as a small frame on loopback does. Returns a function that ends it.
+        """
+        rule = (re.compile(pattern, re.DOTALL), replacement, answers)
+        self._rewrites.append(rule)
+        return lambda: self._rewrites.remove(rule)
 
     def close(self):
         if not self._loop.is_closed():
@@ -158,6 +168,9 @@ class TcpProxy:
                     if trap and any(match.end() > len(tail) for match in trap[0].finditer(tail + data)):
                         link.answer_lost, self._trap = trap[1], None
                     tail = (tail + data)[-256:]
+                for pattern, replacement, answers in list(self._rewrites):
+                    if answers == (writer is link.client):
+                        data = pattern.sub(replacement, data)
                 writer.write(data)
                 await writer.drain()
         except OSError:

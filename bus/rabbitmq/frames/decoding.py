@@ -34,6 +34,7 @@ def decode_text(raw: bytes) -> str:
 def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
     """`header` is the payload of a content header frame. If it is cut short, what came before counts."""
     found: dict[int, str] = {}
+    raw: dict[int, bytes] = {}
     headers: dict[str, str] = {}
     flags = int.from_bytes(header[12:14])
     at = 14
@@ -51,7 +52,8 @@ def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
                 start = at + 1
                 at = start + header[at]
                 if at <= len(header):
-                    found[flag] = header[start:at].decode("utf-8", "backslashreplace")
+                    raw[flag] = header[start:at]
+                    found[flag] = raw[flag].decode("utf-8", "backslashreplace")
     except (IndexError, struct.error):
         pass
     return Envelope(
@@ -66,7 +68,13 @@ def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
         expires_at=_parse_time(headers.pop(EXPIRES_AT)) if EXPIRES_AT in headers else None,
         headers=headers,
         queue=queue,
+        raw_correlation_id=_if_binary(raw.get(CORRELATION_ID) or raw.get(MESSAGE_ID, b"")) if REPLY_TO in raw else None,
     )
+
+
+def _if_binary(raw: bytes) -> bytes | None:
+    """None if the bytes survive as text in PostgreSQL."""
+    return raw if b"\0" in raw or decode_text(raw).encode() != raw else None
 
 
 def _decode_table(table: bytes) -> dict[str, str]:

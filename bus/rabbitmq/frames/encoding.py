@@ -65,7 +65,7 @@ def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
     parts += _table(headers), _PERSISTENT
     if envelope.correlation_id is not None:
         flags |= decoding.CORRELATION_ID
-        parts.append(_short_string(envelope.correlation_id, "correlation id"))
+        parts.append(_short_string(envelope.raw_correlation_id or envelope.correlation_id, "correlation id"))
     if envelope.reply_to is not None:
         flags |= decoding.REPLY_TO
         parts.append(_short_string(envelope.reply_to, "reply address"))
@@ -107,8 +107,8 @@ def _table(headers: dict[str, str]) -> bytes:
     return len(table).to_bytes(4) + table
 
 
-def _short_string(value: str, what: str) -> bytes:
-    raw = value.encode("utf-8", "backslashreplace")
+def _short_string(value: str | bytes, what: str) -> bytes:
+    raw = value if isinstance(value, bytes) else value.encode("utf-8", "backslashreplace")
     if len(raw) > 255:
         raise InvalidMessageException(
             f"The {what} {value[:40]!r}... takes {len(raw)} bytes, but AMQP allows 255. Shorten it."

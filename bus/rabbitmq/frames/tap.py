@@ -166,7 +166,7 @@ class Tap(asyncio.StreamReaderProtocol):
             self.blocked = decode_text(payload[5:]) if method == _BLOCKED else None
             return None  # aio-pika would wait for the alarm to clear even after the connection is lost.
         if method == _CANCEL and channel:
-            channel.end("the broker cancelled the consumer, as it does when a queue is deleted")
+            channel.end("the broker cancelled the consumer, as it does for a deleted queue or a consumer timeout")
         return payload
 
 

@@ -1,0 +1,46 @@
+"""Noticing a subscription that the broker has forgotten. AMQP does not say when a queue loses a consumer or an ack."""
+
+import asyncio
+import time
+
+from bus.loops import Backoff
+from bus.rabbitmq.connection import BrokerConnection
+from bus.rabbitmq.queues import look_at, look_on
+from bus.rabbitmq.subscription import Subscription
+
+_INTERVAL = 2.0
+_LOOKS = 4
+"""A queue that is electing a leader looks forgotten too, and then recovers by itself and in order."""
+_HANDOVER = 2.0
+
+
+async def watch(connection: BrokerConnection, subscription: Subscription, *, may_ask: bool) -> None:
+    """Returns when the subscription has ended, and ends one that has stalled. A busy queue is never asked."""
+    suspicious = 0
+    while subscription.alive:
+        last_tag = subscription.last_tag
+        await asyncio.wait([subscription.ended], timeout=_INTERVAL)
+        symptom = ""
+        if may_ask and subscription.alive and subscription.last_tag == last_tag and not connection.tap.paused:
+            idle = subscription.idle
+            ready, consumers = await look_on(connection, subscription, subscription.queue)
+            # Beside other consumers, one that never got a message may be a single active consumer's standby.
+            our_turn = consumers == 1 or last_tag > 0
+            if not consumers:
+                symptom = "the queue has no leader, or has lost this consumer"
+            elif ready and idle and our_turn:
+                symptom = "the queue holds messages and delivers none"
+        suspicious = suspicious + 1 if symptom and subscription.last_tag == last_tag else 0
+        subscription.trouble = symptom if suspicious > 1 else ""
+        if suspicious == _LOOKS:
+            subscription.end(symptom)
+
+
+async def wait_for_handover(connection: BrokerConnection, queue: str) -> None:
+    """Gives the queue time to drop our last consumer and take back its deliveries, which later ones would overtake.
+
+    The wait is bounded, because the consumers that it counts may be other workers.
+    """
+    backoff, deadline = Backoff(longest=0.2, at_once=False), time.monotonic() + _HANDOVER
+    while time.monotonic() < deadline and isinstance(found := await look_at(connection, queue), tuple) and found[1]:
+        await backoff.wait()
