@@ -58,7 +58,10 @@ class BatchSender:
         self._channel_slots = asyncio.Semaphore(max(1, min(_MAX_CHANNELS, connection.channel_max // 2)))
         self._size_limit: int | None = None  # Unknown until the broker refuses a message as too large.
 
-    async def send(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[BusException | None]:
+    async def send(
+        self, destination: Destination, envelopes: Sequence[Envelope], patience: float | None = None
+    ) -> list[BusException | None]:
+        """`patience` is how long to wait for a confirm, in place of the connection's timeout."""
         try:
             route = encode_route(destination)
         except InvalidMessageException as error:
@@ -69,7 +72,7 @@ class BatchSender:
                 channel = await self._borrow_channel()
                 try:
                     self._write(channel, batch)
-                    await self._wait_for_confirms(channel)
+                    await self._wait_for_confirms(channel, patience or self.connection.timeout)
                 except BaseException:
                     self.connection.discard(channel)
                     raise
@@ -129,15 +132,15 @@ class BatchSender:
                 "Send less, or raise the broker's max_message_size."
             )
 
-    async def _wait_for_confirms(self, channel: _ConfirmChannel) -> None:
+    async def _wait_for_confirms(self, channel: _ConfirmChannel, patience: float) -> None:
         connection = self.connection
         while (before := len(channel.waiting)) and channel.alive:
             try:
-                async with asyncio.timeout(connection.timeout):
+                async with asyncio.timeout(patience):
                     await channel.settled.wait()
             except TimeoutError:
                 if len(channel.waiting) == before:  # A large batch on a slow link is not an outage.
-                    raise Unconfirmed(connection.describe_outage(f"no confirm in {connection.timeout:g} s")) from None
+                    raise Unconfirmed(connection.describe_outage(f"no confirm in {patience:.3g} s")) from None
         if channel.waiting and not channel.code:
             raise Unconfirmed(connection.describe_outage(channel.reason))
 

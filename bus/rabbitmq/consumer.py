@@ -9,7 +9,7 @@ from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import Backoff, cancel, spawn
 from bus.rabbitmq.connection import BrokerConnection
-from bus.rabbitmq.hosts import connect, host_urls
+from bus.rabbitmq.hosts import connect, has_several_hosts
 from bus.rabbitmq.queues import ensure_queue, refuse_stream, start_consuming
 from bus.rabbitmq.stalls import wait_for_handover, watch
 from bus.rabbitmq.subscription import Delivery, MemoryBudget, Subscription
@@ -43,6 +43,7 @@ class Consumer:
         self._startup_error: ConfigurationException | None = None
         self._failures: dict[str | None, BusException] = {}  # The latest, by queue; None is the connection.
         self._consumed_before: set[str] = set()
+        self._handover_until = 0.0
 
     @property
     def ready(self) -> bool:
@@ -116,6 +117,10 @@ class Consumer:
         except Exception:
             log.exception("Consuming failed; reconnecting")
         connection.abort("consuming failed")
+        heard_at, heartbeat = connection.tap.heard_at, self._settings.heartbeat
+        if time.monotonic() - heard_at > heartbeat and not has_several_hosts(self._settings):
+            # The broker holds a silent connection's deliveries for longer than we waited for it.
+            self._handover_until = heard_at + 3 * heartbeat
         self._report(None, BusException(connection.describe_outage()))
         return True
 
@@ -127,7 +132,7 @@ class Consumer:
         try:
             found = await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
             if listen.queue in self._consumed_before:
-                await wait_for_handover(connection, listen.queue)
+                await wait_for_handover(connection, listen.queue, self._handover_until)
             elif found != "missing":
                 await refuse_stream(connection, listen.queue)
             # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
@@ -153,7 +158,7 @@ class Consumer:
 
     def _should_try_another_host(self) -> bool:
         """A node that is cut off from its cluster still answers, but can serve no queue."""
-        return len(host_urls(self._settings)) > 1 and not any(each.alive for each in self._subscriptions.values())
+        return has_several_hosts(self._settings) and not any(each.alive for each in self._subscriptions.values())
 
     def _note_subscribed(self, queue: str) -> None:
         if self._failures.pop(queue, None):

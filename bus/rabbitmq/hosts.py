@@ -58,6 +58,10 @@ async def failing_hosts(settings: RabbitMQ) -> list[str]:
     return list(filter(None, await asyncio.gather(*map(failure, host_urls(settings)))))
 
 
+def has_several_hosts(settings: RabbitMQ) -> bool:
+    return len(host_urls(settings)) > 1
+
+
 def host_urls(settings: RabbitMQ) -> list[URL]:
     """A URL for each host. They share the login, the virtual host and the options."""
     text = settings.url or ""

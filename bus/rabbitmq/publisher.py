@@ -8,7 +8,7 @@ from bus.errors import BusException, ConfigurationException, UnavailableExceptio
 from bus.loops import cancel, spawn
 from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.confirms import BatchSender, Unconfirmed
-from bus.rabbitmq.hosts import connect, host_urls
+from bus.rabbitmq.hosts import connect, has_several_hosts
 from bus.rabbitmq.queues import ensure_queue
 
 
@@ -32,6 +32,8 @@ class Publisher:
     def __init__(self, settings: RabbitMQ, declare: Collection[str]) -> None:
         self._settings = settings
         self._undeclared = set(declare)
+        self._clustered = False
+        self._unconfirmed: set[Destination] = set()
         self._sender: BatchSender | None = None
         self._connecting: asyncio.Task[BatchSender] | None = None
 
@@ -57,13 +59,7 @@ class Publisher:
                 await self._declare(sender, destination.name)
             except ConfigurationException as error:
                 return [Refusal.of(error)] * len(envelopes)
-        try:
-            errors = await sender.send(destination, envelopes)
-        except Unconfirmed:
-            # A node that is cut off from its cluster still answers, but confirms nothing. An alarm holds on all nodes.
-            if len(host_urls(self._settings)) > 1 and sender.connection.tap.blocked is None:
-                sender.connection.abort("it does not confirm messages")
-            raise
+        errors = await self._send(sender, destination, envelopes)
         return [None if error is None else Refusal.of(error) for error in errors]
 
     async def connect(self) -> BatchSender:
@@ -85,7 +81,26 @@ class Publisher:
         if sender:
             await sender.connection.close()
 
+    async def _send(
+        self, sender: BatchSender, destination: Destination, envelopes: Sequence[Envelope]
+    ) -> list[BusException | None]:
+        """In a cluster, silence may mean that our node or the queue's leader is lost, so another host is tried early.
+
+        The next try gets the whole timeout, or a broker that is only slow would never be waited for.
+        """
+        early = self._clustered and destination not in self._unconfirmed
+        try:
+            errors = await sender.send(destination, envelopes, self._settings.timeout / 3 if early else None)
+        except Unconfirmed:
+            self._unconfirmed.add(destination)
+            if self._clustered and sender.connection.tap.blocked is None:  # An alarm holds on every node.
+                sender.connection.abort("it does not confirm messages")
+            raise
+        self._unconfirmed.discard(destination)
+        return errors
+
     async def _open(self) -> BatchSender:
+        self._clustered = has_several_hosts(self._settings)
         previous = self._sender.connection if self._sender else None
         self._sender = BatchSender(await connect(self._settings, "publisher", previous))
         return self._sender

@@ -24,11 +24,9 @@ async def watch(connection: BrokerConnection, subscription: Subscription, *, may
         if may_ask and subscription.alive and subscription.last_tag == last_tag and not connection.tap.paused:
             idle = subscription.idle
             ready, consumers = await look_on(connection, subscription, subscription.queue)
-            # Beside other consumers, one that never got a message may be a single active consumer's standby.
-            our_turn = consumers == 1 or last_tag > 0
             if not consumers:
                 symptom = "the queue has no leader, or has lost this consumer"
-            elif ready and idle and our_turn:
+            elif ready and idle and last_tag:  # One that never got a message may be a standby.
                 symptom = "the queue holds messages and delivers none"
         suspicious = suspicious + 1 if symptom and subscription.last_tag == last_tag else 0
         subscription.trouble = symptom if suspicious > 1 else ""
@@ -36,11 +34,11 @@ async def watch(connection: BrokerConnection, subscription: Subscription, *, may
             subscription.end(symptom)
 
 
-async def wait_for_handover(connection: BrokerConnection, queue: str) -> None:
+async def wait_for_handover(connection: BrokerConnection, queue: str, until: float) -> None:
     """Gives the queue time to drop our last consumer and take back its deliveries, which later ones would overtake.
 
-    The wait is bounded, because the consumers that it counts may be other workers.
+    The wait is bounded, because the consumers that it counts may be other workers. `until` can lengthen it.
     """
-    backoff, deadline = Backoff(longest=0.2, at_once=False), time.monotonic() + _HANDOVER
+    backoff, deadline = Backoff(longest=0.2, at_once=False), max(until, time.monotonic() + _HANDOVER)
     while time.monotonic() < deadline and isinstance(found := await look_at(connection, queue), tuple) and found[1]:
         await backoff.wait()

@@ -62,8 +62,13 @@ class Flow:
         self.sent += commands
 
     async def caught_up(self):
-        await self.rig.has(len(self.sent), "events", or_more=True)
-        await self.rig.has(0, "outbox")
+        async def all_sent():
+            assert await self.rig.count("events") >= len(self.sent)
+            unsent = await self.rig.fetch("SELECT owner, destination, error, count(*) FROM outbox GROUP BY 1, 2, 3")
+            assert not unsent, f"{self.rig.commands}, {len(self.sent)} sent: {unsent}"
+            return True
+
+        await eventually(all_sent)
 
 
 @pytest.fixture
@@ -135,7 +140,7 @@ async def test_work_resumes_in_order_when_a_node_is_lost(cluster, make_rig, faul
                 await flow.rig.completed(flow.sent, in_order=True)
                 # No ack went astray: with the worker gone, nothing returns to its queue.
                 assert await flow.rig.service.processes[0].stop() == 0
-                await clients.has(flow.rig.commands, (0, 0))
+                assert flow.rig.amqp.depth(flow.rig.commands) == 0
 
             late = f"declared-after-{fault}"
             assert await queue_depths(clients.settings(), [late]) == {late: None}

@@ -49,8 +49,8 @@ class _TappedProtocol(aiormq.Connection):
     @property
     def is_connection_was_stuck(self) -> bool:
         """The heartbeat check. aiormq's own would count tapped frames and paused reading as silence."""
-        # The broker is never silent for longer than one heartbeat. Two would leave too little time to fail over.
-        tap, limit = self.tap, max(2 * self.heartbeat_timeout - 1, self.heartbeat_timeout + 2)
+        # The broker is never silent for longer than one heartbeat. Waiting for two would delay a failover.
+        tap, limit = self.tap, self.heartbeat_timeout + 2
         if not tap.paused and time.monotonic() - tap.heard_at > limit:
             tap.abort(f"no heartbeat for {limit} s")
         return tap.lost.done()

@@ -1,0 +1,140 @@
+"""Other queue types, other clients, and what a cluster or RabbitMQ 4 does, which a proxy brings about here."""
+
+import json
+import re
+
+import pytest
+from structlog.testing import capture_logs
+
+from bus.config.settings import Listen
+from bus.errors import ConfigurationException
+from bus.model.envelope import Destination
+from tests.rabbitmq.test_rabbitmq import Clients, ids, messages
+from tests.support.service import ROOT
+from tests.support.waiting import eventually
+
+ACK = rb"(\x01..\0\0\0\x0d\0\x3c\0)\x50(.{9}\xce)"
+
+
+@pytest.fixture
+async def rabbit(rabbitmq_proxy, queue_name):
+    async with Clients(rabbitmq_proxy.url()) as clients:
+        yield clients
+
+
+@pytest.fixture
+def quick_looks(monkeypatch):
+    monkeypatch.setattr("bus.rabbitmq.stalls._INTERVAL", 0.2)
+
+
+def cancel_frame(channel):
+    return b"\x01" + channel + b"\0\0\0\x09\0\x3c\0\x1e\x03bus\x01\xce"
+
+
+async def test_a_channel_that_nacks_is_not_used_again(rabbit, rabbitmq_proxy, queue_name):
+    publisher, destination = rabbit.publisher(queue_name()), Destination("queue", queue_name())
+    first = []
+
+    def nack_on_the_first_channel(found):
+        first.append(found[1])
+        return found[1] + b"\x78" + found[2] if found[1] == first[0] else found[0]
+
+    rabbitmq_proxy.rewrite(ACK, nack_on_the_first_channel, answers=True)
+    (refusal,) = await publisher.publish(destination, messages(1))
+    assert "nack" in refusal and refusal.outage
+    assert await publisher.publish(destination, messages(1)) == [None]
+
+
+async def test_a_wrong_destination_is_no_outage(rabbit, queue_name):
+    for kind in ("queue", "exchange"):
+        (refusal,) = await rabbit.publisher().publish(Destination(kind, queue_name()), messages(1))
+        assert refusal.outage is False
+
+
+async def test_a_consumer_that_the_queue_forgot_says_so_and_subscribes_again(
+    rabbit, rabbitmq_proxy, amqp, queue_name, quick_looks
+):
+    amqp.declare(decoy := queue_name("decoy"))
+    end = rabbitmq_proxy.rewrite(queue_name().encode() + b"\x03bus", decoy.encode() + b"\x03bus")
+    consumer, got = await rabbit.consume(queue_name())
+    end()
+    reason = await eventually(lambda: consumer.not_ready)
+    assert queue_name() in reason and "lost this consumer" in reason and not consumer.ready
+    await rabbit.send(queue_name(), messages(2))
+    await eventually(lambda: ids(got) == [0, 1] and consumer.ready)
+
+
+async def test_acks_that_go_nowhere_do_not_stop_the_queue(rabbit, rabbitmq_proxy, queue_name, quick_looks):
+    await rabbit.send(queue_name(), messages(3))
+    _, got = await rabbit.consume(Listen(queue=queue_name(), prefetch=2))
+    await eventually(lambda: len(got) == 2)
+    rabbitmq_proxy.rewrite(ACK, b"")
+    for delivery in got:
+        delivery.ack()
+    await eventually(lambda: ids(got) == [0, 1, 0, 1])
+
+
+async def test_a_full_window_and_a_standby_are_no_stalls(rabbit, rabbitmq_proxy, queue_name, quick_looks):
+    listen, looks = Listen(queue=queue_name(), prefetch=1, single_active_consumer=True), []
+    (active, got), (standby, _) = await rabbit.consume(listen), await rabbit.consume(listen)
+    await rabbit.send(queue_name(), messages(3))
+    rabbitmq_proxy.rewrite(rb"\0\x32\0\x0b", lambda found: looks.append(1) or found[0], answers=True)
+    with capture_logs() as lines:
+        await eventually(lambda: len(looks) > 12)
+    assert active.ready and standby.ready and ids(got) == [0] and lines == []
+
+
+async def test_a_consumer_timeout_that_only_cancels_returns_the_deliveries(rabbit, rabbitmq_proxy, queue_name):
+    """RabbitMQ 4.3 cancels the consumer and leaves its channel open."""
+    await rabbit.send(queue_name(), messages(1))
+    delivery_end = rb"\x03(..)\0\0\0\x02\{\}\xce"
+    end = rabbitmq_proxy.rewrite(delivery_end, lambda found: end() or found[0] + cancel_frame(found[1]), answers=True)
+    _, got = await rabbit.consume(queue_name())
+    await eventually(lambda: [(each.alive, each.redelivered) for each in got] == [(False, False), (True, True)])
+
+
+@pytest.mark.parametrize("arguments", [{}, {"x-max-length-bytes": 10**9}])
+async def test_a_stream_is_refused_by_name(rabbit, amqp, queue_name, service, arguments):
+    amqp.declare(queue_name(), **{"x-queue-type": "stream"}, **arguments)
+    with pytest.raises(ConfigurationException, match=f"{queue_name()}' is a stream.*quorum"):
+        await rabbit.consume(queue_name())
+    if not arguments:
+        check = service(rabbitmq={"url": rabbit.url}, listen=[{"queue": queue_name()}]).spawn("check", "--json")
+        assert await check.exited() == 1 and "is a stream" in check.output
+
+
+@pytest.mark.parametrize("single", [False, True])
+async def test_others_can_declare_our_queue_with_the_documented_arguments(rabbit, amqp, queue_name, single):
+    arguments = json.loads(re.search(r'\{"x-queue-type".*\}', (ROOT / "docs/wire-format.md").read_text())[0])
+    await rabbit.consume(Listen(queue=queue_name(), single_active_consumer=single))
+    amqp.declare(queue_name(), **arguments, **({"x-single-active-consumer": True} if single else {}))
+    assert amqp.depth(queue_name()) == 0
+
+
+async def test_a_reply_carries_a_binary_correlation_id_unchanged(rig, queue_name):
+    rig = rig()
+    wanted = [bytes(range(240, 256)), b"a\0b", b"\xff" * 255, "c\\xff", "é"]
+    async with rig.service.worker():
+        rig.amqp.declare(replies := queue_name("replies"))
+        for number, each in enumerate(wanted):
+            rig.amqp.publish(rig.commands, "Add", {"tally_id": "t", "n": number}, correlation_id=each, reply_to=replies)
+        rig.amqp.publish(rig.commands, "Add", {"tally_id": "t", "n": 9}, message_id=b"\xfe", reply_to=replies)
+        rig.amqp.publish(rig.commands, "Unknown", {}, correlation_id=b"\xfd", reply_to=replies)
+
+        def answered():
+            found = [each.correlation_id for each, _ in rig.amqp.received(replies)]
+            return len(found) == len(wanted) + 2 and found
+
+        found = await eventually(answered)
+    assert set(map(as_bytes, found)) == set(map(as_bytes, [*wanted, b"\xfe", b"\xfd"]))
+
+
+def as_bytes(value):
+    return value if isinstance(value, bytes) else value.encode()
+
+
+async def test_a_short_heartbeat_gets_a_warning_and_the_default_none(rabbit):
+    with capture_logs() as lines:
+        await rabbit.consume()
+        await rabbit.consume(heartbeat=4)
+    assert [line["event"][:25] for line in lines] == ["rabbitmq.heartbeat is 4 s"]
