@@ -14,6 +14,8 @@ from bus.rabbitmq.frames.encoding import add_publish, encode_header, encode_rout
 from bus.rabbitmq.frames.tap import TappedChannel
 
 _MAX_CHANNELS = 128
+_AFTER_NACK = 1.0
+"""Seconds that the rest of a batch may take. While a leader is frozen, each further nack takes several."""
 _SIZE_LIMIT = re.compile(r"max size (\d+)")
 
 
@@ -31,6 +33,7 @@ class _ConfirmChannel(TappedChannel):
         self.nacked: set[int] = set()
         self.returned: set[str] = set()
         self.settled = asyncio.Event()
+        self._giving_up: asyncio.TimerHandle | None = None
 
     def on_return(self, header: bytes) -> None:
         self.returned.add(decode_envelope(header, b"", None).message_id)
@@ -43,6 +46,12 @@ class _ConfirmChannel(TappedChannel):
                 self.nacked.add(position)
         if not self.waiting:
             self.settled.set()
+        elif not accepted and self._giving_up is None:
+            self._giving_up = self.ended.get_loop().call_later(_AFTER_NACK, self._give_up)
+
+    def _give_up(self) -> None:
+        if self.alive:
+            self.on_confirm(self.last_tag, multiple=True, accepted=False)
 
     def end(self, reason: str, code: int = 0) -> None:
         super().end(reason, code)

@@ -1,6 +1,7 @@
 """Publishing with confirms, on a connection that is opened when it is needed."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from bus.config.settings import RabbitMQ
@@ -10,6 +11,8 @@ from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.confirms import BatchSender, Unconfirmed
 from bus.rabbitmq.hosts import connect, has_several_hosts
 from bus.rabbitmq.queues import ensure_queue
+
+_EARLY_TRIES = 3
 
 
 class Refusal(str):
@@ -33,7 +36,7 @@ class Publisher:
         self._settings = settings
         self._undeclared = set(declare)
         self._clustered = False
-        self._unconfirmed: set[Destination] = set()
+        self._unconfirmed: Counter[Destination] = Counter()
         self._sender: BatchSender | None = None
         self._connecting: asyncio.Task[BatchSender] | None = None
 
@@ -86,17 +89,17 @@ class Publisher:
     ) -> list[BusException | None]:
         """In a cluster, silence may mean that our node or the queue's leader is lost, so another host is tried early.
 
-        The next try gets the whole timeout, or a broker that is only slow would never be waited for.
+        Later tries get the whole timeout, or a broker that is only slow would never be waited for.
         """
-        early = self._clustered and destination not in self._unconfirmed
+        early = self._clustered and self._unconfirmed[destination] < _EARLY_TRIES
         try:
-            errors = await sender.send(destination, envelopes, self._settings.timeout / 3 if early else None)
+            errors = await sender.send(destination, envelopes, self._settings.timeout / _EARLY_TRIES if early else None)
         except Unconfirmed:
-            self._unconfirmed.add(destination)
+            self._unconfirmed[destination] += 1
             if self._clustered and sender.connection.tap.blocked is None:  # An alarm holds on every node.
                 sender.connection.abort("it does not confirm messages")
             raise
-        self._unconfirmed.discard(destination)
+        del self._unconfirmed[destination]
         return errors
 
     async def _open(self) -> BatchSender:

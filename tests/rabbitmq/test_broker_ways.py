@@ -45,6 +45,13 @@ async def test_a_channel_that_nacks_is_not_used_again(rabbit, rabbitmq_proxy, qu
     assert await publisher.publish(destination, messages(1)) == [None]
 
 
+async def test_the_rest_of_a_batch_is_not_waited_for_after_a_nack(rabbit, rabbitmq_proxy, queue_name):
+    publisher, answers = rabbit.publisher(queue_name(), timeout=600), [b"\x78" + (1).to_bytes(8) + b"\0\xce"]
+    rabbitmq_proxy.rewrite(ACK, lambda found: found[1] + answers.pop() if answers else b"", answers=True)
+    refusals = await publisher.publish(Destination("queue", queue_name()), messages(3))
+    assert [refusal.outage for refusal in refusals] == [True] * 3
+
+
 async def test_a_wrong_destination_is_no_outage(rabbit, queue_name):
     for kind in ("queue", "exchange"):
         (refusal,) = await rabbit.publisher().publish(Destination(kind, queue_name()), messages(1))
