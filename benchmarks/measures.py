@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, draining, growth, latency, loading, projecting
+from benchmarks import calling, draining, growth, large, latency, loading, projecting
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -30,8 +30,9 @@ TRIALS = {
     "stores": growth.store_size,
     "projection": projecting.catch_up,
     "loads": loading.loads,
+    "large": large.trial,
 }
-ONCE = {"backlog", "loads"}
+ONCE = {"backlog", "loads", "large"}
 """Each takes a minute, and gives a peak of memory, which does not vary with the machine's mood as a time does."""
 
 _TESTS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
@@ -141,6 +142,16 @@ def two_workers(both):
     yield row("PostgreSQL CPU per command, two workers", both.postgres_us, _MICROSECONDS)
 
 
+def large_things(figures):
+    for case, (label, usual) in large.CASES.items():
+        for size in (usual, 10 * usual):
+            name = label.format(size)
+            yield row(f"{name}: CPU", getattr(figures, f"{case}_{size}_cpu"), "{:.2f} s")
+            if (stall := getattr(figures, f"{case}_{size}_stall", None)) is not None:
+                yield row(f"{name}: longest stall of the loop", stall, "{:.2f} s", "under", 1)
+            yield row(f"{name}: peak memory", getattr(figures, f"{case}_{size}_megabytes"), "{:,.0f} MB")
+
+
 def _rate(label):
     return lambda figures: [row(label, figures.rate, _RATE)]
 
@@ -160,5 +171,6 @@ MEASURES = {
     "two-workers": (two_workers, ["two workers"]),
     "projection": (_rate("Projection catch-up, events"), ["projection"]),
     "cost": (cost, ["bus"]),
+    "large": (large_things, ["large"]),
 }
 """By name, the function that makes the rows and the trials that it takes. Measures run together share trials."""

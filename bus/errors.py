@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from msgspec import Struct
+
+E = TypeVar("E", bound=Exception)
 
 
 class ProblemDetails(Struct, frozen=True, kw_only=True):
@@ -40,6 +42,17 @@ def collecting(mistakes: list[str]) -> Iterator[None]:
         yield
     except ConfigurationException as error:
         mistakes += error.mistakes
+
+
+def past_limit(limit: str | None, error: E) -> E:
+    """Note on an error which limit was passed. A subclass would change the name that dead letters are filed under."""
+    vars(error)["_limit"] = limit
+    return error
+
+
+def limit_passed(error: Exception) -> str | None:
+    limit = vars(error).get("_limit") if type(error) in (BusException, InvalidMessageException, TimeoutError) else None
+    return limit if isinstance(limit, str) else None
 
 
 class InvalidMessageException(BusException, ValueError):

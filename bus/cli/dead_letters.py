@@ -4,6 +4,7 @@ import base64
 import sys
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from msgspec.structs import asdict, replace
 
 from bus.cli.connecting import run_on_database
 from bus.cli.options import common_options, configured, stacked
-from bus.cli.printing import hint, plain, print_json, say, show, table, utc_text
+from bus.cli.printing import LongTable, hint, json_text, plain, print_json, say, show, table, utc_text
 from bus.config.settings import Seconds
 from bus.config.values import read_value
 from bus.errors import BusException
@@ -23,15 +24,17 @@ from bus.postgres.tables.dead_letters import (
     LetterFilter,
     count_letters,
     discard_letters,
+    letter_pages,
     list_letters,
     read_letter,
     replay_letters,
 )
-from bus.text.display import counted
+from bus.text.display import clipped, counted
 from bus.text.unicode import excerpt
 
 _PAGE = 1000
 _TABLE_ROWS = 50
+_HEADINGS = ("ID", "Failed", "Message", "Attempts", "Error")
 
 
 def _parse_time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
@@ -91,30 +94,36 @@ def list_(
     wanted = LetterFilter(**conditions)
     most = limit or (None if as_json or everything else _TABLE_ROWS)
 
-    async def read(database: Database) -> list[Letter]:
-        letters: list[Letter] = []
-        while most is None or len(letters) <= most:  # Read one extra, to learn whether there is a next page.
-            size = _PAGE if most is None else min(_PAGE, most + 1 - len(letters))
-            page = await list_letters(database, wanted, before=letters[-1].id if letters else before, limit=size)
-            letters += page
-            if len(page) < size:
-                break
-        return letters
+    print_page = _print_json_page if as_json else partial(_print_table_page, LongTable(_HEADINGS))
 
-    found = run_on_database(configured(path), read)
-    letters = found[:most]
-    if as_json:
-        print_json([_as_json(letter) for letter in letters])
-    elif letters:
-        rows = [
-            (e.id, utc_text(e.failed_at), plain(e.message_type, limit=60), e.attempts, plain(_error(e), limit=200))
-            for e in letters
-        ]
-        show(table(["ID", "Failed", "Message", "Attempts", "Error"], rows, whole=["Failed"]))
+    async def read(database: Database) -> None:
+        count = last = 0
+        async for page in letter_pages(database, wanted, before=before, most=most, size=_PAGE):
+            print_page(page, count == 0)
+            count, last = count + len(page), page[-1].id
+        if as_json:
+            click.echo(b"\n]" if count else b"[]")
+        elif not count:
+            say("No dead letters" + (" match" if wanted != LetterFilter() or before else ""))
+        if count == most and await list_letters(database, wanted, before=last, limit=1):
+            hint(f"There are more. For the next page, add --before {last}")
+
+    run_on_database(configured(path), read)
+
+
+def _print_json_page(letters: list[Letter], is_first: bool) -> None:
+    items = json_text([_as_json(letter) for letter in letters]).removeprefix("[").removesuffix("\n]")
+    click.echo((("[" if is_first else ",") + items).encode(), nl=False)
+
+
+def _print_table_page(piped: LongTable, letters: list[Letter], _is_first: bool) -> None:
+    rows = [
+        (e.id, utc_text(e.failed_at), clipped(e.message_type, 60), e.attempts, clipped(_error(e), 200)) for e in letters
+    ]
+    if sys.stdout.isatty():
+        show(table(_HEADINGS, rows, whole=["Failed"]))
     else:
-        say("No dead letters" + (" match" if wanted != LetterFilter() or before else ""))
-    if len(found) > len(letters):
-        hint(f"There are more. For the next page, add --before {letters[-1].id}")
+        piped.print(rows)
 
 
 def _error(letter: Letter) -> str:
@@ -192,8 +201,8 @@ def _replay_or_discard(
 
     async def work(database: Database) -> None:
         if ids:
-            present = await list_letters(database, LetterFilter(ids=ids), limit=len(ids))
-            if missing := sorted(set(ids) - {letter.id for letter in present}):
+            present = {letter.id async for page in letter_pages(database, LetterFilter(ids=ids)) for letter in page}
+            if missing := sorted(set(ids) - present):
                 raise _missing(missing, " Nothing was changed.")
         groups = await count_letters(database, wanted)
         counted_so_far = replace(wanted, up_to=max((group.last_id for group in groups), default=0))

@@ -9,6 +9,7 @@ from typing import Literal
 
 import click
 import msgspec
+from rich.cells import cell_len
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -16,7 +17,7 @@ from rich.text import Text
 from bus.model.envelope import Destination
 from bus.text.display import clipped, safe
 
-_BEYOND_ASCII = re.compile(r"[^\n -~]")
+_BEYOND_ASCII = re.compile(r"[^\n -~]+")
 _PADDING = re.compile(r"(?<! ) ++(?=(?:\x1b\[0m)?$)")
 _UNLIMITED = 100_000
 
@@ -60,6 +61,35 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, whole: S
     return grid
 
 
+class LongTable:
+    """Prints, a page at a time, what `show(table(...), wrap=False)` would. rich takes half a millisecond for a row."""
+
+    def __init__(self, headings: Sequence[str]) -> None:
+        self._headings = headings
+        self._widths = [cell_len(heading) for heading in headings]
+        self._has_begun = False
+
+    def print(self, rows: Sequence[Sequence[object]]) -> None:
+        """A column widens when a later page needs it to."""
+        cells = [[safe("-" if value is None else str(value)) for value in row] for row in rows]
+        self._widths = [max(width, *(_width(row[n]) for row in cells)) for n, width in enumerate(self._widths)]
+        numbers = [all(type(row[n]) is int for row in rows) for n in range(len(self._widths))]
+
+        def line(texts: Sequence[str]) -> str:
+            gaps = [" " * (width - _width(text)) for text, width in zip(texts, self._widths, strict=True)]
+            parts = zip(texts, gaps, numbers, strict=True)
+            return "  ".join(gap + text if is_number else text + gap for text, gap, is_number in parts).rstrip(" ")
+
+        if not self._has_begun:
+            self._has_begun = True
+            show(plain(line(self._headings), "bold"), wrap=False)
+        click.echo("\n".join(map(line, cells)))
+
+
+def _width(text: str) -> int:
+    return len(text) if text.isascii() else cell_len(text)
+
+
 def show_section(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print a blank line and a table, unless there are no rows."""
     if rows:
@@ -73,7 +103,13 @@ def print_json(value: object, *, indent: int = 2) -> None:
 def json_text(value: object, *, indent: int = 2) -> str:
     """Unprintable characters are written as JSON escapes, because a terminal would act on some of them."""
     text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
-    return _BEYOND_ASCII.sub(lambda found: c if (c := found[0]).isprintable() else json.dumps(c)[1:-1], text)
+    return _BEYOND_ASCII.sub(_escaped, text)
+
+
+def _escaped(found: re.Match[str]) -> str:
+    if (run := found[0]).isprintable():
+        return run
+    return run.translate({ord(c): json.dumps(c)[1:-1] for c in set(run) if not c.isprintable()})
 
 
 def destination_text(destination: str) -> str:

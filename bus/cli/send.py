@@ -109,7 +109,7 @@ async def _store(
                 body=each.message,
                 headers=current_headers() | headers,
             )
-            session._changes.messages += [Message(target.destination, envelope) for target in targets]
+            session._changes.add_messages([Message(target.destination, envelope) for target in targets])
         await session.save_changes()
 
 

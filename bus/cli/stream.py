@@ -9,11 +9,12 @@ import msgspec
 
 from bus.cli.connecting import run_on_database
 from bus.cli.options import common_options, configured
-from bus.cli.printing import json_text, plain, say, show, table, utc_text
+from bus.cli.printing import LongTable, json_text, say, utc_text
 from bus.errors import BusException
 from bus.model.events import StoredEvent
 from bus.postgres.database import Database
 from bus.postgres.tables.status import stream_page
+from bus.text.display import clipped
 from bus.text.unicode import excerpt
 
 _PAGE = 1000
@@ -63,5 +64,5 @@ def _print_json(events: list[StoredEvent], first: bool) -> None:
 
 
 def _print_table(events: list[StoredEvent]) -> None:
-    rows = [(e.version, utc_text(e.timestamp), e.causation_id, e.type, plain(e.data, limit=400)) for e in events]
-    show(table(["Version", "Time", "Message", "Event", "Data"], rows), wrap=False)
+    rows = [(e.version, utc_text(e.timestamp), e.causation_id, e.type, clipped(e.data, 400)) for e in events]
+    LongTable(["Version", "Time", "Message", "Event", "Data"]).print(rows)

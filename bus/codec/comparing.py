@@ -142,7 +142,9 @@ def _compare_other(sent: Any, back: Any, notes: Notes, field: Field) -> None:
         return
     if sent is UNSET or sent is _ABSENT or back is _ABSENT:
         raise Difference(_ALTERED)
-    if isinstance(sent, Mapping):
+    if type(sent) is list:  # Asking an abstract class is slow, and a message may hold millions of lists.
+        _compare_collection(sent, back, notes, field)
+    elif isinstance(sent, Mapping):
         _compare_mapping(sent, back, notes, field)
     elif isinstance(sent, _COLLECTIONS):
         _compare_collection(sent, back, notes, field)
@@ -221,7 +223,7 @@ def _compare_collection(sent: Any, back: Any, notes: Notes, field: Field) -> Non
     if len(sent) != len(back):
         repeats = isinstance(back, Set) and not isinstance(sent, Set)
         raise Difference("is declared as a set, and would lose its repeated items. Give a set" if repeats else _ALTERED)
-    if isinstance(back, Set):
+    if type(back) is not list and isinstance(back, Set):
         sent, back = _paired(sent, back)
     for index, (one, other) in enumerate(zip(sent, back, strict=True)):
         if not (type(one) is type(other) and type(one) in _PLAIN and one == other):

@@ -12,7 +12,7 @@ from bus.codec.records import type_name as _name_of
 from bus.codec.scalars import Refusal
 from bus.codec.shapes import Shape, equal_as_json, fold_name, shape_of
 from bus.codec.strict import decoder_for, encode, explain
-from bus.errors import InvalidMessageException
+from bus.errors import InvalidMessageException, limit_passed, past_limit
 from bus.text.unicode import codec_name, decode_text, excerpt
 
 T = TypeVar("T")
@@ -50,12 +50,12 @@ def decode_body(
     """Read a message body. Whatever is wrong with it, the only error is InvalidMessageException."""
     value: T
     try:
-        charset = _charset(content_type, content_encoding) if content_type or content_encoding else None
+        charset = declared_charset(content_type, content_encoding) if content_type or content_encoding else None
         if charset or not body.startswith(b'{"') or body.find(0, 0, 4) >= 0:
             body = _as_utf8(body, charset)
         if len(body) > max_depth:
             _check_depth(body, max_depth)
-        shape, strict = _shape(cls), decoder_for(cls)
+        shape, strict = known_shape(cls), decoder_for(cls)
         try:
             if _is_clean(shape, body):
                 value = strict(body)
@@ -66,7 +66,8 @@ def decode_body(
             raise InvalidMessageException("the body is a string that holds JSON. Serialize it only once")
         value = strict(_serialize(shape.normalize(_parse_exactly(body, content_type))))
     except Exception as error:  # a user's __post_init__ may raise anything
-        raise InvalidMessageException(f"Not a valid {_name_of(cls)}: {_reason(error, '$')}.") from None
+        invalid = InvalidMessageException(f"Not a valid {_name_of(cls)}: {_reason(error, '$')}.")
+        raise past_limit(limit_passed(error), invalid) from None
     return value
 
 
@@ -75,14 +76,14 @@ def convert(annotation: Any, value: object, *, name: str) -> Any:
     try:
         # Through JSON, so that a UUID or a Struct inside the value is treated as its JSON would be.
         tree = value if type(value) is str else _parse_exactly(encode(value), None)
-        return decoder_for(annotation)(_serialize(_shape(annotation).normalize(tree)))
+        return decoder_for(annotation)(_serialize(known_shape(annotation).normalize(tree)))
     except Exception as error:
         raise InvalidMessageException(f"Invalid {name}: {_reason(error, name)}.") from None
 
 
 def respelled(cls: Any, body: bytes) -> Any:
     """A UTF-8 body, parsed, with each key that `cls` knows in its declared spelling."""
-    return _shape(cls).normalize(_parse(body))
+    return known_shape(cls).normalize(_parse(body))
 
 
 def _reason(error: Exception, root: str) -> str:
@@ -97,7 +98,7 @@ def _reason(error: Exception, root: str) -> str:
     return explain(error).replace("`$", f"`{root}")
 
 
-def _shape(annotation: Any) -> Shape:
+def known_shape(annotation: Any) -> Shape:
     try:
         return _shapes[annotation]
     except KeyError:
@@ -107,7 +108,7 @@ def _shape(annotation: Any) -> Shape:
 
 
 @lru_cache(maxsize=64)
-def _charset(content_type: str | None, content_encoding: str | None) -> str | None:
+def declared_charset(content_type: str | None, content_encoding: str | None) -> str | None:
     """The declared charset, or None for UTF-8. Spring and Celery put it in the content encoding."""
     charset = None
     if content_encoding and content_encoding.strip().lower() not in _NOT_ENCODED:
@@ -136,9 +137,8 @@ def _check_depth(body: bytes, limit: int) -> None:
     structure = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
     if max(accumulate(memoryview(brackets.translate(_DEPTH_STEPS)).cast("b")), default=0) > limit:
-        raise InvalidMessageException(
-            f"the body is nested more than {limit} levels deep. Flatten it, or raise `nesting` under [limits]"
-        )
+        reason = f"the body is nested more than {limit} levels deep. Flatten it, or raise `nesting` under [limits]"
+        raise past_limit("nesting", InvalidMessageException(reason))
 
 
 def _is_clean(shape: Shape, body: bytes) -> bool:

@@ -40,7 +40,7 @@ def _load_model(cls: Any, value: Any) -> Any:
     except ValueError as error:
         # Pydantic's own text quotes the input.
         details: Any = error
-        mistakes = details.errors(include_input=False)[:3]
+        mistakes = details.errors(include_input=False, include_url=False, include_context=False)[:3]
         raise ValueError(
             "; ".join(f"`{'.'.join(map(str, m['loc'])) or cls.__name__}`: {m['msg']}" for m in mistakes)
         ) from None

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec.structs import replace
 
+from bus.codec.size import LARGE, rough_size
 from bus.errors import ConcurrencyException, ProblemDetails, UnavailableException
 from bus.handling.apply_results import Returned
 from bus.handling.call import Call
@@ -116,11 +117,17 @@ class Attempt:
         call, decision, envelope, changes = self.call, self.decision, self.envelope, self.changes
         unit = self.unit = await stage(changes)
         problem = self.problem = decision.stop if isinstance(decision.stop, ProblemDetails) else None
-        answer = None
+        answer, aside = None, changes.store.aside
         if call.awaits_response:
             if decision.stop is None:
-                self.response = response_of(call, decision.response, decision.streams, decision.values, changes, unit)
-            answer = store_response(call, problem or self.response, unit)
+                given = call, decision.response, decision.streams, decision.values, changes, unit
+                size = changes.weight + unit.size
+                self.response = await aside.run(size, response_of, *given) if size > LARGE else response_of(*given)
+            response = problem or self.response
+            if response is not None and (size := rough_size(response)) > LARGE:
+                answer = await aside.run(size, store_response, call, response, unit)
+            else:
+                answer = store_response(call, response, unit)
         if not call.repeatable and unit.empty and changes.transaction is None:
             return unit  # A query or a refusal under `invoke` has nothing to commit.
         record = Handled(

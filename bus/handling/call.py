@@ -7,10 +7,12 @@ from typing import Any
 
 from bus.codec.lenient import name_candidates
 from bus.codec.shapes import fold_name
+from bus.codec.size import LARGE
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields
 from bus.model.unit import InboxKey, InboxMark, StoredMark, message_key
 from bus.planning.plan import Plan
+from bus.threads import Aside
 
 
 @dataclass(eq=False)
@@ -31,7 +33,11 @@ class Call:
         self.message = self.decode(self.plan, self.envelope)
         self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
         self.awaits_response = self.invoked or self.envelope.reply_to is not None
+        self.is_large = len(self.envelope.body) > LARGE
         self.used = False
+        """Whether `message` must be decoded anew before an attempt can have it."""
+        self.unreadable: Exception | None = None
+        """Why `renew` failed, if it did."""
         self.cancelled = False
         """Set by whoever cancels its task, since a step may swallow the CancelledError."""
         self._own_key: InboxKey | None = None
@@ -75,8 +81,19 @@ class Call:
         """The response or problem in the form that its caller gets. Asked before the commit, and kept for a repeat."""
         return response
 
+    async def renew(self, aside: Aside) -> None:
+        """For a large message: do off the event loop what `start_attempt` would do on it."""
+        if self.used:
+            try:
+                self.message = await aside.run(len(self.envelope.body), self.decode, self.plan, self.envelope)
+                self.used, self.unreadable = False, None
+            except Exception as error:
+                self.unreadable = error
+
     def start_attempt(self) -> None:
         """Give the attempt a message that no earlier one can have changed."""
+        if self.unreadable is not None:
+            raise self.unreadable
         if self.used:
             self.message = self.decode(self.plan, self.envelope)
         self.used = True

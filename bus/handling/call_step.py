@@ -3,62 +3,27 @@
 import asyncio
 import signal
 import sys
-import threading
 import types
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
-from contextlib import AsyncExitStack, suppress
-from contextvars import Context, copy_context
+from contextlib import AsyncExitStack
+from contextvars import copy_context
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
-from bus.errors import BusException
+from bus.errors import BusException, past_limit
 from bus.handling.apply_results import Result
 from bus.handling.call import Call
 from bus.planning.application import Application
 from bus.planning.plan import Step
 from bus.planning.services import Provider, Services
 from bus.telemetry.logs import log
+from bus.threads import Threads
 
 T = TypeVar("T")
 _STALL = 0.25
 _WARN_EVERY = 60.0
 _THREADS = 32
-
-
-class Threads:
-    """The threads of `@blocking` steps, apart from the loop's own so that they cannot hold up name lookups.
-
-    They are daemon threads rather than an executor, which at exit would wait for a step that never returns.
-    """
-
-    def __init__(self) -> None:
-        self._free = asyncio.Semaphore(_THREADS)
-
-    async def start(self, work: Callable[[], Any], context: Context) -> "asyncio.Future[Any]":
-        """Returns once the work has a thread, so that the wait for one is not counted as handler time."""
-        await self._free.acquire()
-        loop = asyncio.get_running_loop()
-        future: asyncio.Future[Any] = loop.create_future()
-
-        def finish(settle: Callable[[Any], None], value: Any) -> None:
-            self._free.release()
-            if not future.done():
-                settle(value)
-
-        def run() -> None:
-            outcome: tuple[Callable[[Any], None], Any]
-            try:
-                outcome = future.set_result, work()
-            except StopIteration as error:  # A future cannot carry it.
-                outcome = future.set_exception, RuntimeError(f"A step raised {error!r}")
-            except BaseException as error:
-                outcome = future.set_exception, error
-            with suppress(RuntimeError):  # The loop has closed.
-                loop.call_soon_threadsafe(finish, *outcome)
-
-        threading.Thread(target=context.run, args=(run,), name="bus step", daemon=True).start()
-        return future
 
 
 class StepHost:
@@ -71,7 +36,7 @@ class StepHost:
         self.result_types = tuple(result.cls for result in results)
         self.directives = application.context.directives
         self.time_limit = application.config.limits.handler_time
-        self.threads = Threads()
+        self.threads = Threads(_THREADS, "bus step")
         self._warned_at: dict[Step, float] = {}
 
     def note_stall(self, step: Step, seconds: float) -> None:
@@ -159,10 +124,11 @@ class StepRunner:
                 if call is not None and call.cancelled and not was_cancelled:
                     raise asyncio.CancelledError from error
                 if limit.expired():
-                    raise TimeoutError(
+                    late = TimeoutError(
                         f"{step.name} was still running after {self._host.time_limit:g} s. "
                         "Shorten the work, or raise limits.handler_time."
-                    ) from error
+                    )
+                    raise past_limit("handler_time", late) from error
 
     async def _provide(self, provider: Provider) -> Any:
         if provider not in self.values:

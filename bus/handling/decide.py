@@ -3,6 +3,7 @@
 from typing import Any
 
 from bus.codec.annotations import name_of
+from bus.codec.size import LARGE, rough_size
 from bus.errors import BusException, ProblemDetails, RequiredDataMissingException
 from bus.handling.apply_results import Returned
 from bus.handling.call import Call
@@ -54,7 +55,10 @@ class Decision:
 
     async def make(self) -> None:
         """Run the steps on the loaded `streams`, leaving what they want written in `changes`."""
-        self._open_streams()
+        if (size := self.changes.weight) > LARGE:
+            await self.changes.store.aside.run(size, self._open_streams)
+        else:
+            self._open_streams()
         for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
             if not await self.run_step(step):
                 return
@@ -116,7 +120,11 @@ class Decision:
             for value in by_type[kind.cls]:
                 if self.must_be_pure and not kind.pure:
                     raise NotPure
-                if (waiting := kind.apply(self, value, step)) is not None and not await waiting:
+                if (size := rough_size(value.events if type(value) is StartStream else value)) > LARGE:
+                    waiting = await self.changes.store.aside.run(size, kind.apply, self, value, step)
+                else:
+                    waiting = kind.apply(self, value, step)
+                if waiting is not None and not await waiting:
                     return False
         return True
 
@@ -190,7 +198,7 @@ class Decision:
     def _place_plain_values(self, returned: Returned, step: Step) -> None:
         """Make each of the handler's plain values the response, an event or a message."""
         by_type, plain = returned.by_type, returned.plain if step is self.plan.handle else []
-        if self.changes.appends:
+        if self.changes.appends and (plain or Events in by_type or StartStream in by_type):
             lists = (plain, *by_type.get(Events, ()), *(start.events for start in by_type.get(StartStream, ())))
             _refuse_repeats(self.changes, [value for values in lists for value in values], step)
         self.response = returned.response or self.response

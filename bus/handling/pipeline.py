@@ -53,6 +53,9 @@ class Pipeline:
         Several calls must be pure, for one stream, and of different ids. Apart from duplicates, only the last
         attempt can have failed, since the calls behind it must wait for its retries.
         """
+        if calls[0].is_large:  # It takes no shortcut, since one that failed would cost another decoding.
+            await calls[0].renew(self.store.aside)
+            return await self._start(calls[:1], None)
         cached = self._cached_state(calls[0])
         return await self._start(calls, cached) or await self._start(calls[:1], None)
 

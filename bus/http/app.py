@@ -6,7 +6,7 @@ from starlette.responses import Response
 from starlette.routing import Match, Route
 from starlette.types import Receive, Scope, Send
 
-from bus.errors import InvalidMessageException
+from bus.errors import InvalidMessageException, limit_passed
 from bus.http.authentication import Authenticate, Authenticator, Refused
 from bus.http.browsers import is_forged
 from bus.http.callers import WatchedRequest
@@ -57,7 +57,8 @@ class EndpointApp:
             has_body = endpoint.method != "GET" and endpoint.plan.message_type is not None
             body = await read_body(request, self._config.limits.body_size) if has_body else b""
             try:
-                call = HttpCall(endpoint, request, body, self._config, admitted)
+                given = endpoint, request, body, self._config, admitted
+                call = await self._bus._store.aside.if_large(len(body), HttpCall, *given)
                 self._check_ids(call)
             except InvalidMessageException as error:
                 return refusal(400, str(error)).response()
@@ -74,7 +75,7 @@ class EndpointApp:
             return refusal(400, "The connection closed before the whole body had come.").response()
         except Exception as error:
             answer = answer_for_error(error)
-            if answer.status >= 500:
+            if answer.status >= 500 or limit_passed(error):
                 details = {"exception": traceback_text(error)} if answer.status == 500 else {}
                 log.error("A request failed", **fields, status=answer.status, error=describe(error), **details)
             return answer.response()

@@ -76,7 +76,11 @@ def refusal(status: int, detail: str, **extensions: Any) -> HttpAnswer:
 
 
 def answer_for_error(error: Exception) -> HttpAnswer:
-    """The texts of outages and locks name hosts and settings, so those get words of their own."""
+    """The texts of outages, locks and limits name hosts and settings, so those get words of their own."""
+    if limit := errors.limit_passed(error):
+        if limit == "handler_time":
+            return refusal(504, "The request took longer than the service's limit `handler_time`.", limit=limit)
+        return refusal(422, f"The request needs more than the service's limit `{limit}`. Ask for less.", limit=limit)
     match error:
         case errors.ProblemException():
             return problem_answer(error.problem)

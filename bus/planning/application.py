@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from bus.codec.annotations import location
 from bus.codec.lenient import name_candidates
+from bus.codec.outline import Outline, outline
 from bus.codec.records import fields_of
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
@@ -107,6 +108,14 @@ class Application:
             if envelope.queue is not None and self.catalog.warn is not None:
                 self._renames.review(message, envelope.body, self.catalog.warn)
         return _as_event(message, envelope) if plan.wraps_event else message
+
+    def outline(self, plan: Plan, envelope: Envelope) -> Any:
+        """What is certain of a message before it is decoded."""
+        self.router.check_size(envelope.message_type, envelope.body)
+        known = Outline()
+        if plan.message_type and not self.catalog.upcasts(envelope.message_type):
+            known = outline(plan.message_type, envelope.body, envelope.content_type, envelope.content_encoding)
+        return _as_event(known, envelope) if plan.wraps_event else known
 
     def upcast(self, cls: type, envelope: Envelope) -> Any:
         """A message of a former name or shape as today's class. None if it needs no upcaster."""

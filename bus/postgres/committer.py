@@ -9,7 +9,13 @@ from time import monotonic
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
 
-from bus.errors import ConcurrencyException, InvalidMessageException, OutcomeUnknownException, StreamLockedException
+from bus.errors import (
+    ConcurrencyException,
+    InvalidMessageException,
+    OutcomeUnknownException,
+    StreamLockedException,
+    past_limit,
+)
 from bus.loops import Backoff
 from bus.model.unit import InboxMark, StoredMark, UnitOfWork
 from bus.postgres.database import Database
@@ -177,10 +183,11 @@ class Committer:
     def _entry(self, unit: UnitOfWork) -> Entry:
         # A dead letter is as large as the broker let it be, and has nowhere else to go.
         if unit.size > _UNIT_BYTES and (unit.events or not unit.dead_letters):
-            raise InvalidMessageException(
+            too_large = InvalidMessageException(
                 f"One commit has {unit.size:,} bytes of events and messages, past the limit of {_UNIT_BYTES:,}. "
                 "Split the work."
             )
+            raise past_limit("bytes per commit", too_large)
         if not unit.marks or not unit.marks[0].keep:
             # Without a mark, a unit sent again after a lost answer could take effect twice.
             unit.marks.insert(0, InboxMark(_random.randbytes(16), "", _ANONYMOUS_MARK_SECONDS))

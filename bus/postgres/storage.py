@@ -11,6 +11,7 @@ from bus.model.unit import UnitOfWork
 from bus.postgres.committer import CommitListener, Committer
 from bus.postgres.database import Database
 from bus.postgres.loader import Loader, LoadRequest, Page
+from bus.postgres.lock_table import explain_full_lock_table
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled
@@ -49,13 +50,17 @@ class PostgresStorage:
 
     async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
         callbacks = [each for each in self.callbacks if each.concerns(unit)]
-        if within is not None:
-            async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
-                await self._commit_within(within, unit, callbacks, patience)
-        elif callbacks:
-            await self._commit_alone(unit, callbacks, patience)
-        elif not unit.empty:
-            await self._committer.commit(unit, patience)
+        try:
+            if within is not None:
+                async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
+                    await self._commit_within(within, unit, callbacks, patience)
+            elif callbacks:
+                await self._commit_alone(unit, callbacks, patience)
+            elif not unit.empty:
+                await self._committer.commit(unit, patience)
+        except Exception as error:
+            explain_full_lock_table(error)
+            raise
 
     async def _commit_alone(self, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None) -> None:
         """It holds no connection while it waits, since other handlers need them meanwhile."""

@@ -3,10 +3,12 @@
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import datetime, timedelta
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar, overload
 
+from bus.codec.size import rough_size
 from bus.config.loading import load_config
 from bus.config.settings import Config
 from bus.errors import BusException
@@ -111,7 +113,8 @@ class Bus:
     ) -> None:
         """Store a message for delivery. Raises NoRouteException if it has nowhere to go."""
         session = self._sending()
-        session.send(message, message_id=message_id, headers=headers, expires_in=expires_in)
+        send = partial(session.send, message_id=message_id, headers=headers, expires_in=expires_in)
+        await self._store.aside.if_large(rough_size(message), send, message)
         await session.save_changes()
 
     async def publish(
@@ -124,7 +127,8 @@ class Bus:
     ) -> None:
         """Like `send`, but with nowhere to go it is kept as a dead letter until a route exists."""
         session = self._sending()
-        session.publish(message, message_id=message_id, headers=headers, expires_in=expires_in)
+        publish = partial(session.publish, message_id=message_id, headers=headers, expires_in=expires_in)
+        await self._store.aside.if_large(rough_size(message), publish, message)
         await session.save_changes()
 
     async def schedule(
@@ -139,9 +143,10 @@ class Bus:
     ) -> ScheduledMessage:
         """Like `send`, but not before `delay` from now, or `at`. A worker must be running then."""
         session = self._sending()
-        scheduled = session.schedule(
-            message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in
+        schedule = partial(
+            session.schedule, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in
         )
+        scheduled = await self._store.aside.if_large(rough_size(message), schedule, message)
         await session.save_changes()
         return scheduled
 

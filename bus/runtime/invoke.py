@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any
 
 from bus.codec.annotations import is_subclass
+from bus.codec.size import LARGE, rough_size
 from bus.codec.strict import decode
 from bus.config.settings import Config
 from bus.errors import ProblemException
@@ -18,6 +19,7 @@ from bus.handling.retries import Retries
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.reply import Answer
+from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
 from bus.runtime.cancellation import in_own_task
 from bus.runtime.remote import ask
@@ -40,18 +42,29 @@ async def invoke_message(
     if current is not None:
         expect_own_changes()
     correlation_id, causation_id = lineage(current._changes.cause if current else None)
+    aside, size = node.store.aside, rough_size(message)
+    body_of = application.router.body_of
     envelope = Envelope(
         message_id=checked_id(message_id),
         message_type=names_of(cls)[0],
-        body=application.router.body_of(message),
+        body=await aside.run(size, body_of, message) if size > LARGE else body_of(message),
         correlation_id=correlation_id,
         causation_id=causation_id,
         headers=checked_headers(headers) if headers else {},
     )
     if (plans := application.handlers.get(cls)) is None:
         return await ask(node, message, envelope, response_type, timeout)
-    decode, repeatable = application.decode, message_id is not None
-    calls = [Call(p, envelope, decode, invoked=True, repeatable=repeatable, response_type=response_type) for p in plans]
+
+    def call_of(plan: Plan) -> Call:
+        repeatable = message_id is not None
+        return Call(
+            plan, envelope, application.decode, invoked=True, repeatable=repeatable, response_type=response_type
+        )
+
+    if (size := len(envelope.body)) > LARGE:
+        calls = [await aside.run(size, call_of, plan) for plan in plans]
+    else:
+        calls = [call_of(plan) for plan in plans]
     if len(calls) == 1:
         return await invoke(node.pipeline, calls[0])
     return await _invoke_each(node, calls, response_type)
@@ -93,7 +106,8 @@ async def _invoke(pipeline: Pipeline, call: Call) -> Any:
         if duplicate.mark.response is None:
             return None
         answer = decode(Answer, duplicate.mark.response)
-        return repeated(answer, call.response_type or pipeline.host.application.class_named(answer.type))
+        cls = call.response_type or pipeline.host.application.class_named(answer.type)
+        return await pipeline.store.aside.if_large(len(answer.body), repeated, answer, cls)
     finally:
         lanes.leave(job)
     if attempt.problem is not None:

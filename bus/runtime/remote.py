@@ -1,5 +1,6 @@
 """`invoke` of a message that another service handles: a request and its reply, over RabbitMQ."""
 
+from functools import partial
 from typing import Any, get_origin
 
 import msgspec
@@ -28,7 +29,9 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
     headers = current_headers() | envelope.headers
     if isinstance(asked := get_origin(response_type) or response_type, type):
         headers[RESPONSE_TYPE_HEADER] = names_of(asked)[0]
-    body = router.body_of(message, camel_case=camel_case)
+    if_large, body = node.store.aside.if_large, envelope.body
+    if camel_case:
+        body = await if_large(len(body), partial(router.body_of, message, camel_case=True))
     request = replace(envelope, body=body, correlation_id=new_id(), headers=headers)
     seconds = node.config.rabbitmq.timeout if timeout is None else timeout
     try:
@@ -45,4 +48,5 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
         return None
     cls: Any = response_type or node.application.class_named(reply.message_type) or Any
     refuse_flawed(reply.headers.get(FLAW_HEADER), cls)
-    return decode_body(cls, reply.body, content_type=reply.content_type, content_encoding=reply.content_encoding)
+    read = partial(decode_body, content_type=reply.content_type, content_encoding=reply.content_encoding)
+    return await if_large(len(reply.body), read, cls, reply.body)

@@ -6,23 +6,28 @@ from datetime import UTC, datetime
 from functools import cached_property, partial
 from typing import Any
 
-from bus.errors import BusException, ConcurrencyException, InvalidMessageException
+from bus.codec.clone import clone
+from bus.errors import BusException, ConcurrencyException, InvalidMessageException, past_limit
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
 from bus.model.events import StoredEvent
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
 from bus.model.unit import DeadLetter, InboxKey, Message, StoredMark, StreamState, Write, stream_lock
+from bus.postgres.lock_table import explain_full_lock_table
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.key_lookups import KeyLookups
-from bus.store.open_stream import Append, OpenStream
+from bus.store.open_stream import Append, OpenStream, Reading
 from bus.store.router import lineage
 from bus.store.spellings import as_keys, is_unclear, stream_spelt
 from bus.store.store import Store
 from bus.store.unsaved_keys import UnsavedKeys
 from bus.store.writes import KeyChange
 from bus.telemetry.logs import warn
+
+_WORTH_KEEPING = 8
+"""Fewer unsaved events than this are applied again sooner than a state is copied."""
 
 
 class Changes:
@@ -44,8 +49,12 @@ class Changes:
         Each has that id, and the place of its first event in `appends`.
         """
         self.appends: list[Append] = []
+        self.appended_bytes = 0
+        self.weight = 0
+        """The rough size of the states that it has opened."""
         self.writes: list[Write] = []
-        self.messages: list[Message] = []
+        self.messages: dict[int, Message] = {}
+        """In order, and by `id`, so that one can be taken back without a search."""
         self.dead_letters: list[DeadLetter] = []
 
     @cached_property
@@ -75,7 +84,11 @@ class Changes:
         if keys := [ref for ref in refs if ref.by_key]:
             found, _ = await self.store.aggregates.read(keys, (), transaction)
             ids += [latest.stream_id for latest in found if latest.stream_id]
-        await transaction.lock([stream_lock(stream_id) for stream_id in ids])
+        try:
+            await transaction.lock([stream_lock(stream_id) for stream_id in ids])
+        except Exception as error:
+            explain_full_lock_table(error)
+            raise
 
     async def load(
         self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), *, only_reading: bool = False
@@ -133,6 +146,7 @@ class Changes:
             elif not is_known:
                 raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
         stream.move_to(latest, aggregate)
+        self.weight += latest.weight
         return stream
 
     def open(self, stream_id: str) -> OpenStream:
@@ -215,17 +229,31 @@ class Changes:
             return None
         # Appending to a stream that was read is deciding on it, so it gets the same guard.
         stream.decided_on = True
-        state = stream.copy_of(aggregate, stream.states[aggregate], stream.version)
-        return self._with_unsaved(aggregate, stream, state) if stream.unsaved else state
+        if not stream.unsaved:
+            return stream.copy_of(aggregate, stream.states[aggregate], stream.version)
+        # It goes on from the last reading, or a loop that fetches and appends would apply every event at every turn.
+        last = stream.readings.pop(aggregate, None)
+        if last and last.head is stream.head and stream.unsaved[last.applied - 1 : last.applied] == [last.event]:
+            state, applied = last.state, last.applied
+        else:
+            state, applied = stream.copy_of(aggregate, stream.states[aggregate], stream.version), 0
+        if applied < len(stream.unsaved):
+            state = self._fold(aggregate, stream, state, applied, len(stream.unsaved))
+        if len(stream.unsaved) < _WORTH_KEEPING:
+            return state
+        stream.readings[aggregate] = Reading(stream.head, len(stream.unsaved), stream.unsaved[-1], state)
+        return clone(state)
 
-    def _with_unsaved(self, aggregate: AggregateType, stream: OpenStream, state: Any, place: int | None = None) -> Any:
-        """The state after all the stream's unsaved events, or after just the one at `place` in `appends`."""
-        skipped = 0 if place is None else bisect_left(stream.unsaved, (place,))
-        unsaved = stream.unsaved if place is None else [stream.unsaved[skipped]]
+    def _with_unsaved(self, aggregate: AggregateType, stream: OpenStream, state: Any, place: int) -> Any:
+        """The state after just the event at `place` in `appends`."""
+        skipped = bisect_left(stream.unsaved, (place,))
+        return self._fold(aggregate, stream, state, skipped, skipped + 1)
+
+    def _fold(self, aggregate: AggregateType, stream: OpenStream, state: Any, skipped: int, end: int) -> Any:
         now, (correlation_id, causation_id) = datetime.now(UTC), lineage(self.cause)
         events = [
             StoredEvent(stream.id, version, name, data.decode(), now, causation_id, correlation_id)
-            for version, (_, name, data) in enumerate(unsaved, stream.version + skipped + 1)
+            for version, (_, name, data) in enumerate(stream.unsaved[skipped:end], stream.version + skipped + 1)
         ]
         return self.store.aggregates.fold(aggregate, state, events)
 
@@ -259,6 +287,7 @@ class Changes:
             raise _too_many("events", store.limits.events_per_commit)
         name, data, _ = store.catalog.write(event, warn)
         store.router.check_size(name, data)
+        self.appended_bytes += len(data)
         stream.unsaved.append((len(self.appends), name, data))
         self.appends.append(Append(stream, event, name, data))
 
@@ -267,11 +296,16 @@ class Changes:
         if len(self.messages) + len(self.dead_letters) >= self.store.limits.messages_per_commit:
             raise _too_many("messages", self.store.limits.messages_per_commit)
         addressed = self.store.router.address(outgoing, self.cause, must_arrive=must_arrive)
+        self.require_open()  # Again, since a large message is encoded in a thread while the unit goes on.
         if isinstance(addressed, DeadLetter):
             self.dead_letters.append(addressed)
             return []
-        self.messages += addressed
+        self.add_messages(addressed)
         return addressed
+
+    def add_messages(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self.messages[id(message)] = message
 
     def publish_returned(self, messages: Iterable[object]) -> None:
         """Each is a bare message, or an Outgoing with its options."""
@@ -282,11 +316,11 @@ class Changes:
         """Forget what was to be written, but not what was read."""
         # What was read inside a transaction may be undone with it.
         keeps_checks = self.transaction is None
-        self.appends, self.messages, self.dead_letters, self._unclear = [], [], [], []
+        self.appends, self.messages, self.dead_letters, self._unclear = [], {}, [], []
         self.keys.unsaved.clear()
         self.writes = [w for w in self.writes if keeps_checks and isinstance(w, KeyChange) and w.stream_id is None]
         for stream in self.streams.values():
-            stream.unsaved = []
+            stream.unsaved, stream.readings = [], {}
             stream.always_check = stream.always_check and keeps_checks
 
     def end(self) -> None:
@@ -304,9 +338,8 @@ class Changes:
 
 
 def _too_many(what: str, limit: int) -> Exception:
-    return InvalidMessageException(
-        f"One commit has more than {limit:,} {what}. Split the work, or raise limits.{what}_per_commit."
-    )
+    text = f"One commit has more than {limit:,} {what}. Split the work, or raise limits.{what}_per_commit."
+    return past_limit(f"{what}_per_commit", InvalidMessageException(text))
 
 
 def _refuse_streamless(aggregate: AggregateType, _event: object) -> None:

@@ -14,8 +14,11 @@ class KeyLookups:
         self.news: dict[StreamRef, str] = {}
         """Where it leads since, as far as the user's code has been shown that or has itself brought it about."""
         self.unsaved: dict[AggregateType, UnsavedKeys] = {}
+        self._aggregates: set[AggregateType] = set()
 
     def note(self, key: StreamRef, holder: str, *, for_writing: bool, must_agree: bool, takes_news: bool) -> None:
+        if key.aggregate:
+            self._aggregates.add(key.aggregate)
         if self.found.setdefault(key, holder) == holder:
             return
         is_known = self.news.get(key) == holder
@@ -28,9 +31,10 @@ class KeyLookups:
 
     def note_own(self, change: KeyChange) -> None:
         """A change that the user's code has committed beside this unit."""
-        for key, first in self.found.items():
-            if key.aggregate and key.aggregate.name == change.aggregate:
-                if key.id == change.new_key:
-                    self.news[key] = change.stream_id or ""
-                elif key.id == change.old_key and self.news.get(key, first) == change.stream_id:
-                    self.news[key] = ""
+        for aggregate in self._aggregates:
+            if aggregate.name == change.aggregate:
+                old, new = (StreamRef(aggregate, key or "", True) for key in (change.old_key, change.new_key))
+                if old in self.found and self.news.get(old, self.found[old]) == change.stream_id:
+                    self.news[old] = ""
+                if new in self.found:
+                    self.news[new] = change.stream_id or ""

@@ -24,6 +24,7 @@ class OpenStream:
         self.unsaved: list[tuple[int, str, bytes]] = []
         """Each event that has been appended: its place among all of the unit, its stored name, and its JSON."""
         self.handles: dict[AggregateType, EventStream[Any]] = {}
+        self.readings: dict[AggregateType, Reading] = {}
         self.started_as: AggregateType | None = None
         self.bound_to: AggregateType | None = None
         """The aggregate of the tag that led a boundary's event here."""
@@ -96,6 +97,16 @@ class OpenStream:
     def _starter(self) -> AggregateType | None:
         first = self._catalog.class_for(self.head.first_event) if self.head and self.head.first_event else None
         return self._catalog.started_by(first) if first else None
+
+
+class Reading(NamedTuple):
+    """A state with unsaved events applied. It is never handed out."""
+
+    head: StreamState | None
+    applied: int
+    event: tuple[int, str, bytes]
+    """The last one applied. If that has left its place in `unsaved`, an earlier one has been put in since."""
+    state: Any
 
 
 class Append(NamedTuple):

@@ -10,7 +10,7 @@ from bus.codec.round_trip import round_trip
 from bus.codec.shapes import fold_name
 from bus.codec.strict import encode
 from bus.config.settings import Config, Route
-from bus.errors import InvalidMessageException, NoRouteException
+from bus.errors import InvalidMessageException, NoRouteException, past_limit
 from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.results import Outgoing
@@ -75,10 +75,11 @@ class Router:
 
     def check_size(self, name: str, body: bytes) -> None:
         if len(body) > (limit := self._config.limits.body_size):
-            raise InvalidMessageException(
+            too_large = InvalidMessageException(
                 f"{storable(name)} is {len(body):,} bytes, past the limit of {limit:,}. "
                 "Send a reference to the data, or raise limits.body_size."
             )
+            raise past_limit("body_size", too_large)
 
     def address(self, outgoing: Outgoing, cause: Envelope | None, *, must_arrive: bool) -> list[Message] | DeadLetter:
         """With nowhere to go, it raises if it `must_arrive`, and otherwise becomes a dead letter."""

@@ -35,6 +35,7 @@ def expect_own_changes() -> None:
 class ScheduledMessage:
     def __init__(self, changes: Changes, messages: list[Message]) -> None:
         self.message_id = messages[0].envelope.message_id
+        self._messages = messages
         self._token = messages[0].token or 0
         self._changes = changes
 
@@ -42,9 +43,8 @@ class ScheduledMessage:
         """Take the message back. False if it has already come due, or was cancelled before."""
         changes = self._changes
         if not changes.closed:
-            kept = [message for message in changes.messages if message.token != self._token]
-            found, changes.messages = len(kept) < len(changes.messages), kept
-            return found
+            taken = [changes.messages.pop(id(message), None) for message in self._messages]
+            return any(taken)
         return await changes.store.storage.cancel_scheduled(self.message_id, self._token, changes.transaction)
 
 

@@ -4,6 +4,7 @@ from contextvars import copy_context
 from datetime import UTC, datetime
 
 from bus.codec.clone import clone
+from bus.codec.size import LARGE
 from bus.errors import (
     BusException,
     ConcurrencyException,
@@ -32,11 +33,16 @@ _Owners = dict[OpenStream, AggregateType | None]
 
 async def stage(changes: Changes) -> UnitOfWork:
     """The changes stay as they are, so they can be staged again."""
-    unit = UnitOfWork(messages=changes.messages.copy(), dead_letters=changes.dead_letters.copy())
+    unit = UnitOfWork(messages=list(changes.messages.values()), dead_letters=changes.dead_letters.copy())
     if changes.appends:
         owners = _known_owners(changes) or await _load_owners(changes)
-        for stream, events in _number_events(changes, unit).items():
-            _stage_stream(changes.store, unit, stream, events, owners[stream])
+        if (size := changes.weight + changes.appended_bytes) <= LARGE:
+            _stage_events(changes, unit, owners)
+        else:
+            heads = [stream.head for stream in owners]
+            await changes.store.aside.run(size, _stage_events, changes, unit, owners)
+            if any(stream.head is not head for stream, head in zip(owners, heads, strict=True)):
+                return await stage(changes)  # Another task of the unit has loaded one of them meanwhile.
     for write in changes.writes:
         unit.add(write)
     for stream in changes.streams.values():
@@ -46,6 +52,11 @@ async def stage(changes: Changes) -> UnitOfWork:
     for message in unit.messages:
         unit.size += len(message.envelope.body)
     return unit
+
+
+def _stage_events(changes: Changes, unit: UnitOfWork, owners: _Owners) -> None:
+    for stream, events in _number_events(changes, unit).items():
+        _stage_stream(changes.store, unit, stream, events, owners[stream])
 
 
 def _known_owners(changes: Changes) -> _Owners | None:
@@ -176,7 +187,7 @@ def _stage_stream(
     archive, first = last.type == Archived.__name__, head.first_event if head.version else events[0].type
     unit.streams[stream.id] = StreamWrite(stream.id, name, head.version, last.version, archive, head.stamp)
     weight = head.weight + sum([len(event.data) for event in events])
-    for aggregate, before in stream.states.items():
+    for aggregate, before in list(stream.states.items()):
         # Applied before the commit: an event that `apply` cannot take would make the stream unloadable.
         after = store.aggregates.fold(aggregate, clone(before), events)
         latest = StreamState(stream.id, last.version, after, name, archive, last.timestamp, first, weight)

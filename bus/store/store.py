@@ -11,6 +11,7 @@ from bus.store.aggregates import Aggregates
 from bus.store.cache import Cache, StreamRef
 from bus.store.router import Router
 from bus.store.storage import Storage
+from bus.threads import Aside
 
 
 class Store:
@@ -23,6 +24,7 @@ class Store:
         self.router = router
         self.storage = storage
         self.aggregates = Aggregates(storage, catalog, Cache(config.service.cache_size, config.limits.memory))
+        self.aside = Aside()
         self._indexes = indexes
         self._declared_for = 0
 

@@ -25,6 +25,7 @@ from bus.postgres.committer import AlreadyHandled
 from bus.telemetry import tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, traceback_text
+from bus.worker.arrivals import Arrivals
 from bus.worker.in_flight import InFlight, QueuedJob
 from bus.worker.settle import Settler
 
@@ -48,28 +49,69 @@ class Dispatcher:
         self._lanes = pipeline.lanes
         self._gates = gates
         self._finished = finished
+        self._aside = pipeline.store.aside
+        self._arrivals = Arrivals(self._enter, self._enter_large, self._spawn)
 
     def dispatch(self, held: InFlight) -> None:
-        """Synchronous, so that messages join their lanes in the order of their arrival."""
-        envelope = held.envelope
+        """Synchronous, so that a queue's messages join their lanes in the order of their arrival."""
         held.unfinished = 1
+        self._arrivals.add(held)
+
+    def _enter(self, held: InFlight) -> None:
         try:
-            if envelope.expires_at is not None and envelope.expires_at <= datetime.now(UTC):
-                log.info("Dropped an expired message", **log_fields(envelope))
-            elif held.subscriber == REROUTE:
+            if self._is_rerouted(held):
                 self._finish_with(held, self._settler.store_messages(self._rerouted(held)))
-            elif len(plans := self._plans(held)) > 1 and held.suspect:
-                # Crashes are counted by the row, so each handler needs a row of its own.
-                local = self._application.router.local
-                self._finish_with(held, self._settler.store_messages([Message(local, envelope, p.name) for p in plans]))
             else:
-                for plan in plans:
-                    job = QueuedJob(Call(plan, envelope, self._application.decode), self._start, held)
-                    held.unfinished += 1
-                    self._lanes.enter(job)
+                for plan in self._plans_to_run(held):
+                    self._join_lanes(held, Call(plan, held.envelope, self._application.decode))
         except Exception as error:
             self._finish_with(held, self._refuse(held, error))
         self._finish(held)
+
+    async def _enter_large(self, held: InFlight) -> None:
+        envelope, decode = held.envelope, self._application.decode
+        run, size = self._aside.run, len(envelope.body)
+        try:
+            if self._is_rerouted(held):
+                self._finish_with(held, self._settler.store_messages(await run(size, self._rerouted, held)))
+            else:
+                for plan in self._plans_to_run(held):
+                    call = await run(0, self._outlined, plan, held) or await run(size, Call, plan, envelope, decode)
+                    self._join_lanes(held, call)
+        except Exception as error:
+            self._finish_with(held, self._refuse(held, error))
+        self._finish(held)
+
+    def _outlined(self, plan: Plan, held: InFlight) -> Call | None:
+        """A call that is decoded only when its turn comes, if its lanes can be told without that."""
+        try:
+            call = Call(plan, held.envelope, self._application.outline)
+            for lane in (*plan.read_lanes, *plan.write_lanes):
+                lane(call)
+        except Exception:
+            return None
+        call.decode, call.used = self._application.decode, True
+        return call
+
+    def _join_lanes(self, held: InFlight, call: Call) -> None:
+        job = QueuedJob(call, self._start, held)
+        held.unfinished += 1
+        self._lanes.enter(job)
+
+    def _is_rerouted(self, held: InFlight) -> bool:
+        return held.subscriber == REROUTE and not _has_expired(held)
+
+    def _plans_to_run(self, held: InFlight) -> list[Plan]:
+        """None for a message that is dealt with in another way."""
+        if _has_expired(held):
+            log.info("Dropped an expired message", **log_fields(held.envelope))
+            return []
+        if len(plans := self._plans(held)) > 1 and held.suspect:
+            # Crashes are counted by the row, so each handler needs a row of its own.
+            rows = [Message(self._application.router.local, held.envelope, plan.name) for plan in plans]
+            self._finish_with(held, self._settler.store_messages(rows))
+            return []
+        return plans
 
     def _plans(self, held: InFlight) -> list[Plan]:
         plans = self._application.plans_for(held.envelope.message_type)
@@ -134,6 +176,10 @@ class Dispatcher:
         done, entered = [job], []
         error: BaseException | None = None
         try:
+            if job.call.is_large and not job.held.taken_back:
+                await job.call.renew(self._aside)
+                if job.call.unreadable is not None:
+                    raise job.call.unreadable
             for gate in self._gates:
                 await gate.enter(job)
                 entered.append(gate)
@@ -170,6 +216,7 @@ class Dispatcher:
                 and other.blocked <= 1  # Otherwise it also waits for an earlier message with its id.
                 and self._pipeline.is_pure(other.call.plan)
                 and other.call.plan.streams[0].aggregate is job.call.plan.streams[0].aggregate
+                and not other.call.is_large
                 and not other.held.taken_back
                 and (other.held.parking is None or other.held.parking.is_set())
                 and not any(gate.runs_alone(other) for gate in self._gates)
@@ -204,3 +251,7 @@ class Dispatcher:
         held.unfinished -= 1
         if not held.unfinished:
             self._finished(held)
+
+
+def _has_expired(held: InFlight) -> bool:
+    return held.envelope.expires_at is not None and held.envelope.expires_at <= datetime.now(UTC)

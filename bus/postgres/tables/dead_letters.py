@@ -1,6 +1,7 @@
 """Finding, reading, replaying and discarding dead letters."""
 
-from collections.abc import Iterable, Iterator
+import struct
+from collections.abc import AsyncIterator, Iterable, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -16,6 +17,7 @@ from bus.text.redact import hiding_credentials, masked_headers, redact
 from bus.text.unicode import storable
 
 _BATCH = 1000
+_LISTED_BYTES = 4 * 1024 * 1024
 _COLUMNS = "id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error"
 # One condition for all, so that a replay or a discard takes what was listed and counted.
 _MATCHING = """{schema}.dead_letters WHERE id <= $10
@@ -87,8 +89,27 @@ async def list_letters(
     """Newest first. For the next page, give the last id as `before`."""
     arguments = wanted.arguments(BIGINT_MAX if before is None else before - 1)
     sql = f"SELECT {_COLUMNS}, envelope FROM {_MATCHING} ORDER BY id DESC LIMIT $11"
-    rows = await database.fetch(sql, *arguments, limit)
-    return [replace(Letter(*row[:-1]), error=without_credentials(row["error"], row["envelope"])) for row in rows]
+    return [_letter(row) for row in await database.fetch(sql, *arguments, limit)]
+
+
+async def letter_pages(
+    database: Database, wanted: LetterFilter, *, before: int | None = None, most: int | None = None, size: int = _BATCH
+) -> AsyncIterator[list[Letter]]:
+    """Newest first, in pages of up to `size`. Long errors and headers shorten a page."""
+    sql = f"""SELECT {_COLUMNS}, envelope FROM (
+        SELECT *, sum(bytes) OVER (ORDER BY id DESC) - bytes AS bytes_before FROM (
+            SELECT {_COLUMNS}, envelope, octet_length(envelope::text) + octet_length(error) AS bytes
+            FROM {_MATCHING} ORDER BY id DESC LIMIT $11
+        ) page
+    ) sized WHERE bytes_before < $12 ORDER BY id DESC"""
+    up_to, left = BIGINT_MAX if before is None else before - 1, BIGINT_MAX if most is None else most
+    while left and (rows := await database.fetch(sql, *wanted.arguments(up_to), min(size, left), _LISTED_BYTES)):
+        yield [_letter(row) for row in rows]
+        up_to, left = rows[-1]["id"] - 1, left - len(rows)
+
+
+def _letter(row: Any) -> Letter:
+    return replace(Letter(*row[:-1]), error=without_credentials(row["error"], row["envelope"]))
 
 
 def without_credentials(error: str, envelope: str) -> str:
@@ -126,9 +147,12 @@ async def discard_letters(database: Database, wanted: LetterFilter) -> int:
 async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> int:
     # Listed once, so that a replayed message which fails again does not go round for ever. A letter goes before those
     # that its worker received later but stored sooner. Otherwise the ids decide, so no two clocks are compared.
-    sql = f"""SELECT id, octet_length(body) FROM {_MATCHING} ORDER BY CASE WHEN received_at IS NULL THEN id ELSE
-        min(id) OVER (PARTITION BY node ORDER BY received_at DESC NULLS LAST) END, received_at, id"""
-    letters = await database.fetch(sql, *wanted.arguments())
+    # The list comes packed, at 12 bytes for each letter: as rows, a million would take 150 MB.
+    sql = f"""SELECT string_agg(int8send(id) || int4send(size), ''::bytea ORDER BY place, received_at, id) FROM (
+        SELECT id, octet_length(body) AS size, received_at, CASE WHEN received_at IS NULL THEN id ELSE
+            min(id) OVER (PARTITION BY node ORDER BY received_at DESC NULLS LAST) END AS place FROM {_MATCHING}
+    ) letters"""
+    letters = struct.iter_unpack("!qi", await database.value(sql, *wanted.arguments()) or b"")
     sql = f"""WITH taken AS (
         DELETE FROM {{schema}}.dead_letters
         WHERE id = ANY (ARRAY(SELECT id FROM {_MATCHING} AND id = ANY ($11) ORDER BY id FOR UPDATE))

@@ -125,13 +125,17 @@ async def stream_page(database: Database, stream_id: str, *, after: int = 0, lim
     if storable(stream_id, len(stream_id)) != stream_id:
         return None  # PostgreSQL cannot hold such an id.
     head = "SELECT aggregate, version, archived FROM {schema}.streams WHERE id = $1"
-    page = """SELECT stream_id, version, type, data, "timestamp", causation_id, correlation_id FROM (
-        SELECT *, sum(octet_length(data)) OVER (ORDER BY version) - octet_length(data) AS bytes_before
-        FROM (
-            SELECT stream_id, version, type, data::text, "timestamp", causation_id, correlation_id
-            FROM {schema}.events WHERE stream_id = $1 AND version > $2 AND version <= $3 ORDER BY version LIMIT $4
-        ) page
-    ) sized WHERE bytes_before < $5 ORDER BY version"""
+    # One event at a time, so that the server too reads no more than the page. A window would unpack all $4 of them.
+    page = """WITH RECURSIVE page AS (
+        SELECT $1::text AS stream_id, $2::bigint AS version, NULL::text AS type, NULL::text AS data,
+               NULL::timestamptz AS "timestamp", NULL::text AS causation_id, NULL::text AS correlation_id,
+               0::bigint AS place, 0::bigint AS bytes
+        UNION ALL SELECT page.stream_id, e.*, place + 1, bytes + octet_length(e.data) FROM page, LATERAL (
+            SELECT version::bigint, type, data::text, "timestamp", causation_id, correlation_id FROM {schema}.events
+            WHERE stream_id = $1 AND version > page.version AND version <= $3 ORDER BY events.version LIMIT 1
+        ) e WHERE place < $4 AND bytes < $5
+    ) SELECT stream_id, version, type, data, "timestamp", causation_id, correlation_id
+    FROM page WHERE place > 0 ORDER BY place"""
     for aggregate, version, archived in await database.fetch(head, stream_id):
         after, limit = max(0, min(after, version)), min(limit, version)
         rows = await database.fetch(page, stream_id, after, version, limit, PAGE_BYTES)

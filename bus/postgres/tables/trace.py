@@ -1,6 +1,7 @@
 """The tree of what a message caused, from the inbox, the dead letters and the scheduled messages."""
 
 import re
+from collections.abc import AsyncIterator
 from datetime import datetime
 from typing import Any, Literal
 
@@ -25,6 +26,11 @@ _FATES = """SELECT 'inbox' AS kind, message_key, subscriber, handled_at AS at, r
     UNION ALL SELECT 'scheduled', message_key, subscriber, due_at, envelope, NULL, destination
     FROM {schema}.scheduled WHERE message_key = ANY ($1)
     ORDER BY at LIMIT $2"""
+_SIZES = f"SELECT message_key, sum(octet_length(text)) FROM ({_FATES}) fates GROUP BY 1"
+_PAGE_BYTES = 1024 * 1024
+_STREAM_BYTES = 8 * 1024 * 1024
+"""For the streams that a tree lists, since one message may have appended to thousands."""
+_BYTES_PER_STREAM = 200
 
 
 class Appended(Struct, frozen=True):
@@ -60,27 +66,52 @@ class TracedMessage(Struct):
 
 
 async def trace(database: Database, message_id: str, *, limit: int = 200) -> TracedMessage | None:
-    """At most `limit` messages, the nearest first. None if nothing is known of the id."""
+    """At most `limit` messages, the nearest first, and fewer if they list very many streams. None for an unknown id."""
     root = TracedMessage(message_id)
-    level, seen = [root], {message_id}
+    level, seen, room = [root], {message_id: root}, _STREAM_BYTES
     for depth in range(_DEPTH + 1):
         messages = {message_key(_SECOND_CALLER.sub("http:", message.message_id)): message for message in level}
+        parents = {child.message_id: seen[child.cause] for child in level if child.cause}
         level = []
-        for row in await database.fetch(_FATES, list(messages), len(messages) * _FATES_PER_MESSAGE):
-            message = messages[row["message_key"]]
-            # One message is listed once for each of its routes, and a chosen id can even make a cycle.
-            for id, message_type in dict(_add_fate(message, row)).items():
-                if id in seen:
-                    continue
-                if len(seen) >= limit or depth == _DEPTH:
-                    message.omitted += 1
-                    continue
-                seen.add(id)
-                level.append(child := TracedMessage(id, message_type, message.message_id))
-                message.caused.append(child)
+        async for keys in _pages(database, list(messages)):
+            if room < 0:
+                _leave_out({messages[key].message_id for key in keys}, parents)
+                continue
+            for row in await database.fetch(_FATES, keys, len(keys) * _FATES_PER_MESSAGE):
+                message = messages[row["message_key"]]
+                sent = _add_fate(message, row)
+                room -= sum(len(each.stream_id) + _BYTES_PER_STREAM for each in message.fates[-1].streams)
+                # One message is listed once for each of its routes, and a chosen id can even make a cycle.
+                for id, message_type in dict(sent).items():
+                    if id in seen:
+                        continue
+                    if len(seen) >= limit or depth == _DEPTH:
+                        message.omitted += 1
+                        continue
+                    seen[id] = TracedMessage(id, message_type, message.message_id)
+                    level.append(seen[id])
+                    message.caused.append(seen[id])
         if not level:
             break
     return root if root.fates else None
+
+
+async def _pages(database: Database, keys: list[bytes]) -> AsyncIterator[list[bytes]]:
+    """The keys, in groups whose records can be in memory together."""
+    sizes = {key: size for key, size in await database.fetch(_SIZES, keys, len(keys) * _FATES_PER_MESSAGE)}  # noqa: C416
+    start = filled = 0
+    for end, key in enumerate(keys, 1):
+        if (filled := filled + (sizes.get(key) or 0)) >= _PAGE_BYTES or end == len(keys):
+            yield keys[start:end]
+            start, filled = end, 0
+
+
+def _leave_out(ids: set[str], parents: dict[str, TracedMessage]) -> None:
+    """Shown with no fates, these would seem not to have been handled."""
+    for parent in {parents[id].message_id: parents[id] for id in ids}.values():
+        kept = [child for child in parent.caused if child.message_id not in ids]
+        parent.omitted += len(parent.caused) - len(kept)
+        parent.caused = kept
 
 
 def _add_fate(message: TracedMessage, row: Any) -> list[tuple[str, str]]:
