@@ -121,7 +121,7 @@ class Attempt:
         if call.awaits_response:
             if decision.stop is None:
                 given = call, decision.response, decision.streams, decision.values, changes, unit
-                size = changes.weight + unit.size
+                size = changes.state_bytes + unit.size
                 self.response = await aside.run(size, response_of, *given) if size > LARGE else response_of(*given)
             response = problem or self.response
             if response is not None and (size := rough_size(response)) > LARGE:

@@ -55,7 +55,7 @@ class Decision:
 
     async def make(self) -> None:
         """Run the steps on the loaded `streams`, leaving what they want written in `changes`."""
-        if (size := self.changes.weight) > LARGE:
+        if (size := self.changes.state_bytes) > LARGE:
             await self.changes.store.aside.run(size, self._open_streams)
         else:
             self._open_streams()

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from bus.codec.clone import clone
+from bus.codec.size import LARGE, rough_size
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException, past_limit
 from bus.model.aggregates import AggregateType
 from bus.model.envelope import Envelope
@@ -50,8 +51,8 @@ class Changes:
         """
         self.appends: list[Append] = []
         self.appended_bytes = 0
-        self.weight = 0
-        """The rough size of the states that it has opened."""
+        self.state_bytes = 0
+        """The rough size of the large states that it has opened."""
         self.writes: list[Write] = []
         self.messages: dict[int, Message] = {}
         """In order, and by `id`, so that one can be taken back without a search."""
@@ -146,7 +147,8 @@ class Changes:
             elif not is_known:
                 raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
         stream.move_to(latest, aggregate)
-        self.weight += latest.weight
+        if latest.weight > LARGE:  # Heavy events may still leave a small state, which is quicker copied on the loop.
+            self.state_bytes += rough_size(getattr(latest.state, "__dict__", None) or latest.state)
         return stream
 
     def open(self, stream_id: str) -> OpenStream:

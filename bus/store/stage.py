@@ -36,7 +36,7 @@ async def stage(changes: Changes) -> UnitOfWork:
     unit = UnitOfWork(messages=list(changes.messages.values()), dead_letters=changes.dead_letters.copy())
     if changes.appends:
         owners = _known_owners(changes) or await _load_owners(changes)
-        if (size := changes.weight + changes.appended_bytes) <= LARGE:
+        if (size := changes.state_bytes + changes.appended_bytes) <= LARGE:
             _stage_events(changes, unit, owners)
         else:
             heads = [stream.head for stream in owners]
