@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import suppress
+from itertools import islice
 from typing import Any, get_origin
 
 from msgspec import UNSET, Struct
@@ -19,6 +20,8 @@ from bus.text.unicode import excerpt
 Findings = dict[Field, str]
 
 _MOST_SHAPES = 1000
+_MOST_ITEMS = 1000
+"""Of each list in a message. Going through millions would cost several times as much as decoding them."""
 _RENAMED = (
     "is absent and {}, while the key {} is ignored. If it was renamed, read it from the old key or add an upcaster; "
     "if not, declare the old field again, {}"
@@ -48,7 +51,7 @@ def find_drift(name: str, text: str, read: Callable[[], Any], stored_as: Any) ->
     }
 
 
-def _misread(value: Any, tree: Any, event: Any) -> Iterator[tuple[Field, str]]:
+def _misread(value: Any, tree: Any, event: Any, most: int | None = None) -> Iterator[tuple[Field, str]]:
     """Walk a decoded value beside its JSON. The value says which member of a union each part is."""
     cls: Any = type(value)
     pairs: Any = ()
@@ -71,9 +74,9 @@ def _misread(value: Any, tree: Any, event: Any) -> Iterator[tuple[Field, str]]:
         pairs = zip(value, tree, strict=False)
     elif isinstance(tree, list) and isinstance(value, Set) and len(set(map(type, value))) == 1:
         pairs = zip(value, tree, strict=False)  # In any order: items of one class were written with the same keys.
-    for member, branch in pairs:
+    for member, branch in islice(pairs, most):
         if isinstance(branch, dict | list):
-            yield from _misread(member, branch, event)
+            yield from _misread(member, branch, event, most)
 
 
 def _names(cls: Any) -> dict[str, str]:
@@ -186,7 +189,7 @@ class MessageWatch:
                 watch = Watch(cls)
                 self._watches[cls] = watch if watch.is_needed else None
             if watch.picks(body.decode()):
-                for (owner, name), problem in _misread(message, respelled(cls, body), cls):
+                for (owner, name), problem in _misread(message, respelled(cls, body), cls, _MOST_ITEMS):
                     if problem is not _VARIES:  # A sender may well leave a fresh id to the default.
                         self._watches[cls] = None
                         warn(f"{owner.__name__}.{name} {problem} (seen in a received {cls.__name__}).")
