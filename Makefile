@@ -7,7 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: test lint demo chaos model bench rehearse-image .venv
 
+# Compiled first, since the tests start hundreds of workers, and PYTHONDONTWRITEBYTECODE may be set.
 test: lint
+	$(BIN)/python -m compileall -q bus handlers tests/support
 	$(BIN)/python -m pytest -n $(JOBS) --dist loadgroup
 
 lint: .venv

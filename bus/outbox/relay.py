@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from datetime import UTC, datetime
-from time import perf_counter
+from time import monotonic, perf_counter
 from uuid import UUID
 
 from msgspec.structs import replace
@@ -19,6 +19,7 @@ from bus.rabbitmq.publisher import Publisher, Refusal
 from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text
+from bus.text.unicode import storable
 
 _BATCH = 500
 _BATCH_BYTES = 8 * 1024 * 1024
@@ -58,7 +59,12 @@ class Relay:
         self._sender(destination).fall_behind()
 
     def troubles(self, seconds: float) -> list[str]:
-        return []
+        """What the broker has kept from being sent for that long. A destination that is merely wrong is not named."""
+        before = monotonic() - seconds
+        stuck = [
+            name for name, each in self.senders.items() if each.owed_since is not None and each.owed_since < before
+        ]
+        return [f"RabbitMQ takes no messages for {storable(each.label)}" for each in stuck[:3]]
 
     async def flush(self) -> None:
         """Wait until every destination is done, or has failed."""
@@ -92,6 +98,8 @@ class _Sender:
         self.fresh: deque[tuple[int, Envelope]] = deque()
         self.behind = self.reading = False
         self.trouble = ""
+        self.owed_since: float | None = None
+        """Since when the broker has been offered messages, and has neither taken one nor found fault with them."""
         self._relay = relay
         self._destination = destination
         self._name = str(destination)
@@ -121,8 +129,6 @@ class _Sender:
                 refusal = error_text(error) if isinstance(error, BusException) else describe(error)
                 if isinstance(error, Outage):
                     self.trouble = refusal  # Logged already.
-                elif isinstance(error, BusException):
-                    refusal = Refusal(refusal, outage=True)
             if refusal is None:
                 if self.trouble:
                     log.info("Sending again", destination=self._name)
@@ -173,7 +179,10 @@ class _Sender:
                 self._confirmed.append(row_id)
             else:
                 live.append((row_id, envelope))
+        self.owed_since = self.owed_since or monotonic()
         refusals = await self._publish([envelope for _, envelope in live])
+        if not all(refusals) or not any(refusal and refusal.outage for refusal in refusals):
+            self.owed_since = None
         refused: dict[int, str] = {}
         for (row_id, _), refusal in zip(live, refusals, strict=True):
             if refusal is None:

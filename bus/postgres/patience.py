@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from time import monotonic
 
-from bus.errors import BusException, UnavailableException
+from bus.errors import BusException, UnavailableException, past_limit
 from bus.loops import Backoff
 from bus.postgres.outages import Outage, Postponed, Refused, TooSlow
 
@@ -67,10 +67,11 @@ class Patience:
 
 def _blame(outage: UnavailableException) -> BusException:
     if isinstance(outage, TooSlow):
-        return StatementTooSlow(
+        error = StatementTooSlow(
             f"This message's load or commit ran out of time {_STRIKES} times, while PostgreSQL took other work. "
             f"{outage} Store or read less in one message, or raise that limit."
         )
+        return past_limit("statement_timeout", error)
     return BusException(
         f"The handler's transaction broke {_STRIKES} times running. "
         f"Look for a step that blocks the event loop or outlasts a server timeout. {outage}"

@@ -47,8 +47,8 @@ class Worker:
             obstacle.reason if obstacle else node.heartbeat.trouble,
             *node.store.storage.waits.reasons,
             self.intake.loop.trouble(STUCK),
-            None if self.consumer is None or self.consumer.ready else "not consuming from RabbitMQ",
-            *(node.relay.troubles(STUCK) if node.relay else ()),
+            f"not consuming from RabbitMQ: {why}" if self.consumer and (why := self.consumer.not_ready) else None,
+            *(node.relay.troubles(2 * STUCK) if node.relay else ()),  # A large batch takes a while to confirm.
         ]
         return list(dict.fromkeys(filter(None, reasons)))
 

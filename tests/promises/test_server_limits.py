@@ -31,9 +31,8 @@ async def role(postgres_url, schema, db):
 
 
 async def slow_down(rig, table, when, seconds=30):
-    await rig.fetch(
-        f"CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep({seconds}); RETURN NEW; END'"
-    )
+    body = f"BEGIN PERFORM pg_sleep({seconds}); RETURN NEW; END"
+    await rig.fetch(f"CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql AS '{body}'")
     await rig.fetch(f"CREATE TRIGGER nap BEFORE INSERT ON {table} FOR EACH ROW WHEN ({when}) EXECUTE FUNCTION nap()")
 
 
