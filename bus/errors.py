@@ -51,7 +51,7 @@ def past_limit(limit: str | None, error: E) -> E:
 
 
 def limit_passed(error: Exception) -> str | None:
-    limit = vars(error).get("_limit") if type(error) in (BusException, InvalidMessageException, TimeoutError) else None
+    limit = vars(error).get("_limit") if isinstance(error, BusException | TimeoutError) else None
     return limit if isinstance(limit, str) else None
 
 

@@ -261,6 +261,9 @@ class DelayingProxy(TcpProxy):
                 if writer is link.server and self.is_armed and b"late-queue" in data:
                     self.is_armed, self._held, self._late = False, asyncio.Event(), link
                     await self._held.wait()
+                    writer.write(data)
+                    await eventually(lambda: self.is_answered)
+                    return
                 self.is_answered |= writer is link.client and link is getattr(self, "_late", None)
                 writer.write(data)
 
