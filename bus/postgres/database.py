@@ -7,7 +7,7 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 import asyncpg
 
@@ -55,7 +55,7 @@ class Database(Statements):
         self._own = OwnConnections(partial(self.connect, **_BY_INDEX))
         self._pool: HandlerPool | None = None
         self._typed: WeakKeyDictionary[Connection, set[str]] = WeakKeyDictionary()
-        self._unreplicated: WeakSet[Connection] = WeakSet()
+        self._unreplicated: set[Connection] = set()
         self._refusal = ""
         self._closed = False
 
@@ -298,6 +298,7 @@ class Database(Statements):
         """What to raise for an error that is not the statement's own mistake."""
         server = self._server
         assert server is not None
+        self._unreplicated.discard(connection)
         if refusal := refusal_in(error):
             if not is_read_only(error):
                 return self.refused(refusal)

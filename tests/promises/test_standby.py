@@ -154,7 +154,7 @@ async def test_a_queued_message_that_only_the_primary_has_is_not_handled(on_pair
 
     async def claimed():
         await expose(rig, "cancel")
-        return await rig.count("queued WHERE owner IS NOT NULL")
+        return gate.arrivals or await rig.count("nodes WHERE round > 0")
 
     await eventually(claimed)
     await asyncio.to_thread(pair.failover)
