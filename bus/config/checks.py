@@ -20,26 +20,26 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def _url(url: str, schemes: tuple[str, str], *, several_hosts: bool) -> str | None:
+def _amqp_url(url: str) -> str | None:
     """The mistake never quotes the URL: if it does not parse, any part of it could be the password."""
-    example = f"{schemes[0]}://user:password@host/name"
-    if not url.startswith(tuple(f"{scheme}://" for scheme in schemes)):
-        return f"must start with {schemes[0]}:// or {schemes[1]}://, as in {example}."
+    example = "amqp://user:password@host/name"
+    if not url.startswith(("amqp://", "amqps://")):
+        return f"must start with amqp:// or amqps://, as in {example}."
     if re.search(r"[\s\x00-\x1f]", url):
         return "holds a space or a line break. Remove it, or write a space as %20."
     try:
-        parts = urlsplit(url)
+        # Some versions of urlsplit take an IPv6 address only as the first host.
+        parts = urlsplit(re.sub(r"(?<=[@,/])\[[0-9a-fA-F:.]+(%[\w%]+)?\]", "ipv6", url))
         query = parse_qsl(parts.query, keep_blank_values=True, strict_parsing=True)
     except ValueError:
         return f"is not a URL like {example}. {_ESCAPES} Square brackets are %5B and %5D."
     if parts.netloc.count("@") > 1 or "#" in url or "@" in parts.path or any("@" in key for key, _ in query):
         return f"has an @ or # out of place. {_ESCAPES}"
     hosts = parts.netloc.rpartition("@")[2]
-    for host in hosts.split(",") if several_hosts else [hosts]:
+    for host in hosts.split(","):
         if not (found := _HOST.fullmatch(host)) or (found[1] and not 0 < int(found[1]) < 65536):
             return f"has an invalid host or port; expected a URL like {example}. {_ESCAPES}"
-    # PostgreSQL without a host means its Unix socket.
-    if schemes[0] == "amqp" and not all(host.partition(":")[0] for host in hosts.split(",")):
+    if not all(host.partition(":")[0] for host in hosts.split(",")):
         return f"has no host; expected a URL like {example}."
     return None
 
@@ -97,7 +97,7 @@ CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("service", "name"): _name,
     ("postgres", "url"): _postgres_url,
     ("postgres", "schema"): _schema,
-    ("rabbitmq", "url"): lambda url: _url(url, ("amqp", "amqps"), several_hosts=True),
+    ("rabbitmq", "url"): _amqp_url,
     ("listen", "queue"): _amqp_name,
     ("route", "message"): _name,
     ("route", "queue"): _amqp_name,

@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from bus.config.checks import CHECKS
 from bus.config.settings import RabbitMQ
 from bus.errors import ConfigurationException, UnavailableException
 from bus.model.envelope import Destination
@@ -35,6 +36,7 @@ def test_hosts_share_the_rest_of_the_url():
     assert [(url.host, url.explicit_port) for url in urls] == [("one", 1), ("::1", 2), ("three", None), ("::1", None)]
     shared = {(url.scheme, url.user, url.password, url.raw_path, url.query["cafile"]) for url in urls}
     assert shared == {("amqps", "us,er", "s3c,r@t", "/v%2Fh", "a,b.pem")}
+    assert CHECKS["rabbitmq", "url"](text) is None
     assert redact(text) == text.replace("s3c,r%40t", "***")
 
 
