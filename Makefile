@@ -1,16 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 3
+LOWEST ?= $(VENV)/lowest
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test lint demo chaos model bench rehearse-image .venv
+.PHONY: test test-lowest test-vendors lint demo chaos model bench rehearse-image .venv
 
 # Compiled first, since the tests start hundreds of workers, and PYTHONDONTWRITEBYTECODE may be set.
 test: lint
 	$(BIN)/python -m compileall -q bus handlers tests/support
 	$(BIN)/python -m pytest -n $(JOBS) --dist loadgroup
+
+test-lowest: .venv
+	$(BIN)/python -m tests.release.ranges $(LOWEST)
+	$(LOWEST)/bin/python -m pytest -n $(JOBS) $(TESTS)
+
+test-vendors: .venv
+	$(BIN)/python -m pytest tests/release/vendors.py
 
 lint: .venv
 	$(BIN)/ruff check .

@@ -50,7 +50,7 @@ def handle(envelope: Envelope) -> dict[str, str]:
                 {"bus.stream.id": ["a-1"], "bus.stream.expected_version": [1], "bus.stream.version": [2]}
             )
     attempt.end("handled")
-    metrics.attempted("WithdrawHandler", "in", "handled", None, 0.003)
+    metrics.attempted("rabbitmq", "WithdrawHandler", "in", "handled", None, 0.003)
     return headers
 
 

@@ -38,8 +38,8 @@ def run(path: Path, reload: bool, reloader: int | None) -> None:
         return
     process = WorkerProcess(reloader)
     config = configured(path)
+    bus = Bus(config)  # First, since a module of handlers may set OpenTelemetry's providers, which can be done once.
     with telemetry(config):
-        bus = Bus(config)
         _review_endpoints(bus._application)
         for warning in dict.fromkeys(bus._application.warnings):
             log.warning(warning)

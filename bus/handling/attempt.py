@@ -56,7 +56,7 @@ class Attempt:
         self.changes.is_attempt = self.changes.rereads_conflict = True
         sent = call.envelope  # Other handlers and attempts share it, and a step may edit the headers that it is given.
         self.envelope = self.changes.cause = replace(sent, attempts=sent.attempts + 1, headers=sent.headers.copy())
-        self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system)
+        self.span = ProcessSpan(self.envelope, call.plan.name, host.application.messaging_system, call.origin)
         self.decision = Decision(host, call, self.changes, self.envelope, self.span)
         self.decision.runner.call_in_hand = call
         self.outside, self.context = outside, outside.copy()
@@ -239,4 +239,5 @@ class Attempt:
             )
         self.span.end(outcome, error)
         error_type = type(error).__name__ if error is not None else None
-        metrics.attempted(self.call.plan.name, self.envelope.queue, outcome, error_type, perf_counter() - self._began)
+        system, seconds = self._host.application.messaging_system, perf_counter() - self._began
+        metrics.attempted(system, self.call.plan.name, self.envelope.queue, outcome, error_type, seconds)

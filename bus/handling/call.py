@@ -12,6 +12,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields
 from bus.model.unit import InboxKey, InboxMark, StoredMark, message_key
 from bus.planning.plan import Plan
+from bus.telemetry.tracing import Server
 from bus.threads import Aside
 
 
@@ -34,6 +35,7 @@ class Call:
         self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
         self.awaits_response = self.invoked or self.envelope.reply_to is not None
         self.is_large = len(self.envelope.body) > LARGE
+        self.origin: Server | None = None
         self.used = False
         """Whether `message` must be decoded anew before an attempt can have it."""
         self.unreadable: Exception | None = None

@@ -205,11 +205,11 @@ class _Sender:
             refusals = await self._relay.publisher.publish(self._destination, envelopes)
         except Exception as error:
             for span in spans.values():
-                tracing.end(span, error)
+                tracing.end_send(span, self._relay.publisher, error)
             metrics.published(name, 0, len(envelopes), perf_counter() - began)
             raise
         for place, span in spans.items():
-            tracing.end(span, BusException(refusals[place]) if refusals[place] else None)
+            tracing.end_send(span, self._relay.publisher, BusException(refusals[place]) if refusals[place] else None)
         confirmed = refusals.count(None)
         metrics.published(name, confirmed, len(refusals) - confirmed, perf_counter() - began)
         return refusals

@@ -60,6 +60,10 @@ class Database(Statements):
         self._closed = False
 
     @property
+    def address(self) -> tuple[str, int] | None:
+        return self._server.address if self._server else None
+
+    @property
     def server(self) -> Server:
         if self._server is None or self._closed:
             raise BusException(f"This Bus is {'closed' if self._closed else 'not open'}. Use it inside `async with`.")

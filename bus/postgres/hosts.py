@@ -45,6 +45,7 @@ class Host:
         # A + in a URL's query is a space to most libraries and a + to psql. Only the server knows which was meant.
         self._readings = readings
         name = readings[-1].address or "localhost"
+        self.address = name, readings[-1].port
         self.label = f"[{name}]:{readings[-1].port}" if ":" in name else f"{name}:{readings[-1].port}"
 
     async def connect(self, **options: Any) -> Connection:

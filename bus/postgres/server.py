@@ -65,6 +65,11 @@ class Server:
         self._examining: asyncio.Task[Finding] | None = None
         self._watching: asyncio.Task[None] | None = None
 
+    @property
+    def address(self) -> tuple[str, int] | None:
+        host = self._host if self._has_choice else self._hosts.all[0]
+        return host.address if host else None
+
     async def connect(self, **options: Any) -> Connection:
         connection = None
         if not self._has_choice:

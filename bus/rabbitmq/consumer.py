@@ -68,6 +68,10 @@ class Consumer:
                 return f"queue {listen.queue!r}: {reason}"
         return ""
 
+    @property
+    def address(self) -> tuple[str, int] | None:
+        return self._connection.tap.address if self._connection else None
+
     async def start(self) -> None:
         """Returns after the first attempt. Only a mistake in the configuration raises; an outage does not."""
         if warning := heartbeat_warning(self._settings):

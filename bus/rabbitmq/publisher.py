@@ -44,6 +44,10 @@ class Publisher:
     def connected(self) -> bool:
         return self._sender is not None and self._sender.connection.alive
 
+    @property
+    def address(self) -> tuple[str, int] | None:
+        return self._sender.connection.tap.address if self._sender else None
+
     async def prepare(self) -> None:
         sender = await self.connect()
         for name in sorted(self._undeclared):

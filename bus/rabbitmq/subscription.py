@@ -4,18 +4,19 @@ import asyncio
 from collections.abc import Callable
 
 from bus.model.envelope import Envelope
-from bus.rabbitmq.frames.decoding import decode_envelope
+from bus.rabbitmq.frames.decoding import decode_envelope, decode_routing_key
 from bus.rabbitmq.frames.encoding import encode_ack
 from bus.rabbitmq.frames.tap import Tap, TappedChannel
 from bus.telemetry.logs import log
 
 
 class Delivery:
-    __slots__ = ("_subscription", "_tag", "envelope", "redelivered")
+    __slots__ = ("_method", "_subscription", "_tag", "envelope", "redelivered")
 
     def __init__(self, subscription: "Subscription", tag: int, envelope: Envelope, redelivered: bool) -> None:
         self._subscription = subscription
         self._tag = tag
+        self._method = subscription.method
         self.envelope = envelope
         self.redelivered = redelivered
 
@@ -23,6 +24,14 @@ class Delivery:
     def alive(self) -> bool:
         """Whether its channel is open. If not, the broker has taken the message back, unless it was acked."""
         return self._subscription.alive
+
+    @property
+    def address(self) -> tuple[str, int] | None:
+        return self._subscription.address
+
+    @property
+    def routing_key(self) -> str:
+        return decode_routing_key(self._method)
 
     def ack(self) -> None:
         self._subscription.ack(self._tag)
@@ -67,6 +76,7 @@ class Subscription(TappedChannel):
         self.trouble = ""
         """Why it seems to have stalled, though its channel is open."""
         self.last_tag = 0
+        self.address = tap.address
         self._tap = tap
         self.queue = queue
         self._receive = receive

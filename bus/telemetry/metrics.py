@@ -93,12 +93,14 @@ def consumed(system: str, queue: str) -> None:
     _consumed[system, queue] += 1
 
 
-def attempted(handler: str, queue: str | None, outcome: str, error_type: str | None, seconds: float) -> None:
+def attempted(
+    system: str, handler: str, queue: str | None, outcome: str, error_type: str | None, seconds: float
+) -> None:
     """`outcome` is one of OUTCOMES."""
-    key = handler, queue, outcome, error_type and _bounded(error_type)
+    key = handler, queue, outcome, error_type and _bounded(error_type), system
     if (series := _attempts.series.get(key)) is None:
         labels = {"bus.handler": handler, "bus.outcome": outcome, "messaging.operation.name": "process"}
-        optional = {"messaging.destination.name": queue, "error.type": key[3]}
+        optional = {"messaging.system": system, "messaging.destination.name": queue, "error.type": key[3]}
         series = _attempts.series[key] = Series(labels | {name: value for name, value in optional.items() if value})
     _attempts.record(series, seconds)
 

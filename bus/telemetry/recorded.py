@@ -105,5 +105,8 @@ _OWN_KEYS = {
     "messaging.message.id",
     "messaging.operation.name",
     "messaging.operation.type",
+    "messaging.rabbitmq.destination.routing_key",
     "messaging.system",
+    "server.address",
+    "server.port",
 }

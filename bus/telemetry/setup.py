@@ -1,68 +1,60 @@
 """Telemetry for the `bus` command, from the standard OTEL_* variables. An application sets up its own."""
 
-import os
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Thread
 from time import monotonic
 
 from bus.config.settings import Config
-from bus.errors import ConfigurationException
+from bus.telemetry import environment, exporters, metrics, propagation, tracing
 from bus.telemetry.logs import log
-from bus.text.redact import redact
+from bus.text.redact import MASK
+from bus.text.tracebacks import describe
 
 _FLUSH_SECONDS = 3.0
 
 
 @contextmanager
 def telemetry(config: Config) -> Iterator[None]:
-    """Sets the global providers, and flushes them on the way out. Raises ConfigurationException."""
-    if _variable("OTEL_SDK_DISABLED").lower() == "true":
-        yield
-        return
-    traces, metrics = _exports("TRACES"), _exports("METRICS")
-    if not (traces or metrics or config.ops):
-        yield
-        return
-    # Imported late: the SDK, protobuf and requests take longer to import than most commands take to run.
-    from bus.telemetry.providers import install
-
-    shutdowns = install(config.service.name, traces=traces, metrics=metrics, scraped=config.ops is not None)
+    """Sets the global providers that nobody has set, and flushes those on the way out. No setting makes it raise."""
+    environment.drop_bad_values()
+    propagation.warn_of_ignored()
+    logging.getLogger("opentelemetry.util.re").addFilter(_hide_header)
+    shutdowns: list[Callable[[], object]] = []
+    if environment.variable("OTEL_SDK_DISABLED").lower() != "true":
+        for signal, install in (("metrics", _install_metrics), ("traces", _install_traces)):
+            try:
+                shutdowns += install(config)
+            except Exception as error:
+                log.warning(f"No {signal} are exported. Check the OTEL_* variables.", error=describe(error))
     try:
         yield
     finally:
         _flush(shutdowns)
 
 
-def _variable(name: str) -> str:
-    return os.environ.get(name, "").strip()
+def _install_metrics(config: Config) -> list[Callable[[], object]]:
+    if metrics.is_on() or not ((names := exporters.chosen("metrics")) or config.ops):
+        return []
+    # Imported late: the SDK and protobuf take longer to import than most commands take to run.
+    from bus.telemetry.providers import install_metrics
+
+    return install_metrics(config.service.name, names, scraped=config.ops is not None)
 
 
-def _otlp_setting(signal: str, setting: str) -> tuple[str, str]:
-    """The variable that decides a setting for a signal, and its value."""
-    own, shared = f"OTEL_EXPORTER_OTLP_{signal}_{setting}", f"OTEL_EXPORTER_OTLP_{setting}"
-    return (own, _variable(own)) if _variable(own) else (shared, _variable(shared))
+def _install_traces(config: Config) -> list[Callable[[], object]]:
+    if tracing.is_on() or not (names := exporters.chosen("traces")):
+        return []
+    from bus.telemetry.providers import install_traces
+
+    return install_traces(config.service.name, names)
 
 
-def _exports(signal: str) -> bool:
-    """Whether a signal is to be sent over OTLP."""
-    chosen = {name.strip().lower() for name in _variable(f"OTEL_{signal}_EXPORTER").split(",")} - {""}
-    if unknown := chosen - {"otlp", "none"} - ({"prometheus"} if signal == "METRICS" else set()):
-        raise ConfigurationException(
-            f"OTEL_{signal}_EXPORTER names {min(unknown)!r}, which the bus does not have. Use otlp or none."
-        )
-    name, endpoint = _otlp_setting(signal, "ENDPOINT")
-    if not ("otlp" in chosen if chosen else endpoint):
-        return False
-    if endpoint and not endpoint.lower().startswith(("http://", "https://")):
-        shown = redact(f"http://{endpoint}").removeprefix("http://") if "://" not in endpoint else redact(endpoint)
-        raise ConfigurationException(f"{name} is {shown!r}. It must be a URL, such as http://localhost:4318.")
-    name, protocol = _otlp_setting(signal, "PROTOCOL")
-    if protocol not in ("", "http/protobuf"):
-        raise ConfigurationException(
-            f"{name} is {protocol!r}, but the bus exports only http/protobuf. "
-            "Set it to that, and use the collector's HTTP port, usually 4318."
-        )
+def _hide_header(record: logging.LogRecord) -> bool:
+    """OpenTelemetry quotes a malformed entry of OTEL_EXPORTER_OTLP_HEADERS, which is usually a key."""
+    if isinstance(record.args, tuple):
+        record.args = (MASK,) * len(record.args)
     return True
 
 

@@ -1,16 +1,16 @@
-"""Spans, and the W3C context that joins them across queues. It uses the process's global provider."""
+"""Spans, and the trace headers that join them across queues. It uses the process's global provider."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import Token
-from typing import Any
+from typing import Any, Protocol
 
 from opentelemetry import context, propagate, trace
 from opentelemetry.context import Context
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from bus.model.envelope import Destination, Envelope
-from bus.telemetry import unsampled
+from bus.telemetry import propagation, unsampled
 from bus.telemetry.recorded import Recorded
 from bus.telemetry.unsampled import SPAN_KEY, PassedOn
 from bus.text.tracebacks import describe
@@ -20,6 +20,14 @@ _tracer = trace.get_tracer("bus")
 _NOTHING: AbstractContextManager[Span] = nullcontext(trace.INVALID_SPAN)
 _NO_PROVIDER = (trace.ProxyTracerProvider, trace.NoOpTracerProvider)
 _EMPTY = Context()
+
+
+class Server(Protocol):
+    """Where a message came from, or went. One that came from RabbitMQ has a `routing_key` too."""
+
+    @property
+    def address(self) -> tuple[str, int] | None:
+        """Host and port. None until it has connected."""
 
 
 class Sampling:
@@ -66,7 +74,7 @@ class ProcessSpan:
 
     __slots__ = ("_context", "recording", "span")
 
-    def __init__(self, envelope: Envelope, subscriber: str, system: str) -> None:
+    def __init__(self, envelope: Envelope, subscriber: str, system: str, origin: Server | None = None) -> None:
         self.span: Span = trace.INVALID_SPAN
         self.recording = False
         self._context: Context | None = None
@@ -75,6 +83,8 @@ class ProcessSpan:
             parent = unsampled.trace_headers(headers) if Sampling.follows_parent or not on else None
         elif on:
             parent = _new_trace(envelope)
+        elif headers and not propagation.is_w3c():
+            parent = None
         else:
             return
         if parent is not None and not (on and unsampled.is_sampled(parent)):
@@ -89,7 +99,7 @@ class ProcessSpan:
         else:
             # A queued message owes nothing to whatever its task is doing. An invoked one has a caller.
             base = _EMPTY if queued else context.get_current()
-            self._context = propagate.extract(headers, base) if headers else base
+            self._context = propagation.extract(headers, base) if headers else base
             if not on:
                 return
             chosen = queued or parent is not None
@@ -100,7 +110,8 @@ class ProcessSpan:
         self.recording = self.span.is_recording()
         if self.recording:
             self.span.set_attributes(
-                _attributes(envelope, system, "process", envelope.queue)
+                _attributes(envelope, system, "process", envelope.queue, getattr(origin, "routing_key", None))
+                | _address(origin)
                 | {"bus.handler": subscriber, "bus.attempt": envelope.attempts}
             )
 
@@ -148,9 +159,11 @@ class _Child:
 
 
 @contextmanager
-def refusing(envelope: Envelope, subscriber: str | None, system: str, error: BaseException) -> Iterator[None]:
+def refusing(
+    envelope: Envelope, subscriber: str | None, system: str, origin: Server | None, error: BaseException
+) -> Iterator[None]:
     """A failed span for a message that is dead-lettered without an attempt, so that its trace shows why."""
-    span = ProcessSpan(envelope, subscriber or "", system)
+    span = ProcessSpan(envelope, subscriber or "", system, origin)
     token = span.attach()
     try:
         yield
@@ -162,21 +175,38 @@ def refusing(envelope: Envelope, subscriber: str | None, system: str, error: Bas
 
 def start_send(envelope: Envelope, destination: Destination) -> tuple[Span, dict[str, str]] | None:
     """A span for publishing, and the headers that make it the consumer's parent. None if not sampled."""
-    if not unsampled.is_sampled(envelope.headers) or not is_on():
+    if not is_on() or not _is_sampled(envelope.headers):
         return None
     name = f"{destination.name}:{destination.routing_key}" if destination.routing_key else destination.name
     temporary = destination.kind == "reply"
-    attributes = _attributes(envelope, "rabbitmq", "send", None if temporary else name)
+    routing_key = destination.routing_key if destination.kind == "exchange" else destination.name
+    attributes = _attributes(envelope, "rabbitmq", "send", None if temporary else name, routing_key)
     name = "send" if temporary else f"send {name}"
-    if Recorded.sink is not None and (usual := unsampled.trace_headers(envelope.headers)):
+    if (
+        Recorded.sink is not None
+        and "traceparent" in envelope.headers
+        and (usual := unsampled.trace_headers(envelope.headers))
+    ):
         record = Recorded(name, SpanKind.PRODUCER, usual, remote=True)
         record.set_attributes(attributes)
         return record, envelope.headers | record.headers
-    parent = propagate.extract(envelope.headers)
+    parent = propagation.extract(envelope.headers)
     span = _tracer.start_span(name, parent, SpanKind.PRODUCER, attributes)
     headers = dict(envelope.headers)
     propagate.inject(headers, trace.set_span_in_context(span, parent))
     return span, headers
+
+
+def _is_sampled(headers: Mapping[str, str]) -> bool:
+    if "traceparent" in headers or propagation.is_w3c():
+        return unsampled.is_sampled(headers)
+    return trace.get_current_span(propagation.extract(headers)).get_span_context().trace_flags.sampled
+
+
+def end_send(span: Span, server: Server, error: BaseException | None) -> None:
+    """The address is added last, since publishing may have had to connect."""
+    span.set_attributes(_address(server))
+    end(span, error)
 
 
 def end(span: Span, error: BaseException | None) -> None:
@@ -190,13 +220,21 @@ def end(span: Span, error: BaseException | None) -> None:
     span.end()
 
 
-def _attributes(envelope: Envelope, system: str, operation: str, destination: str | None) -> dict[str, Any]:
+def _address(server: Server | None) -> dict[str, Any]:
+    host, port = (server.address if server else None) or (None, None)
+    return _present({"server.address": host, "server.port": port})
+
+
+def _attributes(
+    envelope: Envelope, system: str, operation: str, destination: str | None, routing_key: str | None
+) -> dict[str, Any]:
     return _present(
         {
             "messaging.system": system,
             "messaging.operation.name": operation,
             "messaging.operation.type": operation,
             "messaging.destination.name": destination,
+            "messaging.rabbitmq.destination.routing_key": storable(routing_key) if routing_key else None,
             "messaging.message.id": storable(envelope.message_id),
             "messaging.message.conversation_id": envelope.correlation_id and storable(envelope.correlation_id),
             "bus.message.type": storable(envelope.message_type),

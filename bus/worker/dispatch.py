@@ -96,6 +96,7 @@ class Dispatcher:
     def _join_lanes(self, held: InFlight, call: Call) -> None:
         job = QueuedJob(call, self._start, held)
         held.unfinished += 1
+        call.origin = held.origin
         self._lanes.enter(job)
 
     def _is_rerouted(self, held: InFlight) -> bool:
@@ -240,7 +241,7 @@ class Dispatcher:
         """Dead-letter a message that gets no attempt."""
         envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
         self._note(error)
-        with tracing.refusing(envelope, handler, self._application.messaging_system, error):
+        with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
             await self._settler.dead_letter(envelope, handler, error, call, held.received_at)
 
     def _note(self, error: Exception) -> None:

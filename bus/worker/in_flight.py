@@ -8,6 +8,7 @@ from bus.handling.call import Call
 from bus.handling.lanes import Job
 from bus.model.envelope import Envelope
 from bus.rabbitmq.subscription import Delivery
+from bus.telemetry.tracing import Server
 
 
 class InFlight:
@@ -15,6 +16,7 @@ class InFlight:
         self.envelope = envelope
         self.delivery = delivery
         """None once it is acked, or if it came from a table."""
+        self.origin: Server | None = delivery
         self.row: int | None = None
         """Its id in the `queued` table, if it is there."""
         self.window: str | None = None

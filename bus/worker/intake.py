@@ -24,6 +24,7 @@ from bus.postgres.tables import queued
 from bus.rabbitmq.subscription import Delivery
 from bus.runtime.wiring import Node
 from bus.telemetry import metrics
+from bus.telemetry.tracing import Server
 from bus.worker.dispatch import Dispatcher
 from bus.worker.in_flight import InFlight, QueuedJob
 
@@ -37,6 +38,8 @@ class Intake:
     def __init__(self, node: Node, gates: Sequence[Gate[QueuedJob]]) -> None:
         config = node.config
         self.dispatcher = Dispatcher(node.pipeline, gates, self._finished)
+        self.server: Server = node.database
+        """What the span of a message from a table names: the server of the service's `messaging.system`."""
         self.loop = Loop("Reading the queues in PostgreSQL", self._turn, wakes_on=_queues_a_message)
         self.in_flight: dict[InFlight, None] = {}
         self.local = node.application.router.local.name
@@ -126,7 +129,7 @@ class Intake:
             envelope = Envelope(message_id=f"unreadable queued row {row.id}", message_type="", body=row.body)
         held = InFlight(envelope if envelope.queue else replace(envelope, queue=row.queue))
         held.subscriber, held.lost, held.crashes = row.subscriber, row.lost, row.crashes
-        held.window = row.queue
+        held.window, held.origin = row.queue, self.server
         self._taken[row.queue] += 1
         self._hold(held, row.id)
         self.in_flight[held] = None

@@ -32,6 +32,7 @@ class Worker:
         if config.rabbitmq.url:
             memory = config.limits.memory
             self.consumer = Consumer(config.rabbitmq, config.listen, self.intake.receive, max_bytes=memory)
+            self.intake.server = self.consumer
         node.heartbeat.on_wake = self._wake
         node.after_commit.own_queues = set(self.intake.windows)
         node.after_commit.observers.append(self._committed)

@@ -22,7 +22,8 @@ class Receiver:
             def do_POST(self):
                 body = self.rfile.read(int(self.headers["Content-Length"]))
                 receiver.requests.append((self.headers, body))
-                {"/v1/traces": receiver._take_spans, "/v1/metrics": receiver._take_metrics}[self.path](body)
+                if take := {"/v1/traces": receiver._take_spans, "/v1/metrics": receiver._take_metrics}.get(self.path):
+                    take(body)
                 if not receiver.answering.is_set():
                     receiver.answering.wait(60)
                     return

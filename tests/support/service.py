@@ -16,6 +16,7 @@ from bus.worker.worker import Worker
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]
+_BUS = (sys.executable, "-m", "bus")
 
 
 class Service:
@@ -37,10 +38,11 @@ class Service:
         async with Worker(self.client()) as worker:
             yield worker.bus
 
-    def spawn(self, *arguments, env=None):
+    def spawn(self, *arguments, env=None, program=_BUS):
         """Start `bus run`, or another command, as a process of its own."""
         log = self.folder / f"process-{len(self.processes)}.log"
-        self.processes.append(Process([*(arguments or ["run"]), "--config", str(self.config)], log, env or {}))
+        arguments = [*(arguments or ["run"]), "--config", str(self.config)]
+        self.processes.append(Process(arguments, log, env or {}, program))
         return self.processes[-1]
 
     async def start(self, **options):
@@ -50,11 +52,11 @@ class Service:
 
 
 class Process:
-    def __init__(self, arguments, log, env):
+    def __init__(self, arguments, log, env, program=_BUS):
         self.log = log
         with log.open("wb") as output:
             self.popen = subprocess.Popen(
-                [sys.executable, "-m", "bus", *arguments],
+                [*program, *arguments],
                 env=os.environ | {"PYTHONPATH": str(ROOT)} | env,
                 stdin=subprocess.DEVNULL,
                 stdout=output,

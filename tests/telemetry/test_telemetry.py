@@ -5,14 +5,11 @@ import os
 import subprocess
 import sys
 from datetime import timedelta
-from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bus import ConfigurationException
 from bus.telemetry.prometheus import render
-from bus.telemetry.setup import telemetry
 from bus.worker import gauges
 from handlers.accounts.withdraw import SendReceipt
 from tests.support.otlp import Receiver
@@ -36,20 +33,20 @@ def python(source, *arguments, env=None):
     return done
 
 
-_ONE_SPAN = """
+ONE_SPAN = """
 import sys, types
 from opentelemetry import trace
 from bus.telemetry import metrics
 from bus.telemetry.setup import telemetry
 with telemetry(types.SimpleNamespace(service=types.SimpleNamespace(name="from-config"), ops=None)):
     trace.get_tracer("test").start_span("one").end()
-    metrics.attempted("Handler", None, "handled", None, 0.02)
+    metrics.attempted("rabbitmq", "Handler", None, "handled", None, 0.02)
 print([name for name in ("opentelemetry.sdk", "google.protobuf", "requests") if name in sys.modules])
 """
 
 
 def test_with_nothing_configured_the_sdk_is_not_even_imported():
-    assert python(_ONE_SPAN).stdout == "[]\n"
+    assert python(ONE_SPAN).stdout == "[]\n"
 
 
 @pytest.mark.parametrize(
@@ -61,7 +58,7 @@ def test_with_nothing_configured_the_sdk_is_not_even_imported():
     ],
 )
 def test_the_standard_variables_apply_and_the_exit_flushes(otlp, env, service, temporality):
-    python(_ONE_SPAN, env=otlp.env | env | {"OTEL_BSP_SCHEDULE_DELAY": "600000"})
+    python(ONE_SPAN, env=otlp.env | env | {"OTEL_BSP_SCHEDULE_DELAY": "600000"})
 
     assert [(span.name, span.resource["service.name"]) for span in otlp.spans] == [("one", service)]
     [(_, point)] = otlp.points("messaging.process.duration")
@@ -71,25 +68,8 @@ def test_the_standard_variables_apply_and_the_exit_flushes(otlp, env, service, t
 
 def test_a_silent_collector_does_not_hold_up_the_exit(otlp):
     otlp.answering.clear()
-    done = python(_ONE_SPAN, env=otlp.env | {"OTEL_EXPORTER_OTLP_TIMEOUT": "600"})
+    done = python(ONE_SPAN, env=otlp.env | {"OTEL_EXPORTER_OTLP_TIMEOUT": "600"})
     assert "did not take the last telemetry in time" in done.stderr
-
-
-@pytest.mark.parametrize(
-    ("name", "value", "message"),
-    [
-        ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc", "'grpc', but the bus exports only http/protobuf"),
-        ("OTEL_EXPORTER_OTLP_METRICS_PROTOCOL", "http/json", "'http/json'"),
-        ("OTEL_TRACES_EXPORTER", "zipkin", "'zipkin'.*Use otlp or none"),
-        ("OTEL_EXPORTER_OTLP_ENDPOINT", "me:secret@localhost:4318", r"'me:\*\*\*@localhost:4318'. It must be a URL"),
-    ],
-)
-def test_a_setting_that_cannot_work_is_named(otlp, monkeypatch, name, value, message):
-    for key, each in (otlp.env | {name: value}).items():
-        monkeypatch.setenv(key, each)
-    config = SimpleNamespace(service=SimpleNamespace(name="test"), ops=None)
-    with pytest.raises(ConfigurationException, match=f"{name} .*{message}"), telemetry(config):
-        pass
 
 
 def test_an_application_s_own_providers_get_the_spans_and_the_metrics(service):
@@ -138,7 +118,7 @@ def test_exception_classes_made_at_run_time_cannot_flood_the_labels():
 from bus.telemetry import metrics
 from bus.telemetry.prometheus import render
 for number in range(1000):
-    metrics.attempted("Handler", "queue", "failed", f"Error{number}", 0.1)
+    metrics.attempted("rabbitmq", "Handler", "queue", "failed", f"Error{number}", 0.1)
 print(metrics.totals()["failed"], render()[0].count(b"messaging_process_duration_seconds_count"))
 """)
     assert done.stdout == "1000 101\n"
@@ -177,6 +157,7 @@ async def test_metrics_count_what_happened_and_carry_nothing_from_a_message(
     destination = "messaging.destination.name"
     assert values("bus.attempts", "bus.outcome") == {"handled": 30, "duplicate": 10, "rejected": 10, "conflict": 10}
     assert sum(point.count for _, point in otlp.points("messaging.process.duration")) == 60
+    assert {labels["messaging.system"] for labels, _ in otlp.points("messaging.process.duration")} == {"rabbitmq"}
     assert values("messaging.client.consumed.messages", destination) == {queue: 70}
     assert values("messaging.client.sent.messages", destination) == {out: 10, "(reply)": 10}
     assert sorted(values("bus.dead_lettered", "error.type").values()) == [10, 10]

@@ -3,15 +3,18 @@
 import json
 from collections import Counter
 
+import pika
 import pytest
 from opentelemetry import trace
+from yarl import URL
 
 from handlers.accounts.account import Account, AccountOpened, Deposited
 from tests.support.otlp import Receiver
-from tests.support.traced import Depart
+from tests.support.traced import Arrive, Depart
 from tests.support.waiting import eventually
 
 CALLER = "b7ad6b7169203331"
+ROUTING_KEY = "messaging.rabbitmq.destination.routing_key"
 # A span limit leaves every span to the SDK, as an application's provider does.
 BOTH_RECORDERS = pytest.mark.parametrize("env", [{}, {"OTEL_SPAN_EVENT_COUNT_LIMIT": "128"}], ids=["records", "sdk"])
 
@@ -43,6 +46,10 @@ def publish(amqp, queue_name):
     return publish
 
 
+def address(url):
+    return {"server.address": URL(url).host, "server.port": URL(url).port}
+
+
 async def open_accounts(shop, count):
     async with shop.client() as bus, bus.session() as session:
         for number in range(count):
@@ -52,7 +59,7 @@ async def open_accounts(shop, count):
 
 @pytest.mark.parametrize("system", ["rabbitmq", "postgresql"])
 async def test_one_trace_survives_the_outbox_a_retry_a_schedule_a_crash_and_a_replay(
-    system, service, otlp, rabbitmq_url, queue_name, db
+    system, service, otlp, rabbitmq_url, queue_name, db, postgres_url
 ):
     queue = queue_name("in")
     shop = service(
@@ -98,6 +105,8 @@ async def test_one_trace_survives_the_outbox_a_retry_a_schedule_a_crash_and_a_re
             *("Hang handled", "Break failed", "Break handled", "Arrive handled"),
         ]
         assert {each["messaging.system"] for each in attempts} == {system}
+        server = address(rabbitmq_url if system == "rabbitmq" else postgres_url)
+        assert [each for each in attempts if not server.items() <= each.items()] == []
         # The attempt that was killed took its span with it, but its load had ended.
         orphans = [span for span in spans if span.parent not in {other.id for other in spans}]
         assert [span.parent for span in orphans if span.name != "load"] == [root]
@@ -123,7 +132,9 @@ async def test_a_message_that_came_with_no_trace_keeps_its_new_one_through_a_cra
 
 
 @BOTH_RECORDERS
-async def test_spans_show_the_steps_the_stream_and_each_conflict(shop, otlp, publish, amqp, queue_name, env):
+async def test_spans_show_the_steps_the_stream_and_each_conflict(
+    shop, otlp, publish, amqp, queue_name, env, rabbitmq_url
+):
     await open_accounts(shop, 1)
     worker = await shop.start(env=otlp.env | env | {"OTEL_EXPORTER_OTLP_HEADERS": "x-key=abc"})
     publish("Withdraw", {"account_id": "a-0", "amount": 5}, 1, tracestate="shop=1")
@@ -141,7 +152,8 @@ async def test_spans_show_the_steps_the_stream_and_each_conflict(shop, otlp, pub
     [process] = otlp.having({"messaging.message.id": "m-1"})
     assert (process.name, process.kind, process.parent) == (f"process {queue_name('in')}", "CONSUMER", CALLER)
     assert (process.state, process.flags, process.resource["service.name"]) == ("shop=1", 0x300, "test")
-    assert process.attributes == {
+    assert process.attributes == address(rabbitmq_url) | {
+        ROUTING_KEY: queue_name("in"),
         "messaging.system": "rabbitmq",
         "messaging.operation.name": "process",
         "messaging.operation.type": "process",
@@ -162,6 +174,7 @@ async def test_spans_show_the_steps_the_stream_and_each_conflict(shop, otlp, pub
     assert (load.flags, send.kind) == (0x100, "PRODUCER")
     assert process.start <= load.start < load.end <= commit.start < commit.end <= process.end
     assert receipt.headers["traceparent"] == f"00-{1:032x}-{send.id}-01"
+    assert otlp.having(address(rabbitmq_url) | {ROUTING_KEY: queue_name("out")}) == [send]
     assert receipt.headers["tracestate"] == "shop=1"
 
     [stale] = otlp.having({"messaging.message.id": "m-2"})
@@ -171,6 +184,7 @@ async def test_spans_show_the_steps_the_stream_and_each_conflict(shop, otlp, pub
     }
     [unread] = otlp.having({"messaging.message.id": "m-5"})
     assert (unread.trace, unread.attributes["error.type"]) == (f"{5:032x}", "InvalidMessageException")
+    assert unread in otlp.having(address(rabbitmq_url))
     lines = {line["message_id"]: line for line in worker.logged("Dead-lettered")}
     assert [lines["m-2"][key] for key in ("trace_id", "span_id", "stream_id")] == [stale.trace, stale.id, "a-0"]
     assert lines["m-5"]["trace_id"] == unread.trace
@@ -232,6 +246,42 @@ async def test_a_worker_without_telemetry_passes_a_trace_on(shop, publish, amqp,
         {"traceparent": f"00-{2:032x}-{CALLER}-01", "baggage": "tenant=acme"},
         {},
     ]
+
+
+async def test_spans_have_the_routing_key_of_an_exchange(service, otlp, rabbitmq_url, queue_name, amqp):
+    queue, exchange, key = queue_name("in"), queue_name("trips"), "trips.départ"
+    shop = service(
+        ["tests.support.traced"],
+        rabbitmq={"url": rabbitmq_url},
+        listen=[{"queue": queue}],
+        route=[{"message": "Arrive", "exchange": exchange, "routing_key": key}],
+    )
+    worker = await shop.start(env=otlp.env)
+    with pika.BlockingConnection(pika.URLParameters(rabbitmq_url)) as connection:
+        channel = connection.channel()
+        channel.exchange_declare(exchange, "topic")
+        channel.queue_bind(queue, exchange, "trips.*")
+    async with shop.client() as bus:
+        with trace.use_span(trace.NonRecordingSpan(trace.SpanContext(1, 1, True, trace.TraceFlags(1)))):
+            await bus.send(Arrive("home"))
+    await eventually(lambda: {span.kind for span in otlp.having({ROUTING_KEY: key})} == {"PRODUCER", "CONSUMER"})
+    assert await worker.stop() == 0
+
+
+@pytest.mark.parametrize("exporter", ["otlp", "none"])
+async def test_a_trace_in_b3_headers_alone_goes_on(shop, otlp, publish, amqp, queue_name, exporter):
+    await open_accounts(shop, 1)
+    worker = await shop.start(env=otlp.env | {"OTEL_PROPAGATORS": "b3", "OTEL_TRACES_EXPORTER": exporter})
+    as_in_http = {"X-B3-TraceId": f"{2:032x}", "X-B3-SpanId": CALLER, "X-B3-Sampled": "1"}
+    for number, headers in enumerate([{"b3": f"{1:032x}-{CALLER}-1"}, as_in_http, {"b3": f"{3:032x}-{CALLER}-0"}], 1):
+        publish("Withdraw", {"account_id": "a-0", "amount": number}, message_id=f"m-{number}", **headers)
+    await eventually(lambda: len(amqp.received(queue_name("out"))) == 3)
+    assert await worker.stop() == 0
+
+    sent = sorted(each.headers["b3"].split("-") for each, _ in amqp.received(queue_name("out")))
+    assert [(int(trace_id, 16), sampled) for trace_id, _, sampled in sent] == [(1, "1"), (2, "1"), (3, "0")]
+    sends = sorted([span.trace, span.id, "1"] for span in otlp.spans if span.kind == "PRODUCER")
+    assert sends == (sent[:2] if exporter == "otlp" else [])
 
 
 async def test_no_password_or_payload_reaches_a_log_a_span_or_a_metric(shop, otlp, publish, db):

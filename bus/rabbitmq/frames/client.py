@@ -65,6 +65,7 @@ class _TappedSocket(aiormq.connection.TransportFactory):
                 f"Cannot load the TLS files in rabbitmq.url: {error}. Check cafile, certfile and keyfile."
             ) from None
         loop, tap = asyncio.get_running_loop(), kwargs["tap"]
+        tap.address = url.host or "", url.port or 0
         try:
             transport, _ = await loop.create_connection(lambda: tap, url.host or "", url.port or 0, ssl=context)
         except ssl.SSLCertVerificationError as error:

@@ -31,6 +31,13 @@ def decode_text(raw: bytes) -> str:
     return raw.decode("utf-8", "backslashreplace")
 
 
+def decode_routing_key(method: bytes) -> str:
+    """`method` is the payload of a basic.deliver frame."""
+    at = 5 + method[4] + 9  # Past the consumer tag, the delivery tag and a flag.
+    at += 1 + method[at]  # Past the exchange.
+    return decode_text(method[at + 1 : at + 1 + method[at]])
+
+
 def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
     """`header` is the payload of a content header frame. If it is cut short, what came before counts."""
     found: dict[int, str] = {}

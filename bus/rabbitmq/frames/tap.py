@@ -60,6 +60,7 @@ class Tap(asyncio.StreamReaderProtocol):
         self.reader = asyncio.StreamReader()
         super().__init__(self.reader)
         self.transport: asyncio.Transport | None = None
+        self.address: tuple[str, int] | None = None
         self.channels: dict[int, TappedChannel] = {}
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.code = 0

@@ -1,6 +1,7 @@
 """The OTLP span exporter, extended to send the bus's `Recorded` spans too."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -11,9 +12,11 @@ from opentelemetry.proto.trace.v1.trace_pb2 import SPAN_FLAGS_CONTEXT_HAS_IS_REM
 from opentelemetry.proto.trace.v1.trace_pb2 import SPAN_FLAGS_CONTEXT_IS_REMOTE_MASK as REMOTE
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 from opentelemetry.sdk.resources import Resource
-from opentelemetry.sdk.trace.export import SpanExportResult
+from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExportResult
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from opentelemetry.trace import SpanKind
 
+from bus.telemetry.logs import log
 from bus.telemetry.recorded import Recorded
 
 _KINDS = {kind: Span.SpanKind.Value(f"SPAN_KIND_{kind.name}") for kind in SpanKind}
@@ -24,18 +27,38 @@ class RecordExporter(OTLPSpanExporter):
         super().__init__()
         self._resource = resource
 
-    @property
     def takes_records(self) -> bool:
-        """Records are sent with the base class's private HTTP client, which a later SDK may not have."""
-        return hasattr(getattr(self, "_client", None), "export")
+        """Records rely on two things that a later SDK may change. If it has, every span is left to the SDK.
+
+        They are sent with the base class's private HTTP client, and the batch processor must pass them on unread.
+        """
+        if not hasattr(getattr(self, "_client", None), "export"):
+            return False
+        record: Any = Recorded("probe", SpanKind.INTERNAL, {}, remote=False)
+        processor = BatchSpanProcessor(passed := InMemorySpanExporter(), max_queue_size=2, max_export_batch_size=2)
+        with suppress(Exception):
+            processor.on_end(record)
+        processor.shutdown()  # type: ignore[no-untyped-call]
+        return list(passed.get_finished_spans()) == [record]
 
     def export(self, spans: Sequence[Any]) -> SpanExportResult:
         records = [span for span in spans if type(span) is Recorded]
         others = [span for span in spans if type(span) is not Recorded]
-        sent = not records or self._client.export(self._encode(records)).success
+        sent = not records or self._send(records)
         if others and super().export(others) is not SpanExportResult.SUCCESS:
             sent = False
         return SpanExportResult.SUCCESS if sent else SpanExportResult.FAILURE
+
+    def _send(self, records: list[Recorded]) -> bool:
+        body = self._encode(records)
+        try:
+            return self._client.export(body).success
+        except (AttributeError, TypeError) as error:
+            Recorded.sink = None
+            log.warning(
+                "Some spans are lost: this SDK cannot send the bus's own, and records the rest", error=str(error)
+            )
+            return False
 
     def _encode(self, records: list[Recorded]) -> bytes:
         request = ExportTraceServiceRequest()
