@@ -163,7 +163,7 @@ async def test_the_distro_over_grpc(install, ping, otlp, instrumented):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as collector:
         env = {"OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{int(collector.stdout.readline())}"}
         if instrumented:
-            await ping([programs / "opentelemetry-instrument", programs / "bus"], **env)
+            await ping([programs / "opentelemetry-instrument", "--", programs / "bus"], **env)
         else:
             await ping([programs / "bus"], OTEL_EXPORTER_OTLP_PROTOCOL="grpc", **env)
     assert ("telemetry.auto.version" in traced(otlp)) == instrumented
@@ -172,5 +172,5 @@ async def test_the_distro_over_grpc(install, ping, otlp, instrumented):
 
 async def test_the_distro_without_its_exporter_stops_nothing(install, ping):
     programs = install("opentelemetry-distro")
-    worker = await ping([programs / "opentelemetry-instrument", programs / "bus"])
+    worker = await ping([programs / "opentelemetry-instrument", "--", programs / "bus"])
     assert worker.logged("OTEL_EXPORTER_OTLP_PROTOCOL asks for gRPC")
