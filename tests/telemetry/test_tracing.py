@@ -10,7 +10,7 @@ from yarl import URL
 
 from handlers.accounts.account import Account, AccountOpened, Deposited
 from tests.support.otlp import Receiver
-from tests.support.traced import Arrive, Depart
+from tests.support.traced import Depart
 from tests.support.waiting import eventually
 
 CALLER = "b7ad6b7169203331"
@@ -254,16 +254,14 @@ async def test_spans_have_the_routing_key_of_an_exchange(service, otlp, rabbitmq
         ["tests.support.traced"],
         rabbitmq={"url": rabbitmq_url},
         listen=[{"queue": queue}],
-        route=[{"message": "Arrive", "exchange": exchange, "routing_key": key}],
+        route=[{"message": "Stumble", "exchange": exchange, "routing_key": key}],
     )
     worker = await shop.start(env=otlp.env)
     with pika.BlockingConnection(pika.URLParameters(rabbitmq_url)) as connection:
         channel = connection.channel()
         channel.exchange_declare(exchange, "topic")
         channel.queue_bind(queue, exchange, "trips.*")
-    async with shop.client() as bus:
-        with trace.use_span(trace.NonRecordingSpan(trace.SpanContext(1, 1, True, trace.TraceFlags(1)))):
-            await bus.send(Arrive("home"))
+    amqp.publish(queue, "Depart", {"trip": "home"})
     await eventually(lambda: {span.kind for span in otlp.having({ROUTING_KEY: key})} == {"PRODUCER", "CONSUMER"})
     assert await worker.stop() == 0
 
