@@ -10,10 +10,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.chaos.faults import KINDS
 from tests.chaos.run import Run
 from tests.chaos.sabotage import CAUGHT_BY
-from tests.support.servers_postgres import PostgresServer
-from tests.support.servers_rabbitmq import RabbitServer
+from tests.chaos.topology import Topology
 
 _LEAST_PER_FAULT = 100
 say = functools.partial(print, flush=True)
@@ -22,23 +22,26 @@ say = functools.partial(print, flush=True)
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.chaos", description="See tests/chaos/README.md.")
     parser.add_argument("--seed", type=int, default=1, help="decides the commands and the faults (default: 1)")
-    parser.add_argument("--commands", type=int, default=100_000, help="default: 100000")
-    parser.add_argument("--faults", type=int, default=54, help="default: 54, which is six of each kind")
+    parser.add_argument("--commands", type=int, default=300_000, help="default: 300000")
+    parser.add_argument("--faults", type=int, default=150, help="default: 150")
+    parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS, metavar="FAULT", help="deal only these")
+    parser.add_argument("--workers-from", type=Path, metavar="PATH", help="run the workers of this other checkout")
     parser.add_argument("--sabotage", choices=CAUGHT_BY, help="break this promise, to see the checker fail")
     options = parser.parse_args()
     if options.faults < 0 or options.commands < _LEAST_PER_FAULT * max(1, options.faults):
         parser.error(f"give 0 or more faults, and at least {_LEAST_PER_FAULT} commands for each")
+    if options.workers_from and not (options.workers_from / "bus" / "__main__.py").is_file():
+        parser.error(f"{options.workers_from} is not a checkout: it has no bus/__main__.py")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     logging.getLogger("aiormq").setLevel(logging.CRITICAL)  # The producer's reconnections are expected.
 
     folder = Path(tempfile.mkdtemp(prefix="bus-chaos-"))
     say(f"Seed {options.seed}: {options.commands} commands, {options.faults} faults. Logs are in {folder}")
-    with PostgresServer() as postgres, RabbitServer() as rabbitmq:
+    with Topology() as topology:
         try:
-            outcome = asyncio.run(Run(postgres, rabbitmq, folder, **vars(options), say=say).run())
+            outcome = asyncio.run(Run(topology, folder, **vars(options), say=say).run())
         finally:
-            shutil.copy(postgres.log, folder / "postgres.log")
-            shutil.copy(rabbitmq.log, folder / "rabbitmq.log")
+            topology.copy_logs(folder)
 
     say()
     for name, value in {"faults under load": outcome.faults.total(), **outcome.faults, **outcome.figures}.items():

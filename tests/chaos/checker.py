@@ -1,93 +1,9 @@
-"""Judges a finished run from its tables and queues. It imports nothing of the product's, so it shares no bug."""
+"""Judges the evidence of a run. It imports nothing of the product's, so it shares no bug."""
 
-import asyncio
-import json
 from collections import Counter, defaultdict
-from dataclasses import dataclass
-from typing import NamedTuple
 
-import asyncpg
-import pika
-
-BACKLOG = """
-    SELECT (SELECT count(*) FROM outbox) AS outbox, (SELECT count(*) FROM queued) AS queued,
-           (SELECT count(*) FROM scheduled) AS scheduled,
-           (SELECT count(*) FROM unpositioned_events) + (SELECT coalesce(max(position), 0) FROM event_log)
-               - (SELECT coalesce(min(position), 0) FROM checkpoints) AS "the async projection's way"
-"""
-_VIEWS = {
-    "inline snapshot": "SELECT stream_id, (state->>'balance')::bigint, version FROM snapshots",
-    "async projection": "SELECT id, total, CASE WHEN in_order THEN events END FROM balances",
-    "inline projection": "SELECT id, total, events FROM locked_debits",
-}
+_DEPOSITS = ("Deposit", "AsyncDeposit", "JournalledDeposit")
 _DEBITS = {"Transfer": "Debited", "LockedTransfer": "DebitedUnderLock"}
-
-
-class Entry(NamedTuple):
-    stream: str
-    version: int
-    type: str
-    command: str
-    attempt: str
-    amount: int
-    balance: int
-
-    @property
-    def change(self):
-        return self.amount if self.type == "Credited" else -self.amount
-
-
-@dataclass
-class Evidence:
-    commands: dict
-    """What the broker confirmed: by message id, the type and the body."""
-    entries: list
-    """Every event, by stream and version."""
-    versions: dict
-    views: dict
-    """By the name of a snapshot or projection, what it holds for each stream: the balance and the event count."""
-    receipts: list
-    """Message id, command and attempt, for each message in the outgoing queue."""
-    dead_letters: list
-    backlog: dict
-
-
-async def gather(postgres_url, schema, rabbitmq_url, command_queue, receipt_queue, commands):
-    """Call it once the workers have stopped, when the broker has taken back whatever they held."""
-    waiting, receipts = await asyncio.to_thread(_read_queues, rabbitmq_url, command_queue, receipt_queue)
-    db = await asyncpg.connect(postgres_url, server_settings={"search_path": schema})
-    try:
-        events = await db.fetch("SELECT stream_id, version, type, data FROM events ORDER BY stream_id, version")
-        views = {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in _VIEWS.items()}
-        return Evidence(
-            commands,
-            [Entry(*event[:3], **json.loads(event["data"])) for event in events],
-            dict(await db.fetch("SELECT id, version FROM streams")),
-            views,
-            receipts,
-            await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
-            {"command queue": waiting, **await db.fetchrow(BACKLOG)},
-        )
-    finally:
-        await db.close()
-
-
-def _read_queues(url, command_queue, receipt_queue):
-    with pika.BlockingConnection(pika.URLParameters(url)) as connection:
-        channel = connection.channel()
-        waiting = channel.queue_declare(command_queue, passive=True).method.message_count
-        count = channel.queue_declare(receipt_queue, passive=True).method.message_count
-        channel.basic_qos(prefetch_count=2000)
-        deliveries, receipts = channel.consume(receipt_queue, inactivity_timeout=60), []
-        while len(receipts) < count:
-            method, properties, body = next(deliveries)
-            if method is None:
-                raise TimeoutError(f"The broker counted {count} receipts and delivered {len(receipts)}")
-            receipt = json.loads(body)
-            receipts.append((properties.message_id, receipt["command"], receipt["attempt"]))
-            if len(receipts) % 500 == 0:
-                channel.basic_ack(method.delivery_tag, multiple=True)
-        return waiting, receipts
 
 
 def exactly_once(evidence):
@@ -96,8 +12,8 @@ def exactly_once(evidence):
         effects[entry.command].append(entry)
     for command, (kind, body) in evidence.commands.items():
         entries = effects.pop(command, [])
-        found = sorted((entry.type, entry.stream) for entry in entries)
-        wanted = [("Credited", body["to_id"]), *([(_DEBITS[kind], body["from_id"])] if kind in _DEBITS else [])]
+        found = sorted((entry.type, entry.show or entry.stream) for entry in entries)
+        wanted = _effects_of(kind, body)
         if found != wanted:
             yield f"{command} should have stored {wanted}, and stored {found}"
         elif len({entry.attempt for entry in entries}) > 1:
@@ -108,7 +24,7 @@ def exactly_once(evidence):
 
 def money_conserved(evidence):
     balances = Counter()
-    for entry in evidence.entries:
+    for entry in _movements(evidence):
         before = balances[entry.stream]
         balances[entry.stream] += entry.change
         if entry.balance != before + entry.change:
@@ -117,9 +33,30 @@ def money_conserved(evidence):
             due = min(before, evidence.commands[entry.command][1]["amount"])
             if entry.amount != due:
                 yield f"{entry.command} took {entry.amount} from {entry.stream}, not {due}"
-    deposited = sum(body["amount"] for kind, body in evidence.commands.values() if kind == "Deposit")
+    deposited = sum(body["amount"] for kind, body in evidence.commands.values() if kind in _DEPOSITS)
     if balances.total() != deposited:
         yield f"{deposited} was deposited, and the accounts hold {balances.total()}"
+
+
+def own_sql_matches_events(evidence):
+    journalled = {command for command, (kind, _) in evidence.commands.items() if kind == "JournalledDeposit"}
+    due = Counter((e.command, e.attempt, e.stream, e.amount) for e in evidence.entries if e.command in journalled)
+    written = Counter(evidence.journal)
+    for row in due - written:
+        yield f"The journal lacks {row}, whose event is stored"
+    for row in written - due:
+        yield f"The journal has {row} more often than the events do"
+
+
+def boundaries_held(evidence):
+    given, seats = defaultdict(list), {}
+    for entry in evidence.entries:
+        if entry.type == "Booked" and entry.command in evidence.commands:
+            given[entry.show].append(entry.seat)
+            seats[entry.show] = evidence.commands[entry.command][1]["seats"]
+    for show, numbers in given.items():
+        if sorted(filter(None, numbers)) != list(range(1, min(seats[show], len(numbers)) + 1)):
+            yield f"{show} has {seats[show]} seats, and its bookings got {sorted(numbers)}"
 
 
 def versions_without_gaps(evidence):
@@ -153,7 +90,7 @@ def no_other_message_arrived(evidence):
 def projections_equal_a_replay(evidence):
     for name, view in evidence.views.items():
         replay = {}
-        for entry in evidence.entries:
+        for entry in _movements(evidence):
             if name != "inline projection" or entry.type == "DebitedUnderLock":
                 balance, count = replay.get(entry.stream, (0, 0))
                 replay[entry.stream] = (balance + entry.change, count + 1)
@@ -173,6 +110,17 @@ def backlog_drained(evidence):
             yield f"{count} left in {place}"
 
 
+def _effects_of(kind, body):
+    """The type of each event that a command must store, and its account or show, in sorted order."""
+    if kind == "Book":
+        return [("Booked", body["show"])]
+    return [("Credited", body["to_id"]), *([(_DEBITS[kind], body["from_id"])] if kind in _DEBITS else [])]
+
+
+def _movements(evidence):
+    return (entry for entry in evidence.entries if entry.type != "Booked")
+
+
 def _committed_attempts(evidence):
     return {(entry.command, entry.attempt) for entry in evidence.entries}
 
@@ -180,6 +128,8 @@ def _committed_attempts(evidence):
 CHECKS = (
     exactly_once,
     money_conserved,
+    own_sql_matches_events,
+    boundaries_held,
     versions_without_gaps,
     committed_messages_arrived,
     no_other_message_arrived,

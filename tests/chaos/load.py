@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 from collections import deque
 
@@ -9,6 +10,7 @@ import aio_pika
 
 _BATCH = 100
 _BUSY_ACCOUNTS = 10
+_PERCENT = {"Deposit": 42, "AsyncDeposit": 10, "JournalledDeposit": 3, "Transfer": 39, "LockedTransfer": 3, "Book": 3}
 
 
 def make_commands(chance, count):
@@ -18,14 +20,17 @@ def make_commands(chance, count):
     def account():
         return f"account-{chance.randrange(_BUSY_ACCOUNTS if chance.random() < 0.02 else accounts)}"
 
-    commands = {}
-    for number in range(count):
-        [kind] = chance.choices(["Deposit", "Transfer", "LockedTransfer"], [50, 47, 3])
-        body = {"command": f"command-{number}", "to_id": account(), "amount": chance.randint(1, 1000)}
-        while kind != "Deposit" and body.setdefault("from_id", account()) == body["to_id"]:
+    def fields(kind, number):
+        if kind == "Book":
+            # About six bookings for four seats, and close together, so that workers race for them.
+            return {"show": f"show-{number // 200}", "seats": 4}
+        body = {"to_id": account(), "amount": chance.randint(1, 1000)}
+        while kind.endswith("Transfer") and body.setdefault("from_id", account()) == body["to_id"]:
             del body["from_id"]
-        commands[body["command"]] = (kind, body)
-    return commands
+        return body
+
+    kinds = chance.choices(list(_PERCENT), list(_PERCENT.values()), k=count)
+    return {f"command-{n}": (kind, {"command": f"command-{n}", **fields(kind, n)}) for n, kind in enumerate(kinds)}
 
 
 def sending_order(chance, commands):
@@ -39,14 +44,12 @@ def sending_order(chance, commands):
 
 
 class Producer:
-    def __init__(self, url, queue, commands):
-        self.confirmed = set()
+    def __init__(self, broker, commands):
+        self.released, self.confirmed = set(), set()
         self.sent = 0
-        self.released_events = 0
-        """How many events the commands released so far will append."""
-        self._url, self._queue, self._commands = url, queue, commands
-        self._released = set()
+        self._broker, self._commands = broker, commands
         self._waiting = deque()
+        self._extras = itertools.count()
 
     @property
     def idle(self):
@@ -54,33 +57,42 @@ class Producer:
 
     def release(self, message_ids):
         self._waiting.extend(message_ids)
-        for message_id in set(message_ids) - self._released:
-            self._released.add(message_id)
-            self.released_events += 1 if self._commands[message_id][0] == "Deposit" else 2
+        self.released.update(message_ids)
+
+    @contextlib.contextmanager
+    def trickle(self):
+        """Extra deposits, so that the workers have something to try however long a fault lasts."""
+
+        async def drip():
+            while True:
+                await asyncio.sleep(0.05)
+                name = f"extra-{next(self._extras)}"
+                self._commands[name] = ("Deposit", {"command": name, "to_id": name, "amount": 1})
+                self.release([name])
+
+        dripping = asyncio.create_task(drip())
+        try:
+            yield
+        finally:
+            dripping.cancel()
 
     async def run(self):
-        while True:
-            # The broker is being restarted. RuntimeError is the client's word for a closed channel.
-            with contextlib.suppress(aio_pika.exceptions.AMQPError, OSError, RuntimeError):
-                await self._send_until_refused()
-            await asyncio.sleep(0.2)
+        await self._broker.keep_using(self._send_until_refused)
 
-    async def _send_until_refused(self):
-        async with await aio_pika.connect(self._url, timeout=10) as connection:
-            channel = await connection.channel(on_return_raises=True)
-            while True:
-                batch = [self._waiting[place] for place in range(min(_BATCH, len(self._waiting)))]
-                if not batch:
-                    await asyncio.sleep(0.01)
-                outcomes = await asyncio.gather(*(self._send(channel, each) for each in batch), return_exceptions=True)
-                if any(outcomes):
-                    return  # The whole batch goes again, as from a producer that cannot know what arrived.
-                for _ in batch:
-                    self._waiting.popleft()
+    async def _send_until_refused(self, channel):
+        while True:
+            batch = list(itertools.islice(self._waiting, _BATCH))
+            if not batch:
+                await asyncio.sleep(0.01)
+            outcomes = await asyncio.gather(*(self._send(channel, each) for each in batch), return_exceptions=True)
+            if any(outcomes):
+                return  # The whole batch goes again, as from a producer that cannot know what arrived.
+            for _ in batch:
+                self._waiting.popleft()
 
     async def _send(self, channel, message_id):
         kind, body = self._commands[message_id]
         message = aio_pika.Message(json.dumps(body).encode(), type=kind, message_id=message_id, delivery_mode=2)
-        await channel.default_exchange.publish(message, self._queue, timeout=15)
+        await channel.default_exchange.publish(message, self._broker.commands, timeout=5)
         self.confirmed.add(message_id)
         self.sent += 1

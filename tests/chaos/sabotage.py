@@ -1,4 +1,4 @@
-"""Three ways to break a promise from outside the product, to show that the checker notices.
+"""Ways to break a promise from outside the product, to show that the checker notices.
 
 Run as a module, this is `bus` with a worker that publishes before it commits.
 """
@@ -15,8 +15,14 @@ CAUGHT_BY = {
     "deduplication": "exactly_once",
     "version-check": "versions_without_gaps",
     "publish-after-commit": "no_other_message_arrived",
+    "wait-for-standby": "exactly_once",
 }
 _VERSION_GUARD = "coalesce(s.version, 0) <> w.expected OR w.stamp"
+
+
+async def damage_role(db, role, sabotage):
+    if sabotage == "wait-for-standby":
+        await db.execute(f"ALTER ROLE {role} SET synchronous_commit = local")
 
 
 async def damage_schema(db, sabotage):
@@ -39,7 +45,8 @@ def worker_module(sabotage):
 
 
 def _publish_early():
-    channel = pika.BlockingConnection(pika.URLParameters(os.environ["BUS_RABBITMQ_URL"] + "?heartbeat=0")).channel()
+    first_host = os.environ["BUS_RABBITMQ_URL"].rstrip("/").split(",")[0]
+    channel = pika.BlockingConnection(pika.URLParameters(f"{first_host}/?heartbeat=0")).channel()
     commit = Committer.commit
 
     async def publish_then_commit(self, unit, *arguments, **options):

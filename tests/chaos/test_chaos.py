@@ -7,12 +7,11 @@ import sys
 import pytest
 
 from tests.chaos import checker
-from tests.chaos.checker import Entry, Evidence
-from tests.chaos.faults import KINDS
+from tests.chaos.evidence import Entry, Evidence
 from tests.chaos.run import Run
 from tests.chaos.sabotage import CAUGHT_BY
-from tests.support.servers_postgres import PostgresServer
-from tests.support.servers_rabbitmq import RabbitServer
+from tests.chaos.topology import Topology
+from tests.chaos.watch import RESUME_PATIENCE
 from tests.support.service import ROOT
 
 # A check that each sabotage gives no cause to fail, so that a run which went wholly wrong does not pass.
@@ -20,53 +19,76 @@ UNHARMED = {
     "deduplication": "versions_without_gaps",
     "version-check": "no_other_message_arrived",
     "publish-after-commit": "exactly_once",
+    "wait-for-standby": "versions_without_gaps",
 }
+SHORT_RUN = (
+    "lose_standby_then_failover",
+    "kill_leader",
+    "kill_worker",
+    "cut_rabbitmq",
+    "lose_commit_answer",
+    "fill_disk",
+    "refuse_connections",
+)
 
 
 @pytest.fixture(scope="module")
-def servers():
-    with PostgresServer() as postgres, RabbitServer() as rabbitmq:
-        yield postgres, rabbitmq
+def topology():
+    with Topology() as topology:
+        yield topology
 
 
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("sabotage", CAUGHT_BY)
-async def test_a_broken_promise_is_caught_by_its_own_check(servers, tmp_path, sabotage):
-    outcome = await Run(*servers, tmp_path, seed=1, commands=400, faults=0, sabotage=sabotage).run()
+async def test_a_broken_promise_is_caught_by_its_own_check(topology, tmp_path, sabotage):
+    faults = ["cancel_commits_then_failover"] if sabotage == "wait-for-standby" else []
+    run = Run(topology, tmp_path, seed=1, commands=400, faults=len(faults), only=faults, sabotage=sabotage)
+    outcome = await run.run()
 
     assert CAUGHT_BY[sabotage] in outcome.failed
     assert UNHARMED[sabotage] not in outcome.failed
+    assert bool(outcome.figures["commands with no events"]) == (sabotage == "wait-for-standby")
 
 
 @pytest.mark.timeout(400)
-async def test_nothing_is_lost_through_one_fault_of_each_kind(servers, tmp_path):
-    outcome = await Run(*servers, tmp_path, seed=1, commands=4000, faults=len(KINDS)).run()
+async def test_nothing_is_lost_through_a_failover_a_leader_kill_and_lesser_faults(topology, tmp_path):
+    outcome = await Run(topology, tmp_path, seed=1, commands=3000, faults=len(SHORT_RUN), only=SHORT_RUN).run()
 
-    assert {name: found[:5] for name, found in outcome.failed.items()} == {}
-    assert outcome.figures["commands confirmed"] == outcome.figures["receipts"] == 4000
+    # Only the long run is held to the clock: this one shares the machine with other tests.
+    assert {name: found[:5] for name, found in outcome.failed.items() if name != "work_resumed_in_time"} == {}
+    assert outcome.figures["commands confirmed"] == outcome.figures["receipts"] >= 3000
+    assert outcome.figures["seconds to resume after a promotion, at worst"] < RESUME_PATIENCE
+    assert outcome.figures["seconds to resume after the loss of a broker node, at worst"] < RESUME_PATIENCE
     assert outcome.figures["commit answers lost"]
+    assert outcome.figures["commits seen waiting for the standby"]
+    assert outcome.figures["writes refused by a full disk"]
     # On a busy machine the workers can finish a share between the look at them and the strike.
-    assert len(outcome.faults) > len(KINDS) / 2
+    assert len(outcome.faults) > len(SHORT_RUN) / 2
 
 
 def test_the_checker_imports_nothing_of_the_product():
-    program = "import sys, tests.chaos.checker; sys.exit('bus' in sys.modules)"
+    program = "import sys, tests.chaos.checker, tests.chaos.evidence; sys.exit('bus' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
 
 
 SOUND = Evidence(
     commands={
-        "c1": ("Deposit", {"to_id": "a", "amount": 10}),
+        "c1": ("JournalledDeposit", {"to_id": "a", "amount": 10}),
         "c2": ("Transfer", {"from_id": "a", "to_id": "b", "amount": 15}),
+        "b1": ("Book", {"show": "s", "seats": 1}),
+        "b2": ("Book", {"show": "s", "seats": 1}),
     },
     entries=[
+        Entry("1", 1, "Booked", "b1", "v", show="s", seat=1),
+        Entry("2", 1, "Booked", "b2", "w", show="s", seat=0),
         Entry("a", 1, "Credited", "c1", "x", 10, 10),
         Entry("a", 2, "Debited", "c2", "y", 10, 0),
         Entry("b", 1, "Credited", "c2", "y", 10, 10),
     ],
-    versions={"a": 2, "b": 1},
+    versions={"1": 1, "2": 1, "a": 2, "b": 1},
     views={"projection": {"a": (0, 2), "b": (10, 1)}},
-    receipts=[("m1", "c1", "x"), ("m2", "c2", "y"), ("m2", "c2", "y")],
+    journal=[("c1", "x", "a", 10)],
+    receipts=[("r1", "b1", "v"), ("r2", "b2", "w"), ("m1", "c1", "x"), ("m2", "c2", "y"), ("m2", "c2", "y")],
     dead_letters=[],
     backlog={"outbox": 0},
 )
@@ -79,6 +101,12 @@ SOUND = Evidence(
         ("money_conserved", lambda e: e.commands["c1"][1].update(amount=11)),
         ("money_conserved", lambda e: e.commands["c2"][1].update(amount=9)),
         ("money_conserved", lambda e: e.entries.append(e.entries.pop()._replace(balance=11))),
+        ("own_sql_matches_events", lambda e: e.journal.pop()),
+        ("own_sql_matches_events", lambda e: e.journal.append(e.journal[0])),
+        ("own_sql_matches_events", lambda e: e.journal.append(("c1", "z", "a", 10))),
+        ("boundaries_held", lambda e: e.entries.insert(1, e.entries.pop(1)._replace(seat=1))),
+        ("boundaries_held", lambda e: e.entries.insert(1, e.entries.pop(1)._replace(seat=2))),
+        ("boundaries_held", lambda e: e.entries.insert(0, e.entries.pop(0)._replace(seat=0))),
         ("versions_without_gaps", lambda e: e.versions.update(a=3)),
         ("committed_messages_arrived", lambda e: e.receipts.pop(0)),
         ("committed_messages_arrived", lambda e: e.receipts.append(("m3", "c2", "y"))),

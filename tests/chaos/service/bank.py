@@ -1,5 +1,6 @@
-"""The service under test. Its events record enough for a checker to tell what each attempt saw and sent."""
+"""Accounts, with handlers that are pure, async, exclusive, or write SQL of their own."""
 
+import asyncio
 import uuid
 from typing import Annotated
 
@@ -7,9 +8,22 @@ import asyncpg
 from msgspec import Struct
 
 from bus import Event, EventStream, Lifecycle, OutgoingMessages, WriteAggregate, projection, snapshot
+from tests.chaos.service.receipts import Receipt
 
 
 class Deposit(Struct):
+    command: str
+    to_id: str
+    amount: int
+
+
+class AsyncDeposit(Struct):
+    command: str
+    to_id: str
+    amount: int
+
+
+class JournalledDeposit(Struct):
     command: str
     to_id: str
     amount: int
@@ -51,11 +65,6 @@ class DebitedUnderLock(Debited):
     """A type of its own for the inline projection, which would otherwise take every commit out of its group."""
 
 
-class Receipt(Struct):
-    command: str
-    attempt: str
-
-
 @snapshot(Lifecycle.INLINE)
 class Account(Struct):
     balance: int = 0
@@ -72,6 +81,24 @@ Stream = EventStream[Account | None]
 
 def handle_deposit(command: Deposit, target: Annotated[Stream, WriteAggregate("to_id")]) -> OutgoingMessages:
     return _credit(command.command, uuid.uuid4().hex, target, command.amount)
+
+
+async def handle_async_deposit(
+    command: AsyncDeposit, target: Annotated[Stream, WriteAggregate("to_id")]
+) -> OutgoingMessages:
+    await asyncio.sleep(0.005)  # Time for a rival to change the account.
+    return _credit(command.command, uuid.uuid4().hex, target, command.amount)
+
+
+async def handle_journalled_deposit(
+    command: JournalledDeposit, target: Annotated[Stream, WriteAggregate("to_id")], db: asyncpg.Connection
+) -> OutgoingMessages:
+    attempt = uuid.uuid4().hex
+    # The table has no key, so a second row for one command would stay to be found.
+    await db.execute(
+        "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
+    )
+    return _credit(command.command, attempt, target, command.amount)
 
 
 def handle_transfer(

@@ -1,0 +1,67 @@
+"""What a finished run has left in its tables and queues, read with nothing of the product's."""
+
+import json
+from dataclasses import dataclass
+from typing import NamedTuple
+
+BACKLOG = """
+    SELECT (SELECT count(*) FROM outbox) AS outbox, (SELECT count(*) FROM queued) AS queued,
+           (SELECT count(*) FROM scheduled) AS scheduled,
+           (SELECT count(*) FROM unpositioned_events) + (SELECT coalesce(max(position), 0) FROM event_log)
+               - (SELECT coalesce(min(position), 0) FROM checkpoints) AS "the async projection's way"
+"""
+_VIEWS = {
+    "inline snapshot": "SELECT stream_id, (state->>'balance')::bigint, version FROM snapshots",
+    "async projection": "SELECT id, total, CASE WHEN in_order THEN events END FROM balances",
+    "inline projection": "SELECT id, total, events FROM locked_debits",
+}
+
+
+class Entry(NamedTuple):
+    """An event of any type."""
+
+    stream: str
+    version: int
+    type: str
+    command: str
+    attempt: str
+    amount: int = 0
+    balance: int = 0
+    show: str = ""
+    seat: int = 0
+
+    @property
+    def change(self):
+        return self.amount if self.type == "Credited" else -self.amount
+
+
+@dataclass
+class Evidence:
+    commands: dict
+    """What the broker confirmed: by message id, the type and the body."""
+    entries: list
+    """Every event, by stream and version."""
+    versions: dict
+    views: dict
+    """By the name of a snapshot or projection, what it holds for each stream: the balance and the event count."""
+    journal: list
+    """Command, attempt, account and amount, for each row that a handler wrote with its own SQL."""
+    receipts: list
+    """Message id, command and attempt, for each outgoing message, in order of arrival."""
+    dead_letters: list
+    backlog: dict
+
+
+async def gather(db, commands, receipts, queue_depths):
+    """Call it once the workers have stopped, when the broker has taken back whatever they held."""
+    events = await db.fetch("SELECT stream_id, version, type, data FROM events ORDER BY stream_id, version")
+    return Evidence(
+        commands,
+        [Entry(*event[:3], **json.loads(event["data"])) for event in events],
+        dict(await db.fetch("SELECT id, version FROM streams")),
+        {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in _VIEWS.items()},
+        [tuple(row) for row in await db.fetch("SELECT command, attempt, account, amount FROM journal")],
+        receipts,
+        await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
+        {**queue_depths, **await db.fetchrow(BACKLOG)},
+    )
