@@ -55,7 +55,9 @@ class Run:
         self._commands = make_commands(chance, commands)
         self._order = sending_order(chance, self._commands)
         self._dealt = deal(chance, faults, only)
-        self._name = f"chaos_{uuid.uuid4().hex[:8]}"  # Of its queues, role and schema, which is thus on the search path.
+        self._name = (
+            f"chaos_{uuid.uuid4().hex[:8]}"  # Of its queues and its role, and so of the default schema too.
+        )
         self._began = time.monotonic()
         self._workers = []
         self._struck = Counter()
