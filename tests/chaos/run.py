@@ -70,8 +70,9 @@ class Run:
     async def run(self):
         async with contextlib.AsyncExitStack() as exits:
             await self._start_workers(exits)
-            tasks = [asyncio.create_task(part.run()) for part in (self._producer, self._receipts, self._watch)]
-            exits.push_async_callback(_end, tasks)
+            background = await exits.enter_async_context(asyncio.TaskGroup())
+            for part in (self._producer, self._receipts, self._watch):
+                exits.callback(background.create_task(part.run()).cancel)
             exits.push_async_callback(self._broker.whole)  # Or a node might start after the servers are closed.
             await self._load_and_strike()
             await self._faults.finish()
@@ -180,12 +181,3 @@ class Run:
             "seconds in all": round(time.monotonic() - self._began),
         }
         return Outcome(findings, +self._struck, figures)
-
-
-async def _end(tasks):
-    for task in tasks:
-        task.cancel()
-    await asyncio.wait(tasks)
-    for task in tasks:
-        if not task.cancelled():
-            task.result()  # None of them ends by itself, except by an error.

@@ -13,6 +13,7 @@ _PROBE_AFTER = 15
 """Seconds with no progress after which it checks that the broker serves its queues at all."""
 RESUME_PATIENCE = 45
 """Seconds after which it stops waiting for a worker to resume, and mends the servers."""
+_CONNECTION_LOST = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 
 
 class Watch:
@@ -29,7 +30,7 @@ class Watch:
         query = f"""SELECT count(*), (SELECT min(position) FROM checkpoints)
             FROM pg_stat_activity WHERE usename = '{self.role}'"""
         while True:
-            with contextlib.suppress(asyncpg.PostgresError, asyncpg.InterfaceError, OSError):
+            with contextlib.suppress(*_CONNECTION_LOST):
                 async with self.database() as db:
                     while True:
                         connections, self._projected = await db.fetchrow(query)
