@@ -8,6 +8,7 @@ import shutil
 import signal
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 from tests.chaos.faults import KINDS
@@ -34,6 +35,7 @@ def main():
         parser.error(f"{options.workers_from} is not a checkout: it has no bus/__main__.py")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     logging.getLogger("aiormq").setLevel(logging.CRITICAL)  # The producer's reconnections are expected.
+    warnings.filterwarnings("ignore", "coroutine 'Connection.close' was never awaited")  # Left by a refused one.
 
     folder = Path(tempfile.mkdtemp(prefix="bus-chaos-"))
     say(f"Seed {options.seed}: {options.commands} commands, {options.faults} faults. Logs are in {folder}")

@@ -13,15 +13,15 @@ from tests.chaos.broker import Broker
 from tests.chaos.faults import KINDS, Faults, deal
 from tests.chaos.load import Producer, make_commands, sending_order
 from tests.chaos.receipts import Receipts
-from tests.chaos.sabotage import damage_role, damage_schema, worker_module
+from tests.chaos.sabotage import damage_schema, worker_module
 from tests.chaos.watch import STALL, Watch
 from tests.chaos.workers import Worker
 from tests.support.service import Service
 
 WORKERS = 3
 RESUME_SECONDS = 15
-CONNECTIONS = WORKERS * (10 + 8)
-"""The default of postgres.pool_size, and a few for each worker's own work."""
+CONNECTIONS = WORKERS * (10 + 10)
+"""The default of postgres.pool_size, and ten for each worker's own work."""
 _JOURNAL = "CREATE TABLE journal (command text, attempt text, account text, amount bigint)"
 _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
@@ -55,9 +55,7 @@ class Run:
         self._commands = make_commands(chance, commands)
         self._order = sending_order(chance, self._commands)
         self._dealt = deal(chance, faults, only)
-        self._name = (
-            f"chaos_{uuid.uuid4().hex[:8]}"  # Of its queues and its role, and so of the default schema too.
-        )
+        self._name = f"chaos_{uuid.uuid4().hex[:8]}"  # Of its queues and its role, and so of the default schema too.
         self._began = time.monotonic()
         self._workers = []
         self._struck = Counter()
@@ -86,7 +84,6 @@ class Run:
         async with self._watch.database() as db:
             # No superuser, who would still be let in when other clients are refused.
             await db.execute(f"CREATE ROLE {self._name} LOGIN; GRANT CREATE ON DATABASE postgres TO {self._name}")
-            await damage_role(db, self._name, self._sabotage)
         sections = {
             "service": {"name": "bank", "handlers": ["tests.chaos.service"]},
             "postgres": {"schema": self._name},

@@ -20,17 +20,16 @@ CAUGHT_BY = {
 _VERSION_GUARD = "coalesce(s.version, 0) <> w.expected OR w.stamp"
 
 
-async def damage_role(db, role, sabotage):
-    if sabotage == "wait-for-standby":
-        await db.execute(f"ALTER ROLE {role} SET synchronous_commit = local")
-
-
 async def damage_schema(db, sabotage):
     if sabotage == "deduplication":
         await db.execute("""
             CREATE FUNCTION forget() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
             CREATE TRIGGER forget BEFORE INSERT ON inbox FOR EACH ROW EXECUTE FUNCTION forget()
         """)
+    elif sabotage == "wait-for-standby":
+        # The workers then take a commit that they can see for one that the standby has.
+        await db.execute("DROP FUNCTION await_standby")
+        await db.execute("CREATE FUNCTION await_standby() RETURNS boolean LANGUAGE sql AS 'SELECT true'")
     elif sabotage == "version-check":
         routine = await db.fetchval("SELECT pg_get_functiondef('commit_units'::regproc)")
         if _VERSION_GUARD not in routine:

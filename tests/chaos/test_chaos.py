@@ -21,6 +21,7 @@ UNHARMED = {
     "publish-after-commit": "exactly_once",
     "wait-for-standby": "versions_without_gaps",
 }
+ENDED_WAITS = ("cancel_commits_then_failover", "terminate_commits_then_failover", "restart_alone_then_failover")
 SHORT_RUN = (
     "lose_standby_then_failover",
     "kill_leader",
@@ -41,8 +42,9 @@ def topology():
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("sabotage", CAUGHT_BY)
 async def test_a_broken_promise_is_caught_by_its_own_check(topology, tmp_path, sabotage):
-    faults = ["cancel_commits_then_failover"] if sabotage == "wait-for-standby" else []
-    run = Run(topology, tmp_path, seed=1, commands=400, faults=len(faults), only=faults, sabotage=sabotage)
+    faults = ENDED_WAITS if sabotage == "wait-for-standby" else ()
+    size = {"commands": 400 + 400 * len(faults), "faults": len(faults), "only": faults}
+    run = Run(topology, tmp_path, seed=1, sabotage=sabotage, **size)
     outcome = await run.run()
 
     assert CAUGHT_BY[sabotage] in outcome.failed

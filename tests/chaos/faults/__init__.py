@@ -1,18 +1,23 @@
 """What goes wrong during a run. Each fault repairs only what it broke; the workers must do the rest."""
 
+import itertools
+
 from tests.chaos.faults.postgres import PostgresFaults
 from tests.chaos.faults.rabbitmq import RabbitFaults
 from tests.chaos.faults.workers import WorkerFaults
 
 _FAMILIES = (WorkerFaults, PostgresFaults, RabbitFaults)
 KINDS = tuple(kind for family in _FAMILIES for kind in family.KINDS)
+_SLOW = ("restart_rabbitmq", "kill_rabbitmq")
+"""Only in every third deck, since nothing happens while a whole cluster boots."""
 
 
 def deal(chance, count, kinds=KINDS):
     """From shuffled decks, so that every kind has its turn however few are dealt."""
-    dealt = []
+    dealt, decks = [], itertools.cycle([kinds, *[[kind for kind in kinds if kind not in _SLOW]] * 2])
     while len(dealt) < count:
-        dealt += chance.sample(kinds, len(kinds))
+        deck = next(decks)
+        dealt += chance.sample(deck, len(deck))
     return dealt[:count]
 
 

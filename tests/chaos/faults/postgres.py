@@ -120,7 +120,9 @@ class PostgresFaults(Family):
         """A commit whose wait is ended stays on the primary, where all can see it, and the standby lacks it."""
         await self._cut_standby((0.5, 1))
         for _ in range(4):  # Again, for whatever the workers do about it.
-            await self._sql(f"SELECT {function}(pid) {_WAITING}")
+            patience = time.monotonic() + 2
+            while not await self._sql(f"SELECT {function}(pid) {_WAITING}") and time.monotonic() < patience:
+                await asyncio.sleep(0.1)
             await self.last(0.3, 0.6)
         await self.failover()
 
