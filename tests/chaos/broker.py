@@ -74,11 +74,13 @@ class Broker:
         return await _with_channel(self._cluster.nodes[0], count)
 
     async def is_empty(self):
-        if any((await self.depths()).values()):
-            return False
-        unacked = "[proplists:get_value(messages_unacknowledged, C) || C <- rabbit_channel:info_all()]"
-        total = await asyncio.to_thread(self._cluster.nodes[0].evaluate, f"lists:sum({unacked})")
-        return total == "0" and not any((await self.depths()).values())
+        """Also of messages that are delivered and not yet acked, which AMQP does not count."""
+        for name in self.queues:
+            query = f"ra:leader_query({{'%2F_{name}', node()}}, fun rabbit_fifo:query_messages_total/1)"
+            total = f"case {query} of {{ok, {{_, Total}}, _}} -> Total; _ -> unknown end"
+            if await asyncio.to_thread(self._cluster.nodes[0].evaluate, total) != "0":
+                return False
+        return True
 
     def _start_all(self):
         self._cluster.start()
