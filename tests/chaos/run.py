@@ -27,6 +27,7 @@ _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
     "attempts retried": '"Retrying"',
     "workers taken over": "taking over its work",
+    "errors logged": '"level": "error"',
 }
 
 
