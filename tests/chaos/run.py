@@ -160,7 +160,7 @@ class Run:
             for seconds in times
             if seconds > RESUME_SECONDS
         ]
-        too_many = f"The workers held {watch.most_connections} connections, and {CONNECTIONS} should do"
+        too_many = f"The workers held {watch.most_connections} connections, not {CONNECTIONS} or fewer, {watch.peak}"
         findings["connections_bounded"] = [too_many] if watch.most_connections > CONNECTIONS else []
         logs = "".join(worker.log.read_text(errors="replace") for worker in self._workers)
         figures = {

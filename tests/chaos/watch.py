@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import asyncpg
 
@@ -22,19 +22,22 @@ class Watch:
         self.resumed = defaultdict(list)
         """By what happened, the seconds until work resumed, each time."""
         self.most_connections = self.wedged = 0
+        self.peak = ""
         self._postgres, self._workers, self._receipts = postgres, workers, receipts
         self._deadline, self._say = deadline, say
         self._projected = None
 
     async def run(self):
-        query = f"""SELECT count(*), (SELECT min(position) FROM checkpoints)
+        query = f"""SELECT array_agg(coalesce(wait_event, 'running')), (SELECT min(position) FROM checkpoints)
             FROM pg_stat_activity WHERE usename = '{self.role}'"""
         while True:
             with contextlib.suppress(*_CONNECTION_LOST):
                 async with self.database() as db:
                     while True:
-                        connections, self._projected = await db.fetchrow(query)
-                        self.most_connections = max(self.most_connections, connections)
+                        waits, self._projected = await db.fetchrow(query)
+                        if waits and len(waits) > self.most_connections:
+                            self.most_connections = len(waits)
+                            self.peak = f"at {time.strftime('%X')}, waiting for {dict(Counter(waits))}"
                         await asyncio.sleep(0.25)
             await asyncio.sleep(0.25)
 
