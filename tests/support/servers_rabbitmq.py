@@ -224,7 +224,7 @@ class RabbitCluster:
     def __init__(self, config=()):
         names, cookie = [f"node{number}@localhost" for number in (1, 2, 3)], secrets.token_hex(16)
         self.nodes = [RabbitNode(name, cookie, config) for name in names]
-        # The first node founds the cluster. The others keep asking until they can join, so all can boot at once.
+        # The first node founds the cluster. The others keep asking until they can join.
         for node in self.nodes[1:]:
             node._epmd_port = self.nodes[0]._epmd_port
             node.config += [
@@ -252,6 +252,9 @@ class RabbitCluster:
     def start(self):
         """Start the nodes that are not running, wait until each sees the others, and return the cluster."""
         self.nodes[0]._start_epmd()
+        if not (self.nodes[0].folder / "data").exists():
+            # A node that joins while the founder still enables its feature flags crashes, or leaves them off.
+            self.nodes[0].start()
         with ThreadPoolExecutor() as threads:
             list(threads.map(RabbitNode.start, self.nodes))
         count = "length(rabbit_nodes:all_running())"
