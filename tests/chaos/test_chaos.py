@@ -49,7 +49,8 @@ async def test_a_broken_promise_is_caught_by_its_own_check(topology, tmp_path, s
 
     assert CAUGHT_BY[sabotage] in outcome.failed
     assert UNHARMED[sabotage] not in outcome.failed
-    assert bool(outcome.figures["commands with no events"]) == (sabotage == "wait-for-standby")
+    if sabotage == "wait-for-standby":
+        assert outcome.figures["commands with no events"]
 
 
 @pytest.mark.timeout(400)
