@@ -57,6 +57,7 @@ class Database(Statements):
         self._typed: WeakKeyDictionary[Connection, set[str]] = WeakKeyDictionary()
         self._unreplicated: set[Connection] = set()
         self._refusal = ""
+        self._one_at_a_time = asyncio.Lock()
         self._closed = False
 
     @property
@@ -160,6 +161,13 @@ class Database(Statements):
 
     async def fetch(self, sql: str, *arguments: Any, extra_time: float = 0) -> list[Any]:
         """Run one statement as a transaction of its own."""
+        if self._server is not None and self._server.lacks_standby:
+            # The commits that hang still have their connections on the server, so the rest makes do with one.
+            async with self._one_at_a_time:
+                return await self._fetch(sql, arguments, extra_time)
+        return await self._fetch(sql, arguments, extra_time)
+
+    async def _fetch(self, sql: str, arguments: tuple[Any, ...], extra_time: float) -> list[Any]:
         connection = await self._own.take()
         try:
             if self.abandoned:

@@ -60,6 +60,9 @@ class Heartbeat:
         database, wake = self._database, self.on_wake
         connection = self._connection
         try:
+            database.require_standby()
+            if connection is not None and connection.is_closed():
+                raise database.lost(ConnectionResetError("the connection has closed"), sent=False)
             if connection is None:
                 with suppress(Refused):  # If the server takes no more connections, one that we have will do.
                     connection = await database.connect()

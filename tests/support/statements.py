@@ -9,7 +9,7 @@ def record_statements(database):
 
     async def recording(connection, sql, arguments, **options):
         rows = await fetch_on(connection, sql, arguments, **options)
-        ran.append((found[1] if (found := re.search(r"\{schema\}\.(\w+)", sql)) else sql, rows))
+        ran.append((found[1] if (found := re.search(r"\{schema\}\.(?!await_standby)(\w+)", sql)) else sql, rows))
         return rows
 
     database.fetch_on = recording
