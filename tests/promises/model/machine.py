@@ -262,5 +262,5 @@ class Machine(RuleBasedStateMachine):
         """A commit that was sent may still be on its way. A read through the same bus gives it time to arrive."""
         await self.sequence.play(bus, InSession((Read(Id("room", 9)),)))
         commits = self.world.buses[bus]._node._storage._committer._groups
-        await eventually(lambda: commits._task is None)  # The first has to wait for a connection.
+        await eventually(lambda: all(task.done() for task in commits._tasks))  # The first waits for a connection.
         await eventually(self.world.is_quiet)
