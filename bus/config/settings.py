@@ -20,6 +20,8 @@ class Service(Struct, frozen=True, kw_only=True):
     """How long running handlers get after SIGTERM. Keep it under the orchestrator's grace period."""
     deduplication_window: Timeout = 7 * 24 * 3600.0
     """How long a message id is remembered. The inbox holds one row per message for this long."""
+    wait_for_start: Timeout = 600.0
+    """How long a queued message waits for a worker that knows it, or, under OnMissing.WAIT, for its stream."""
     cache_size: Annotated[int, Meta(ge=0)] = 10_000
     """Aggregates kept in memory. A miss costs a read of the snapshot or of the whole stream."""
 

@@ -87,6 +87,7 @@ def build_plan(
         and not any(is_subclass(kind, impure_results) for kind in returned),
         write_lanes=tuple(lane for load in loads if load.mode != "read" for lane in load.lanes),
         read_lanes=tuple(lane for load in loads if load.mode == "read" for lane in load.lanes),
+        id_members=tuple(load.member for load in loads if load.read_id),
     )
     _check_results(plan, handle, mistakes)
     if mistakes:
@@ -98,7 +99,8 @@ def with_guessed_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
     """For a handler that may write to streams which it does not declare. All aggregates must be known by now."""
     if plan.writes or not (takes(plan.steps, Session) or {StartStream, Any} & set(plan.returned_types)):
         return plan
-    return replace(plan, write_lanes=tuple(source.lanes(catalog.aggregates.values())))
+    lanes = source.lanes(catalog.aggregates.values())
+    return replace(plan, write_lanes=tuple(lanes.values()), id_members=(*plan.id_members, *lanes))
 
 
 def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list[str]) -> Binder:

@@ -146,6 +146,8 @@ class Plan:
     """Whether it is a pure function of one stream, and so may run on state that is stale or has yet to commit."""
     write_lanes: tuple[Reader, ...]
     read_lanes: tuple[Reader, ...]
+    id_members: tuple[str, ...]
+    """The members of the message that those lanes are read from."""
     namesakes: frozenset[str] = frozenset()
     """The folded names of the messages of other handlers that have the same name, and so the same `subscriber`."""
     mark_response: Callable[[Any], Any] | None = None

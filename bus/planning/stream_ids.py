@@ -87,7 +87,7 @@ class Source:
             raise BadParameter(f"takes its version from `{version}`. Make that an int.")
         return replace(load, version_member=version, read_version=self.reader(version) if version else None)
 
-    def lanes(self, aggregates: Iterable[AggregateType]) -> list[Reader]:
+    def lanes(self, aggregates: Iterable[AggregateType]) -> dict[str, Reader]:
         """Lanes for a handler that declares no stream but may start one: the members that look like ids."""
         lanes = {name: stream_lane(None, self.reader(name)) for name in {"id", *self._marked} & self.members.keys()}
         for aggregate in aggregates:
@@ -97,7 +97,7 @@ class Source:
                     lanes[name] = key_lane(aggregate, self.reader(name))
                 elif name == aggregate.id_member or (is_strong(kind) and kind is aggregate.id_type):
                     lanes[name] = stream_lane(aggregate, self.reader(name))
-        return list(lanes.values())
+        return lanes
 
     @cached_property
     def _marked(self) -> list[str]:

@@ -20,11 +20,13 @@ from bus.outbox.relay import Relay
 from bus.planning.application import Application
 from bus.planning.discovery import discover
 from bus.planning.loads import AGGREGATES
+from bus.planning.release import release_of
 from bus.postgres.database import Database
 from bus.postgres.loader import Page
 from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
+from bus.postgres.tables import releases
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
 from bus.runtime.heartbeat import Heartbeat
@@ -55,6 +57,7 @@ class Node:
         config = self.config = application.config
         self.id = uuid4()
         self.application = application
+        self.release = release_of(application)
         self.database = Database(config.postgres, config.folder)
         self.relay: Relay | None = None
         self.requester: Requester | None = None
@@ -108,6 +111,7 @@ class Node:
         if self.config.postgres.migrate:
             await self.set_up()
         self.incomplete_indexes = await self.store.declare_indexes()
+        await (releases.declare if self._is_worker else releases.declare_if_allowed)(self.database, self.release)
         # A client that holds no outbox rows has nothing that another process would need to take over.
         if self.relay is not None or self._is_worker:
             await self.heartbeat.start()
