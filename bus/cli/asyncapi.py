@@ -11,6 +11,7 @@ from bus.codec.json_schema import Schemas, changed
 from bus.config.settings import Route
 from bus.model.declarations import names_of
 from bus.planning.application import Application
+from bus.senders import cloudevents
 
 Json = dict[str, Any]
 
@@ -35,6 +36,9 @@ def document(application: Application) -> Json:
             "payload": changed(payload, _draft_7),
             "bindings": {"amqp": {"messageType": name}},
         }
+        if variant.startswith("cloudEvents."):
+            event = cloudevents.schema(name, config.service.name, messages[key]["payload"])
+            messages[key] = {"name": name, "contentType": cloudevents.CONTENT_TYPE, "payload": event}
         listed = channels.setdefault(channel_key, channel).setdefault("messages", {})
         listed[key] = {"$ref": f"#/components/messages/{key}"}
         operations[f"{action}.{key}.{channel_key}"] = {
@@ -51,7 +55,8 @@ def document(application: Application) -> Json:
     for route, known in routed:
         channel = _queue(route.queue) if route.queue else _exchange(route)
         payload = (camel if route.camel_case else plain).of(known) if known else {"type": "object"}
-        add("send", channel, names_of(known)[0] if known else route.message, payload, "camelCase." * route.camel_case)
+        variant = "cloudEvents." * (route.format == "cloudevents") + "camelCase." * route.camel_case
+        add("send", channel, names_of(known)[0] if known else route.message, payload, variant)
     body = {"channels": channels, "operations": operations, "components": {"messages": messages, "schemas": schemas}}
     version = hashlib.sha256(msgspec.json.encode(body, order="sorted")).hexdigest()[:12]
     info = {"title": config.service.name, "version": version}

@@ -21,7 +21,7 @@ def flowchart(application: Application, handlers: list[HandlerDescription], endp
 
     def deliver(start: tuple[str, str], message: str) -> None:
         cls = application.class_named(message)
-        for destination, _ in application.router.targets(cls) if cls else application.router.routes(message):
+        for destination, *_ in application.router.targets(cls) if cls else application.router.routes(message):
             if destination != application.router.local:
                 link(start, message, ("queue", f"{destination.name} {destination.routing_key}".strip()))
                 continue

@@ -109,7 +109,8 @@ async def _store(
                 body=each.message,
                 headers=current_headers() | headers,
             )
-            session._changes.add_messages([Message(target.destination, envelope) for target in targets])
+            formatted = bus._application.router.formatted
+            session._changes.add_messages([Message(to.destination, formatted(to, envelope)) for to in targets])
         await session.save_changes()
 
 

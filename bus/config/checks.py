@@ -99,6 +99,8 @@ CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
     ("postgres", "schema"): _schema,
     ("rabbitmq", "url"): _amqp_url,
     ("listen", "queue"): _amqp_name,
+    ("listen", "message"): _name,
+    ("listen", "type_header"): _name,
     ("route", "message"): _name,
     ("route", "queue"): _amqp_name,
     ("route", "exchange"): _exchange,

@@ -55,6 +55,10 @@ class Listen(Struct, frozen=True, kw_only=True):
     """Messages in progress at once. Fewer means smaller commit groups, so less throughput."""
     single_active_consumer: bool = False
     """Declare a missing queue so that one worker at a time consumes it, which keeps its order."""
+    message: str | None = None
+    """The type of a message that names none."""
+    type_header: str | None = None
+    """A header that names a message's type."""
 
 
 class Route(Struct, frozen=True, kw_only=True):
@@ -63,6 +67,7 @@ class Route(Struct, frozen=True, kw_only=True):
     exchange: str | None = None
     routing_key: str = ""
     camel_case: bool = False
+    format: Literal["json", "cloudevents"] = "json"
     declare: bool = True
     """Declare `queue`, durable and quorum, if it is missing when this process first needs it."""
 

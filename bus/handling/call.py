@@ -9,7 +9,7 @@ from bus.codec.lenient import name_candidates
 from bus.codec.shapes import fold_name
 from bus.codec.size import LARGE
 from bus.model.declarations import names_of
-from bus.model.envelope import Envelope, log_fields
+from bus.model.envelope import Envelope, log_fields, size_of
 from bus.model.unit import InboxKey, InboxMark, StoredMark, message_key
 from bus.planning.plan import Plan
 from bus.telemetry.tracing import Server
@@ -34,7 +34,7 @@ class Call:
         self.message = self.decode(self.plan, self.envelope)
         self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
         self.awaits_response = self.invoked or self.envelope.reply_to is not None
-        self.is_large = len(self.envelope.body) > LARGE
+        self.is_large = len(self.envelope.body) > LARGE or self.envelope.payload_size > LARGE
         self.origin: Server | None = None
         self.used = False
         """Whether `message` must be decoded anew before an attempt can have it."""
@@ -74,7 +74,9 @@ class Call:
     @property
     def checksum(self) -> int:
         name = names_of(self.plan.message_type)[0] if self.plan.message_type else ""
-        return zlib.crc32(self.envelope.body, zlib.crc32(name.encode()))
+        # A resend may differ in its wrapper, which has the time of sending.
+        inner = self.envelope.payload_checksum
+        return zlib.crc32(self.envelope.body if inner is None else inner.to_bytes(4), zlib.crc32(name.encode()))
 
     def log_fields(self) -> dict[str, Any]:
         return log_fields(self.envelope) | {"handler": self.plan.name}
@@ -87,7 +89,7 @@ class Call:
         """For a large message: do off the event loop what `start_attempt` would do on it."""
         if self.used:
             try:
-                self.message = await aside.run(len(self.envelope.body), self.decode, self.plan, self.envelope)
+                self.message = await aside.run(size_of(self.envelope), self.decode, self.plan, self.envelope)
                 self.used, self.unreadable = False, None
             except Exception as error:
                 self.unreadable = error

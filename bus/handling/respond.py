@@ -19,6 +19,7 @@ from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, RESPONSE_TYPE_HEADER, A
 from bus.model.results import Reply, UpdatedAggregate
 from bus.model.unit import Message, UnitOfWork
 from bus.planning.plan import Load
+from bus.senders.headers import takes
 from bus.store.changes import Changes
 from bus.store.open_stream import OpenStream
 from bus.store.router import lineage, short
@@ -111,8 +112,7 @@ def store_response(call: Call, response: object, unit: UnitOfWork) -> bytes | No
     # Refusing it here would fail a first call that is right, and a client that reads only the JSON.
     if presented is response and (flaw := _flaw(call, response)):
         answer = replace(answer, flaw=storable(flaw, 1000))
-    if call.envelope.reply_to is not None:
-        unit.messages.append(reply_to(call.envelope, answer))
+    unit.messages += replies(call.envelope, answer)
     return encode(answer)
 
 
@@ -166,7 +166,10 @@ def _warn_of_json(name: str) -> None:
     warn(f"A repeat got the first response, a {name}, as plain JSON. Give `invoke` its whole type to have it rebuilt")
 
 
-def reply_to(request: Envelope, answer: Answer) -> Message:
+def replies(request: Envelope, answer: Answer) -> list[Message]:
+    """The reply, if the sender wants one."""
+    if request.reply_to is None or not takes(request.headers, answer):
+        return []
     correlation_id, causation_id = lineage(request)
     envelope = Envelope(
         message_id=new_id(),
@@ -179,4 +182,4 @@ def reply_to(request: Envelope, answer: Answer) -> Message:
         | {OUTCOME_HEADER: answer.outcome}
         | ({FLAW_HEADER: answer.flaw} if answer.flaw else {}),
     )
-    return Message(Destination("reply", short(request.reply_to or "")), envelope)
+    return [Message(Destination("reply", short(request.reply_to)), envelope)]

@@ -43,6 +43,9 @@ class Envelope(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """For each failed attempt, the exception of the error policy that it counted against."""
     raw_correlation_id: bytes | None = None
     """The bytes that a reply must carry as its correlation id, if they are not plain text."""
+    payload_size: int = 0
+    payload_checksum: int | None = None
+    """Both are of the JSON inside, if the body is compressed or wrapped."""
 
 
 class Destination(Struct, frozen=True, cache_hash=True):
@@ -75,6 +78,11 @@ class Destination(Struct, frozen=True, cache_hash=True):
             case ("queue" | "reply" | "table") as kind, _, name:
                 return cls(kind, name)
         raise ValueError(f"{text!r} is not a destination")
+
+
+def size_of(envelope: Envelope) -> int:
+    """How many bytes reading it goes through."""
+    return max(len(envelope.body), envelope.payload_size)
 
 
 def log_fields(envelope: Envelope) -> dict[str, Any]:

@@ -23,6 +23,8 @@ from bus.model.options import Options
 from bus.model.policies import ErrorPolicy
 from bus.planning.plan import Plan
 from bus.planning.suppliers import PlanContext
+from bus.senders.payload import payload_of
+from bus.senders.recognise import Recogniser
 from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, Router
 from bus.text.spelling import did_you_mean
 from bus.text.unicode import excerpt
@@ -45,6 +47,7 @@ class Application:
         self.warnings: list[str] = []
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
         self.router = Router(config, self.handlers, tuple(options._forwarded))
+        self.recognise = Recogniser(config, self.handled_as).recognise
         self._renames = MessageWatch()
         self._messages: dict[str, type] = {}
         """By each exact name and each folded one."""
@@ -82,17 +85,23 @@ class Application:
             return found
         return next((self._messages[key] for key in name_candidates(name) if key in self._messages), None)
 
+    def handled_as(self, name: str) -> type | None:
+        """Like `message_named`, but also by a former name that an upcaster takes."""
+        cls = self.message_named(name) or self.catalog.upcasts(name)
+        return cls if cls in self.handlers else None
+
     def class_named(self, name: str) -> type | None:
         aggregate = self.catalog.aggregate_named(name)
         return self.message_named(name) or (aggregate.cls if aggregate else self.catalog.class_for(name))
 
     def plans_for(self, message_type: str) -> list[Plan]:
-        if (message := self.message_named(message_type)) is not None:
+        if (message := self._messages.get(message_type) or self.handled_as(message_type)) is not None:
             return self.handlers[message]
-        if (newer := self.catalog.upcasts(message_type)) in self.handlers and newer:
-            return self.handlers[newer]
         if not message_type:
-            raise InvalidMessageException("The message has no type. Set the AMQP `type` property to its name.")
+            raise InvalidMessageException(
+                "The message has no type. Set the AMQP `type` property to its name, "
+                "or give the queue's [[listen]] a `message` or a `type_header`."
+            )
         known = [names_of(cls)[0] for cls in self.handlers]
         raise NoRouteException(
             f"{self.config.service.name} has no handler for {excerpt(message_type)}."
@@ -103,6 +112,8 @@ class Application:
         if plan.message_type is None:
             return None
         self.router.check_size(envelope.message_type, envelope.body)
+        if envelope.content_encoding is not None and envelope.queue is not None:
+            envelope = payload_of(envelope, self.config.limits.body_size)
         if envelope.queue is None or (message := self.upcast(plan.message_type, envelope)) is None:
             message = decode_message(plan.message_type, envelope, self.config.limits.nesting)
             if envelope.queue is not None and self.catalog.warn is not None:
@@ -112,6 +123,8 @@ class Application:
     def outline(self, plan: Plan, envelope: Envelope) -> Any:
         """What is certain of a message before it is decoded."""
         self.router.check_size(envelope.message_type, envelope.body)
+        if envelope.content_encoding is not None and envelope.queue is not None:
+            envelope = payload_of(envelope, self.config.limits.body_size)
         known = Outline()
         if plan.message_type and not self.catalog.upcasts(envelope.message_type):
             known = outline(plan.message_type, envelope.body, envelope.content_type, envelope.content_encoding)

@@ -88,7 +88,7 @@ def describe_routes(application: Application) -> list[RouteDescription]:
     return [
         RouteDescription(name, str(destination), camel_case)
         for name in dict.fromkeys(route.message for route in application.config.route)
-        for destination, camel_case in application.router.routes(name)
+        for destination, camel_case, _ in application.router.routes(name)
     ]
 
 

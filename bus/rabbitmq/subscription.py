@@ -95,7 +95,7 @@ class Subscription(TappedChannel):
         self._unacked[tag] = len(body)
         self._budget.take(len(body))
         try:
-            self._receive(Delivery(self, tag, decode_envelope(header, body, self.queue), redelivered))
+            self._receive(Delivery(self, tag, decode_envelope(header, body, self.queue, self.method), redelivered))
         except Exception:
             log.exception("Could not take a delivery; it returns to its queue", queue=self.queue)
             self.flush()

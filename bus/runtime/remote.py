@@ -25,17 +25,17 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
             f"{name} has no handler here, and a remote invoke needs RabbitMQ and exactly one route. "
             "Configure those, or use send."
         )
-    [(destination, camel_case)] = targets
+    [target] = targets
     headers = current_headers() | envelope.headers
     if isinstance(asked := get_origin(response_type) or response_type, type):
         headers[RESPONSE_TYPE_HEADER] = names_of(asked)[0]
     if_large, body = node.store.aside.if_large, envelope.body
-    if camel_case:
+    if target.camel_case:
         body = await if_large(len(body), partial(router.body_of, message, camel_case=True))
-    request = replace(envelope, body=body, correlation_id=new_id(), headers=headers)
+    request = router.formatted(target, replace(envelope, body=body, correlation_id=new_id(), headers=headers))
     seconds = node.config.rabbitmq.timeout if timeout is None else timeout
     try:
-        reply = await node.requester.request(destination, request, seconds)
+        reply = await node.requester.request(target.destination, request, seconds)
     except TimeoutError:
         raise TimeoutError(
             f"No reply to {name} came within {seconds:g} s, but it may still be handled. "

@@ -5,6 +5,8 @@ from collections.abc import Container, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from bus.codec.records import is_record
 from bus.codec.round_trip import round_trip
 from bus.codec.shapes import fold_name
@@ -15,6 +17,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.results import Outgoing
 from bus.model.unit import REROUTE, DeadLetter, Message
+from bus.senders import cloudevents
 from bus.telemetry.logs import warn
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import storable
@@ -30,6 +33,7 @@ _HEADERS = 64 * 1024  # AMQP carries all properties in one frame, of 128 KiB by 
 class Target(NamedTuple):
     destination: Destination
     camel_case: bool = False
+    format: str = "json"
 
 
 class Router:
@@ -44,7 +48,7 @@ class Router:
     def routes(self, *names: str) -> list[Target]:
         folded = {fold_name(name) for name in names}
         routes = [route for route in self._config.route if fold_name(route.message) in folded]
-        return list(dict.fromkeys(Target(self._destination(route), route.camel_case) for route in routes))
+        return list(dict.fromkeys(Target(self._destination(route), route.camel_case, route.format) for route in routes))
 
     def _destination(self, route: Route) -> Destination:
         if route.queue is None:
@@ -72,6 +76,14 @@ class Router:
         body, _ = round_trip(message, warn)
         self.check_size(type(message).__name__, body)
         return encode(message, camel_case=True) if camel_case else body
+
+    def formatted(self, target: Target, envelope: Envelope) -> Envelope:
+        if target.format == "json":
+            return envelope
+        envelope = cloudevents.wrap(envelope, self._config.service.name)
+        self.check_size(envelope.message_type, envelope.body)
+        # Marked as a worker would store it, so that a release which knows no wrappers refuses it.
+        return replace(envelope, content_encoding=cloudevents.NAME) if target.destination.kind == "table" else envelope
 
     def check_size(self, name: str, body: bytes) -> None:
         if len(body) > (limit := self._config.limits.body_size):
@@ -105,7 +117,10 @@ class Router:
 
         if targets := self.targets(cls):
             token = None if at is None and delay is None else secrets.randbits(63)
-            return [Message(destination, envelope(camel), None, at, delay, token) for destination, camel in targets]
+            return [
+                Message(to.destination, self.formatted(to, envelope(to.camel_case)), None, at, delay, token)
+                for to in targets
+            ]
         letter = self.unrouted(envelope(False))
         if must_arrive:
             raise NoRouteException(letter.error)

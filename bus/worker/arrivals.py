@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from bus.codec.size import LARGE
+from bus.senders.payload import may_inflate
 from bus.worker.in_flight import InFlight
 
 
@@ -24,7 +25,7 @@ class Arrivals:
         queue = held.envelope.queue
         if queue in self._lines:
             self._lines[queue].append(held)
-        elif len(held.envelope.body) > LARGE:
+        elif _may_be_large(held):
             self._lines[queue] = deque([held])
             self._spawn(self._work_through(queue))
         else:
@@ -33,8 +34,12 @@ class Arrivals:
     async def _work_through(self, queue: str | None) -> None:
         line = self._lines[queue]
         while line:
-            if len((held := line.popleft()).envelope.body) > LARGE:
+            if _may_be_large(held := line.popleft()):
                 await self._enter_large(held)
             else:
                 self._enter(held)
         del self._lines[queue]  # Not after a cancellation, or later messages could overtake those left here.
+
+
+def _may_be_large(held: InFlight) -> bool:
+    return len(held.envelope.body) > LARGE or may_inflate(held.envelope)

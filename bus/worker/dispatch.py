@@ -18,7 +18,7 @@ from bus.handling.pipeline import Pipeline
 from bus.handling.retries import Retries
 from bus.loops import spawn
 from bus.model.declarations import names_of
-from bus.model.envelope import log_fields
+from bus.model.envelope import log_fields, size_of
 from bus.model.unit import REROUTE, Message
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
@@ -27,6 +27,7 @@ from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, traceback_text
 from bus.worker.arrivals import Arrivals
 from bus.worker.in_flight import InFlight, QueuedJob
+from bus.worker.inflated import Inflated
 from bus.worker.settle import Settler
 
 _BATCH = 200
@@ -50,6 +51,7 @@ class Dispatcher:
         self._gates = gates
         self._finished = finished
         self._aside = pipeline.store.aside
+        self._inflated = Inflated(self._application.config.limits.memory)
         self._arrivals = Arrivals(self._enter, self._enter_large, self._spawn)
 
     def dispatch(self, held: InFlight) -> None:
@@ -62,6 +64,7 @@ class Dispatcher:
             if self._is_rerouted(held):
                 self._finish_with(held, self._settler.store_messages(self._rerouted(held)))
             else:
+                held.envelope = self._application.recognise(held.envelope)
                 for plan in self._plans_to_run(held):
                     self._join_lanes(held, Call(plan, held.envelope, self._application.decode))
         except Exception as error:
@@ -75,6 +78,9 @@ class Dispatcher:
             if self._is_rerouted(held):
                 self._finish_with(held, self._settler.store_messages(await run(size, self._rerouted, held)))
             else:
+                envelope = held.envelope = await run(size, self._application.recognise, envelope)
+                size = size_of(envelope)
+                await self._inflated.admit(held)
                 for plan in self._plans_to_run(held):
                     call = await run(0, self._outlined, plan, held) or await run(size, Call, plan, envelope, decode)
                     self._join_lanes(held, call)
@@ -134,9 +140,9 @@ class Dispatcher:
         if not targets:
             raise NoRouteException(router.unrouted(envelope).error)
         messages = []
-        for destination, camel_case in targets:
-            body = encode(decode(cls, envelope.body), camel_case=True) if camel_case and cls else envelope.body
-            messages.append(Message(destination, replace(envelope, body=body)))
+        for target in targets:
+            body = encode(decode(cls, envelope.body), camel_case=True) if target.camel_case and cls else envelope.body
+            messages.append(Message(target.destination, router.formatted(target, replace(envelope, body=body))))
         return messages
 
     def _finish_with(self, held: InFlight, work: Coroutine[Any, Any, None]) -> None:
@@ -160,6 +166,7 @@ class Dispatcher:
 
     async def drain(self, seconds: float) -> None:
         """Give what is running that long to finish, and then cancel it."""
+        self._inflated.close()
         late = (await asyncio.wait(self._tasks, timeout=seconds))[1] if self._tasks else set()
         if late:
             log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
@@ -251,6 +258,7 @@ class Dispatcher:
     def _finish(self, held: InFlight) -> None:
         held.unfinished -= 1
         if not held.unfinished:
+            self._inflated.release(held)
             self._finished(held)
 
 

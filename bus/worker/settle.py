@@ -2,7 +2,7 @@
 
 from bus.codec.strict import decode
 from bus.handling.call import Call
-from bus.handling.respond import reply_to
+from bus.handling.respond import replies
 from bus.handling.retries import policy_and_count
 from bus.loops import Backoff
 from bus.model.envelope import Envelope, log_fields
@@ -29,7 +29,7 @@ class Settler:
         envelope, fields = call.envelope, call.log_fields()
         if isinstance(error, AlreadyHandled):
             if error.mark.response is not None and envelope.reply_to is not None:
-                await self.store_messages([reply_to(envelope, decode(Answer, error.mark.response))])
+                await self.store_messages(replies(envelope, decode(Answer, error.mark.response)))
             return
         policy, failures = policy_and_count(self._application, call, error)
         unit, place = UnitOfWork(), failures - 1 - len(policy.retry)
@@ -101,4 +101,4 @@ class Settler:
 
 def _add_failure_reply(unit: UnitOfWork, envelope: Envelope, error: Exception) -> None:
     if envelope.reply_to is not None:
-        unit.messages.append(reply_to(envelope, Answer.of(Failure(type(error).__name__, error_text(error)))))
+        unit.messages += replies(envelope, Answer.of(Failure(type(error).__name__, error_text(error))))

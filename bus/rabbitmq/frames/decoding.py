@@ -9,6 +9,9 @@ from datetime import UTC, datetime
 from decimal import Decimal
 
 from bus.model.envelope import Envelope, new_id
+from bus.senders import amqp1
+from bus.senders.facts import time_in
+from bus.senders.headers import ROUTING_KEY, message_id
 
 CAUSATION_ID = "causation-id"
 EXPIRES_AT = "expires-at"
@@ -25,6 +28,8 @@ _LENGTH = struct.Struct(">I").unpack_from
 
 # The broker adds these headers about one delivery. They are dropped, being wrong if the message is sent on.
 _BROKER_HEADERS = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count", "x-acquired-count")
+_NO_TYPE = {"", *amqp1.PLACEHOLDERS}
+_AMQP_1_SECTIONS = {amqp1.PROPERTIES, amqp1.APPLICATION_PROPERTIES}
 
 
 def decode_text(raw: bytes) -> str:
@@ -38,8 +43,8 @@ def decode_routing_key(method: bytes) -> str:
     return decode_text(method[at + 1 : at + 1 + method[at]])
 
 
-def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
-    """`header` is the payload of a content header frame. If it is cut short, what came before counts."""
+def decode_envelope(header: bytes, body: bytes, queue: str | None, deliver: bytes = b"") -> Envelope:
+    """`header` and `deliver` are the payloads of its frames. If the header is cut short, what came before counts."""
     found: dict[int, str] = {}
     raw: dict[int, bytes] = {}
     headers: dict[str, str] = {}
@@ -63,8 +68,10 @@ def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
                     found[flag] = raw[flag].decode("utf-8", "backslashreplace")
     except (IndexError, struct.error):
         pass
+    if deliver and found.get(TYPE, "") in _NO_TYPE:
+        headers[ROUTING_KEY] = decode_routing_key(deliver)
     return Envelope(
-        message_id=found.get(MESSAGE_ID) or new_id(),
+        message_id=found.get(MESSAGE_ID) or (headers and message_id(headers)) or new_id(),
         message_type=found.get(TYPE, ""),
         body=body,
         correlation_id=found.get(CORRELATION_ID) or None,
@@ -72,7 +79,7 @@ def decode_envelope(header: bytes, body: bytes, queue: str | None) -> Envelope:
         reply_to=found.get(REPLY_TO) or None,
         content_type=found.get(CONTENT_TYPE) or None,
         content_encoding=found.get(CONTENT_ENCODING) or None,
-        expires_at=_parse_time(headers.pop(EXPIRES_AT)) if EXPIRES_AT in headers else None,
+        expires_at=time_in(headers.pop(EXPIRES_AT)) if EXPIRES_AT in headers else None,
         headers=headers,
         queue=queue,
         raw_correlation_id=_if_binary(raw.get(CORRELATION_ID) or raw.get(MESSAGE_ID, b"")) if REPLY_TO in raw else None,
@@ -85,7 +92,7 @@ def _if_binary(raw: bytes) -> bytes | None:
 
 
 def _decode_table(table: bytes) -> dict[str, str]:
-    headers = {}
+    headers: dict[str, str] = {}
     at = 0
     try:
         while at < len(table):
@@ -94,6 +101,8 @@ def _decode_table(table: bytes) -> dict[str, str]:
             value, at = _decode_value(table, table[end], end + 1)
             if value is not None and at <= len(table) and not name.startswith(_BROKER_HEADERS):
                 headers[name] = value
+                if name in _AMQP_1_SECTIONS:  # Read here, since as text its bytes cannot be told apart.
+                    headers = amqp1.headers_in(name, table[end + 5 : at]) | headers
     except (IndexError, ValueError, struct.error):
         pass  # The next field cannot be found, but the table's length still leads to the next property.
     return headers
@@ -123,11 +132,3 @@ def _decode_value(table: bytes, kind: int, at: int) -> tuple[str | None, int]:
         case "V" | "\0":
             return None, at
     raise ValueError("unknown field type")
-
-
-def _parse_time(value: str) -> datetime | None:
-    try:
-        time = datetime.fromisoformat(value)
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        return None

@@ -6,6 +6,7 @@ from datetime import UTC
 from bus.errors import InvalidMessageException
 from bus.model.envelope import Destination, Envelope
 from bus.rabbitmq.frames import decoding
+from bus.senders import cloudevents
 
 METHOD, HEADER, BODY, HEARTBEAT = 1, 2, 3, 8
 FRAME_START = struct.Struct(">BHI")
@@ -75,6 +76,10 @@ def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
         int(now).to_bytes(8),
         _short_string(envelope.message_type, "message type"),
     )
+    if envelope.content_type == cloudevents.CONTENT_TYPE:
+        # With a type, a reader that knows no CloudEvents would take the wrapper for the message.
+        flags &= ~decoding.TYPE
+        parts.pop()
     parts[0] = _CONTENT_START(60, 0, len(envelope.body), flags)
     header = b"".join(parts)
     # A header cannot span frames, and the broker answers an oversized frame by dropping the connection.
