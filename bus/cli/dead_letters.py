@@ -2,21 +2,16 @@
 
 import base64
 import sys
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-from msgspec import inspect
 from msgspec.structs import asdict, replace
 
 from bus.cli.connecting import run_on_database
-from bus.cli.options import common_options, configured, stacked
-from bus.cli.printing import LongTable, hint, json_text, plain, print_json, say, show, table, utc_text
-from bus.config.settings import Seconds
-from bus.config.values import read_value
+from bus.cli.options import common_options, configured, parse_time, stacked
+from bus.cli.printing import LongTable, hint, plain, print_json, print_json_page, say, show, table, utc_text
 from bus.errors import BusException
 from bus.postgres.database import Database
 from bus.postgres.tables.dead_letters import (
@@ -30,22 +25,10 @@ from bus.postgres.tables.dead_letters import (
     replay_letters,
 )
 from bus.text.display import clipped, counted
-from bus.text.unicode import excerpt
 
 _PAGE = 1000
 _TABLE_ROWS = 50
 _HEADINGS = ("ID", "Failed", "Message", "Attempts", "Error")
-
-
-def _parse_time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
-    if text is None:
-        return None
-    if text[-1:].isalpha() and (seconds := read_value(inspect.type_info(Seconds), text)) is not None:
-        return datetime.now(UTC) - timedelta(seconds=seconds)
-    with suppress(ValueError, OverflowError):
-        time = datetime.fromisoformat(text)
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    raise click.BadParameter(f"{excerpt(text)} is neither an age such as 2h nor a time such as 2030-01-31T09:00Z.")
 
 
 def _not_empty(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
@@ -63,8 +46,8 @@ _filter_options = stacked(
     ),
     click.option("--error-type", metavar="NAME", help="Only this exception, by its exact name."),
     click.option("--message-id", metavar="ID", help="Only this message's."),
-    click.option("--since", metavar="TIME", callback=_parse_time, help="An age such as 2h, or an ISO time (UTC)."),
-    click.option("--until", metavar="TIME", callback=_parse_time, help="Only those that failed before it."),
+    click.option("--since", metavar="TIME", callback=parse_time, help="An age such as 2h, or an ISO time (UTC)."),
+    click.option("--until", metavar="TIME", callback=parse_time, help="Only those that failed before it."),
     common_options,
 )
 _selection_options = stacked(
@@ -112,8 +95,7 @@ def list_(
 
 
 def _print_json_page(letters: list[Letter], is_first: bool) -> None:
-    items = json_text([_as_json(letter) for letter in letters]).removeprefix("[").removesuffix("\n]")
-    click.echo((("[" if is_first else ",") + items).encode(), nl=False)
+    print_json_page([_as_json(letter) for letter in letters], is_first)
 
 
 def _print_table_page(piped: LongTable, letters: list[Letter], _is_first: bool) -> None:

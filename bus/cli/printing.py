@@ -100,6 +100,12 @@ def print_json(value: object, *, indent: int = 2) -> None:
     click.echo(json_text(value, indent=indent).encode())
 
 
+def print_json_page(page: Sequence[object], is_first: bool) -> None:
+    """Some items of a long array. The caller closes it."""
+    items = json_text(page).removeprefix("[").removesuffix("\n]")
+    click.echo((("[" if is_first else ",") + items).encode(), nl=False)
+
+
 def json_text(value: object, *, indent: int = 2) -> str:
     """Unprintable characters are written as JSON escapes, because a terminal would act on some of them."""
     text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()

@@ -6,12 +6,15 @@ from pathlib import Path
 import click
 from msgspec import Struct
 from msgspec.structs import asdict
+from rich.text import Text
 
 from bus.cli.connecting import run_on_database
 from bus.cli.options import common_options, configured
-from bus.cli.printing import destination_text, plain, print_json, show, show_section, table
+from bus.cli.printing import destination_text, plain, print_json, show, show_section, table, utc_text
 from bus.config.settings import Config
 from bus.errors import BusException
+from bus.features.rejections import queries as rejections
+from bus.postgres.database import Database
 from bus.postgres.tables import status as inspection
 from bus.rabbitmq.queues import queue_depths
 from bus.text.display import age
@@ -33,7 +36,11 @@ def status(path: Path, as_json: bool) -> None:
     If only RabbitMQ cannot be reached, it shows the rest and exits with 1.
     """
     config = configured(path)
-    found = run_on_database(config, inspection.status)
+
+    async def read(database: Database) -> tuple[inspection.Status, rejections.Summary]:
+        return await inspection.status(database), await rejections.summary(database, config.service.name)
+
+    found, rejected = run_on_database(config, read)
     queues: list[BrokerQueue] = []
     failure = None
     try:
@@ -41,9 +48,10 @@ def status(path: Path, as_json: bool) -> None:
     except BusException as error:
         failure = error
     if as_json:
-        print_json(asdict(found) | {"broker_queues": queues, "broker_error": failure and str(failure)})
+        broker = {"broker_queues": queues, "broker_error": failure and str(failure)}
+        print_json(asdict(found) | {"rejections": rejected} | broker)
     else:
-        _show(found, queues)
+        _show(found, rejected, queues)
     if failure:
         raise failure
 
@@ -56,7 +64,13 @@ async def broker_queues(config: Config) -> list[BrokerQueue]:
     return [BrokerQueue(name, *(depth or ())) for name, depth in depths.items()]
 
 
-def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
+def _about(rejected: rejections.Summary) -> Text:
+    unseen = f"{rejected.unseen} unanswered in the last hour; " * bool(rejected.unseen)
+    text = "or more; " * rejected.capped + unseen + "see `bus rejections`" * bool(rejected.count)
+    return plain(text, "yellow" if unseen else "")
+
+
+def _show(found: inspection.Status, rejected: rejections.Summary, queues: list[BrokerQueue]) -> None:
     due = ""
     if found.next_due is not None:
         due = f"the next in {age(found.next_due)}" if found.next_due > 0 else f"{age(-found.next_due)} overdue"
@@ -67,6 +81,7 @@ def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
         ("In the outbox", sum(each.depth for each in found.outbox), ""),
         ("Scheduled", found.scheduled, due),
         ("Dead letters", found.dead_letters, plain("see `bus dead-letters list`" * bool(found.dead_letters), "red")),
+        ("Rejections", rejected.count, _about(rejected)),
     ]
     show(table(["", "", ""], summary))
     in_broker = [(q.name, "missing" if q.ready is None else q.ready, q.consumers) for q in queues]
@@ -78,6 +93,11 @@ def _show(found: inspection.Status, queues: list[BrokerQueue]) -> None:
         for o in found.outbox
     ]
     show_section(["Outbox to", "Messages", "Oldest", "Last refusal"], outbox)
+    kinds = [
+        (k.handler, k.status, "yes" if k.answered else "no", f"{k.count}{'+' * k.capped}", utc_text(k.last_at))
+        for k in rejected.kinds
+    ]
+    show_section(["Rejected by", "Status", "Answered", "Messages", "Latest"], kinds)
     followers = [(c.name, c.position, c.lag, plain(c.error, "red", limit=300)) for c in found.checkpoints]
     show_section(["Reader", "Position", "Lag", "Error"], followers)
     show_section(["Incomplete until `bus rebuild`"], [[plain(name, "red")] for name in found.incomplete_indexes])

@@ -28,6 +28,9 @@ def alerts(reading: Reading) -> Iterator[Alert]:
         yield Alert("The backlog is unknown, because PostgreSQL gave no answer.")
     else:
         yield from _in_postgres(reading.stored)
+    if (rejected := reading.rejected) and rejected.unseen:
+        count = "At least " * rejected.capped + counted(rejected.unseen, "queued message")
+        yield Alert(f"{count} rejected in the last hour, with no caller waiting.", "/rejections?unanswered=1")
 
 
 def _in_postgres(stored: Status) -> Iterator[Alert]:

@@ -14,7 +14,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from bus.config.settings import Ops
-from bus.console import dead_letters, pages
+from bus.console import dead_letters, pages, rejections
 from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
@@ -56,6 +56,8 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
             Route("/dead-letters/discard", dead_letters.act, methods=["POST"]),
             Route("/dead-letters/{id}", dead_letters.letter),
             Route("/dead-letters/{id}/body", dead_letters.body),
+            Route("/rejections", rejections.listing),
+            Route("/rejections/{id}/body", rejections.body),
             Route("/sign-in", _sign_in, methods=["GET", "POST"]),
             Route("/sign-out", _sign_out, methods=["POST"]),
             *(Route(path, _asset) for path in _ASSETS),

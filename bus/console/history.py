@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bus.console.inputs import database_of
 from bus.errors import BusException
+from bus.features.rejections.queries import Summary, summary
 from bus.loops import Loop
 from bus.postgres.tables.status import Status, status
 from bus.rabbitmq.queues import queue_depths
@@ -26,6 +27,7 @@ class Reading(NamedTuple):
     broker: dict[str, tuple[int, int] | None] | None
     """Ready messages and consumers of each listened queue; None if RabbitMQ did not answer."""
     broker_error: str | None = None
+    rejected: Summary | None = None
 
     @property
     def queued(self) -> int | None:
@@ -53,15 +55,16 @@ class Sample(NamedTuple):
 
 
 async def read(worker: Worker) -> Reading:
-    stored, (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
-    return Reading(stored, broker, error)
+    (stored, rejected), (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
+    return Reading(stored, broker, error, rejected)
 
 
-async def _stored(worker: Worker) -> Status | None:
+async def _stored(worker: Worker) -> tuple[Status | None, Summary | None]:
     with suppress(BusException, TimeoutError):
         async with asyncio.timeout(_TIMEOUT):
-            return await status(database_of(worker))
-    return None
+            database = database_of(worker)
+            return await status(database), await summary(database, worker.node.config.service.name)
+    return None, None
 
 
 async def _broker(worker: Worker) -> tuple[dict[str, tuple[int, int] | None] | None, str | None]:

@@ -15,6 +15,7 @@ from bus.handling.call import Call
 from bus.handling.call_step import StepHost, drive
 from bus.handling.decide import Decision
 from bus.handling.dropped import sent_late
+from bus.handling.rejection import rejection_of
 from bus.handling.respond import response_of, store_response
 from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork
 from bus.planning.plan import ERROR, Step
@@ -145,6 +146,8 @@ class Attempt:
         is_turned_away = problem and problem.status in (401, 403) and call.invoked and call.repeatable
         keep = 0 if is_turned_away else changes.store.config.service.deduplication_window
         unit.marks += call.marks(keep, _encode(record).decode(), answer)
+        if problem and not call.invoked:
+            unit.add(rejection_of(self._host.application, call, problem, next(iter(changes.streams), None)))
         return unit
 
     def _verdict(self) -> Any:

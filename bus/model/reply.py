@@ -13,6 +13,8 @@ from bus.model.declarations import names_of
 OUTCOME_HEADER = "outcome"
 FLAW_HEADER = "response-flaw"
 RESPONSE_TYPE_HEADER = "response-type"
+REPLY_BY_HEADER = "reply-by"
+REPLY_QUEUE_PREFIX = "bus.reply."
 
 
 class Failure(Struct):

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from bus.config.settings import RabbitMQ
 from bus.errors import UnavailableException
 from bus.model.envelope import Destination, Envelope, new_id
+from bus.model.reply import REPLY_QUEUE_PREFIX
 from bus.rabbitmq.confirms import BatchSender, Unconfirmed
 from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.frames.decoding import decode_envelope
@@ -24,7 +25,7 @@ class _ReplyQueue(TappedChannel):
     def __init__(self, connection: BrokerConnection, waiting: dict[str | None, asyncio.Future[Envelope]]) -> None:
         super().__init__()
         self.connection = connection
-        self.queue = f"bus.reply.{new_id()}"
+        self.queue = REPLY_QUEUE_PREFIX + new_id()
         self._waiting = waiting
 
     async def open(self) -> None:

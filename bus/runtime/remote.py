@@ -1,5 +1,6 @@
 """`invoke` of a message that another service handles: a request and its reply, over RabbitMQ."""
 
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any, get_origin
 
@@ -10,9 +11,12 @@ from bus.codec.lenient import decode_body
 from bus.errors import NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer, refuse_flawed
+from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, REPLY_BY_HEADER, RESPONSE_TYPE_HEADER, Answer, refuse_flawed
 from bus.runtime.wiring import Node
 from bus.telemetry.tracing import current_headers
+
+_YEAR = 365 * 24 * 3600.0
+"""Stands in for a longer timeout, since an infinite one has no date."""
 
 
 async def ask(node: Node, message: object, envelope: Envelope, response_type: Any, timeout: float | None) -> Any:
@@ -32,8 +36,10 @@ async def ask(node: Node, message: object, envelope: Envelope, response_type: An
     if_large, body = node.store.aside.if_large, envelope.body
     if target.camel_case:
         body = await if_large(len(body), partial(router.body_of, message, camel_case=True))
-    request = router.formatted(target, replace(envelope, body=body, correlation_id=new_id(), headers=headers))
     seconds = node.config.rabbitmq.timeout if timeout is None else timeout
+    # Tells the receiver whether anybody will still hear of a refusal.
+    headers[REPLY_BY_HEADER] = (datetime.now(UTC) + timedelta(seconds=min(seconds, _YEAR))).isoformat()
+    request = router.formatted(target, replace(envelope, body=body, correlation_id=new_id(), headers=headers))
     try:
         reply = await node.requester.request(target.destination, request, seconds)
     except TimeoutError:

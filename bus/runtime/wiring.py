@@ -10,6 +10,7 @@ from bus.config.settings import Config
 from bus.errors import UnavailableException
 from bus.features.boundaries import BOUNDARIES
 from bus.features.projections import PROJECTIONS
+from bus.features.rejections import REJECTIONS
 from bus.handling.apply_results import RESULTS
 from bus.handling.call_step import StepHost
 from bus.handling.feature import Feature
@@ -34,7 +35,7 @@ from bus.store.storage import Storage
 from bus.store.store import Store
 from bus.telemetry.logs import log, warn
 
-FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, PROJECTIONS]
+FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, PROJECTIONS, REJECTIONS]
 
 
 def discover_service(config: Config, per_process: set[type]) -> Application:

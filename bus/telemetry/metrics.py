@@ -20,6 +20,7 @@ Gauge = Literal[
     "bus.queue.consumers",
     "bus.scheduled",
     "bus.dead_letters",
+    "bus.rejections",
     "bus.projection.lag",
     "bus.projection.paused",
 ]
@@ -35,6 +36,7 @@ _GAUGES: dict[Gauge, tuple[str, str]] = {
     "bus.queue.consumers": ("{consumer}", "Consumers of a RabbitMQ queue"),
     "bus.scheduled": ("{message}", "Messages and retries that wait for their time"),
     "bus.dead_letters": ("{message}", "Dead letters that wait for a replay or a discard"),
+    "bus.rejections": ("{message}", "Queued messages refused in the last hour, with no caller waiting"),
     "bus.projection.lag": ("{event}", "Events that a projection or subscription has yet to read"),
     "bus.projection.paused": ("", "1 while a projection or subscription is stopped by an error"),
 }

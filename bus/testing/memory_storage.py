@@ -4,6 +4,7 @@ from collections import deque
 
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
+from bus.handling.rejection import Rejection
 from bus.model.events import StoredEvent
 from bus.model.indexes import Index
 from bus.model.unit import InboxKey, StoredMark, UnitOfWork
@@ -49,7 +50,7 @@ class MemoryStorage:
                 if (write.aggregate, write.new_key) in (keys if write.stream_id else self._keys):
                     raise write.refusal(f"{write.aggregate} {write.new_key!r}")
                 keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
-            elif not isinstance(write, Snapshot):  # A snapshot only saves time, so loads here do without.
+            elif not isinstance(write, Snapshot | Rejection):  # Neither is checked, and loads here need neither.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
         self.units.append(unit)
         self._keys = keys

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
+from bus.features.rejections.queries import summary
 from bus.loops import Loop
 from bus.model.envelope import Destination
 from bus.postgres.tables.status import status
@@ -61,6 +62,7 @@ class Gauges:
     async def _ask_postgres(self) -> float:
         try:
             now = await status(self._node.database)
+            rejected = await summary(self._node.database, self._node.config.service.name)
         except Exception:
             self._stored = {}
             raise
@@ -73,12 +75,18 @@ class Gauges:
             ages[name] = max(ages.get(name, 0.0), outbox.oldest_age)
         self._queues |= queued.keys()
         self._destinations |= waiting.keys()
+        unseen: list[tuple[float, Labels]] = [
+            (kind.recent, {"bus.handler": kind.handler, "bus.status": str(kind.status)})
+            for kind in rejected.kinds
+            if not kind.answered
+        ]
         self._stored = {
             "bus.queue.depth": [(queued.get(name, 0), _queue("postgresql", name)) for name in self._queues],
             "bus.outbox.depth": [(waiting[name], _destination(name)) for name in self._destinations],
             "bus.outbox.age": [(ages.get(name, 0.0), _destination(name)) for name in self._destinations],
             "bus.scheduled": [(now.scheduled, {})],
             "bus.dead_letters": [(now.dead_letters, {})],
+            "bus.rejections": unseen or [(0, {})],
             "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in now.checkpoints],
             "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in now.checkpoints],
         }

@@ -37,6 +37,15 @@ groups:
           summary: "{{ $labels.job }} has {{ $value }} dead letters"
           runbook: docs/runbooks.md#busdeadletters
 
+      # The gauge is read from PostgreSQL, so a rejection counts even if its worker died before a scrape.
+      - alert: BusRejections
+        expr: max by (job, bus_handler, bus_status) (bus_rejections) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.bus_handler }} refused {{ $value }} queued messages with {{ $labels.bus_status }} in the last hour"
+          runbook: docs/runbooks.md#busrejections
+
       - alert: BusOutboxStuck
         expr: max by (job, messaging_destination_name) (bus_outbox_age_seconds) > 60
         for: 2m

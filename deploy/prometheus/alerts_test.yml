@@ -77,6 +77,25 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: bus_rejections{job="bus-orders", instance="a"}
+        values: 0x30 stale
+      - series: bus_rejections{job="bus-orders", instance="a", bus_handler="ShipHandler", bus_status="404"}
+        values: _x31 2x59 0x30
+      - series: bus_rejections{job="bus-orders", instance="b", bus_handler="ShipHandler", bus_status="404"}
+        values: _x31 2x59 0x30
+    alert_rule_test:
+      - {alertname: BusRejections, eval_time: 30m, exp_alerts: []}
+      - alertname: BusRejections
+        eval_time: 33m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_handler: ShipHandler, bus_status: "404"}
+            exp_annotations:
+              summary: ShipHandler refused 2 queued messages with 404 in the last hour
+              runbook: docs/runbooks.md#busrejections
+      - {alertname: BusRejections, eval_time: 95m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
       - series: bus_outbox_age_seconds{job="bus-orders", instance="a", messaging_destination_name="out"}
         values: 1x30 60+60x30
     alert_rule_test:

@@ -12,7 +12,7 @@ from tests.handling.paths.case import Run, unclaimed
 from tests.handling.paths.drivers import PATHS, give_all, warm_up
 from tests.handling.paths.handlers import running
 from tests.handling.paths.outcome import expected
-from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, A
+from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, QUEUED, A
 from tests.support.service import Service
 from tests.support.waiting import eventually
 
@@ -74,7 +74,7 @@ def test_the_outcome_is_the_one_in_the_table(rows_of, path, case):
     rows, shows = rows_of(path), PATHS[path].shows
     found = {kind: RUNS[case.name].own(rows[kind]) for kind in shows}
     found["answers"] = [answer for _, answer in found["answers"]]
-    wanted = expected(case.on(path), PATHS[path].told)
+    wanted = expected(case.on(path), PATHS[path].told, queued=path in QUEUED)
     wrong = [f"{k}\n     found {found[k]}\n  expected {wanted[k]}" for k in shows if found[k] != wanted[k]]
     assert not wrong, "\n".join(wrong)
 

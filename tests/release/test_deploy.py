@@ -142,9 +142,10 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
             amqp.publish(queue, "Withdraw", {"account_id": "a", "amount": 1})
             for _ in range(3):
                 amqp.publish(queue, "Withdraw", {"account_id": "a", "amount": 1, "version": 1})
+            amqp.publish(queue, "Deposit", {"account_id": "nobody", "amount": 1})
             amqp.publish(queue, "Leak", {"card": ""})
             assert [query for query in queries if not prometheus.query(query)] == []
-            assert {"BusHighFailureRate", "BusHighConflictRate"} <= firing()
+            assert {"BusHighFailureRate", "BusHighConflictRate", "BusRejections"} <= firing()
             return True
 
         await eventually(all_have_data)

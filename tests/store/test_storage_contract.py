@@ -6,6 +6,7 @@ import pytest
 
 from bus import ConcurrencyException, DuplicateNaturalKeyException
 from bus.features.boundaries.load import BoundaryGuard
+from bus.handling.rejection import Rejection
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey, InboxMark, StreamWrite, UnitOfWork, Write
 from bus.postgres.committer import AlreadyHandled
@@ -100,6 +101,24 @@ async def test_a_duplicate_gets_the_first_response_even_if_it_also_conflicts(sto
     with pytest.raises(AlreadyHandled) as caught:
         await commit(storage, marked(appending("a", 0), response=b"2"))
     assert caught.value.mark.response == b"1"
+
+
+async def test_a_rejection_is_stored_only_with_the_rest_of_its_unit(storage, db):
+    def rejecting(detail, expected):
+        names = {"service": "s", "message_id": "m", "message_type": "T", "handler": "H", "queue": None}
+        row = Rejection(**names, keep=60, stream_id="a", status=404, detail=detail, answered=False, body=b"\0\xff")
+        return marked(appending("a", expected, 0, row))
+
+    with pytest.raises(ConcurrencyException):
+        await commit(storage, rejecting("stale", 1))
+    await commit(storage, rejecting("first", 0))
+    with pytest.raises(AlreadyHandled):
+        await commit(storage, rejecting("again", 0))
+    if isinstance(storage, MemoryStorage):
+        rows = [(row.detail, row.body) for unit in storage.units for row in unit.writes.values()]
+    else:
+        rows = list(map(tuple, await db.fetch("SELECT detail, body FROM rejections")))
+    assert rows == [("first", b"\0\xff")]
 
 
 async def test_a_mark_that_is_not_kept_only_checks(storage):

@@ -3,7 +3,7 @@
 import json
 
 from bus import Archived
-from tests.handling.paths.case import plain, typed
+from tests.handling.paths.case import Again, Problem, plain, typed
 
 _TABLES = {
     "events": "SELECT json_build_array(stream_id, version, json_build_array(type, data)) FROM events "
@@ -20,6 +20,7 @@ _TABLES = {
     "scheduled": "SELECT {message} FROM scheduled ORDER BY id",
     "hours": "SELECT json_build_array(convert_from(body, 'utf8')::json ->> 'about', "
     "round(extract(epoch FROM due_at - now()) / 3600)) FROM scheduled ORDER BY id",
+    "rejections": "SELECT json_build_array(message_id, status, detail) FROM rejections ORDER BY id",
     # A queued command's own dead letter is its answer, and has the id that the test gave it.
     "unrouted": "SELECT {message} FROM dead_letters WHERE message_id NOT LIKE $1 ORDER BY id",
 }
@@ -41,11 +42,22 @@ def event_rows(streams):
     return [[id, version, typed(event)] for id in sorted(streams) for version, event in enumerate(streams[id], 1)]
 
 
-def expected(case, told):
+def rejections(case):
+    """What a queue leaves: one for each refused command, and none for its repeat."""
+    ends = enumerate(zip(case.commands, case.answers, strict=True))
+    return [
+        [f"~{n}", answer.status, answer.detail]
+        for n, (command, answer) in ends
+        if isinstance(answer, Problem) and not isinstance(command, Again)
+    ]
+
+
+def expected(case, told, *, queued):
     """`told` is one of the functions in answers.py."""
     streams = {id: [*case.given.get(id, ()), *case.events.get(id, ())] for id in sorted({*case.given, *case.events})}
     return {
         "answers": list(map(told, case.answers)),
+        "rejections": rejections(case) if queued else [],
         "events": event_rows(streams),
         "streams": [[id, len(events), isinstance(events[-1], Archived)] for id, events in streams.items()],
         "snapshots": [[id, version, typed(state)] for id, version, state in case.snapshots],

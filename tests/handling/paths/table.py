@@ -36,6 +36,7 @@ TEN = {A: [Opened(), Moved(10)]}
 SCENARIO = ("scenario",)
 HARNESS = ("harness_send", "harness_invoke")
 BATCHED = ("batched", "batched_requests")
+QUEUED = ("alone", *BATCHED, "harness_send")
 WITHOUT_IDS = ("cached", "stale", "scenario")
 
 CONFLICT = Raises(ConcurrencyException, 409)

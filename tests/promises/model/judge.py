@@ -304,6 +304,8 @@ class CommandJudge(Judge):
         is_turned_away = not self._queued and expected.problem and expected.problem[0] in (401, 403)
         if self._delivery.message_id and not is_turned_away:
             self._unit.add("answers", self._delivery.message_id, Outcome(None, ANY, ANY) if self._queued else expected)
+        if self._queued and expected.problem:
+            self._unit.add("rejections", self._delivery.message_id, expected.problem[0])
         self._commit(self._script)
 
     def _require_retry(self, expected):

@@ -57,6 +57,10 @@ TABLES = {
     "sent": (f"SELECT {_NUMBER} FROM queued", _values("sent")),
     "scheduled": (f"SELECT {_NUMBER} FROM scheduled", _values("scheduled")),
     "own rows": ("SELECT n FROM own_rows", _values("own rows")),
+    "rejections": (
+        "SELECT message_id, status FROM rejections",
+        lambda store: [(fact.key, fact.value) for fact in store.rows("rejections")],
+    ),
     "dead letters": ("SELECT message_type, error FROM dead_letters", lambda store: []),
 }
 _ALL = "SELECT " + ", ".join(f"(SELECT json_agg(t) FROM ({query}) t)" for query, _ in TABLES.values())
