@@ -63,7 +63,7 @@ async def test_dead_letters_are_printed_page_by_page(cli, service, db, monkeypat
     as_table = cli(fragile, "dead-letters", "list").out
 
     monkeypatch.setattr(dead_letters, "_LISTED_BYTES", 5000)
-    monkeypatch.setattr("bus.cli.dead_letters.json_text", lambda page: happenings.append("printed") or json_text(page))
+    monkeypatch.setattr("bus.cli.printing.json_text", lambda page: happenings.append("printed") or json_text(page))
     assert cli(fragile, "dead-letters", "list", "--json").out == whole.out
     assert happenings[-7:] == [2, "printed"] * 3 + [0]
     assert cli(fragile, "dead-letters", "list").out == as_table
