@@ -117,6 +117,9 @@ class KeyTakenMeanwhile(ConcurrencyException, DuplicateNaturalKeyException):
 class UnknownEventException(BusException):
     """An event matches no class that this process knows."""
 
+    _found: tuple[str, str] | None = None
+    """If it was read from a stream: its name, and a sentence that says where."""
+
 
 class RequiredDataMissingException(BusException):
     """A required aggregate does not exist, and its parameter says `OnMissing.RAISE`."""

@@ -20,9 +20,11 @@ from bus.errors import BusException, ConfigurationException
 from bus.features.projections.declare import Projection
 from bus.http.endpoints import plan_endpoints
 from bus.planning.application import Application
+from bus.planning.release import release_of
 from bus.postgres.embedded.binaries import find_binaries
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
+from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.schema import pending_migrations
 from bus.postgres.tables.indexes import unbuilt_indexes
 from bus.rabbitmq.consumer import heartbeat_warning
@@ -128,6 +130,8 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
+            for problem in await Neighbourhood(release_of(application), database).problems():
+                yield Check("neighbours", "warning", problem)
         if application is not None:  # With migrations pending too: before an upgrade is when it helps most.
             review = StoredEventsReview(application)
             yield Check("events", "ok", await review.run(database, scan_time))

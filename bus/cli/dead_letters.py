@@ -13,7 +13,9 @@ from bus.cli.connecting import run_on_database
 from bus.cli.options import common_options, configured, parse_time, stacked
 from bus.cli.printing import LongTable, hint, plain, print_json, print_json_page, say, show, table, utc_text
 from bus.errors import BusException
+from bus.model.release import Release
 from bus.postgres.database import Database
+from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.tables.dead_letters import (
     Letter,
     LetterFilter,
@@ -54,6 +56,7 @@ _selection_options = stacked(
     click.argument("ids", metavar="[ID]...", type=int, nargs=-1),
     click.option("--all", "everything", is_flag=True, help="Every dead letter."),
     click.option("--dry-run", is_flag=True, help="Only say what would be taken."),
+    click.option("--all-services", is_flag=True, help="Those of the other services on the schema too."),
     _filter_options,
 )
 
@@ -172,7 +175,14 @@ def discard(**arguments: Any) -> None:
 
 
 def _replay_or_discard(
-    verb: str, ids: tuple[int, ...], everything: bool, dry_run: bool, path: Path, as_json: bool, **conditions: Any
+    verb: str,
+    ids: tuple[int, ...],
+    everything: bool,
+    dry_run: bool,
+    all_services: bool,
+    path: Path,
+    as_json: bool,
+    **conditions: Any,
 ) -> None:
     take = replay_letters if verb == "replay" else discard_letters
     wanted = LetterFilter(ids=ids or None, **conditions)
@@ -181,13 +191,16 @@ def _replay_or_discard(
     if ids and everything:
         raise click.UsageError("Give ids or --all, not both.")
 
+    config = configured(path)
+
     async def work(database: Database) -> None:
+        chosen = wanted if ids or all_services else await _only_own(database, config.service.name, wanted)
         if ids:
             present = {letter.id async for page in letter_pages(database, LetterFilter(ids=ids)) for letter in page}
             if missing := sorted(set(ids) - present):
                 raise _missing(missing, " Nothing was changed.")
-        groups = await count_letters(database, wanted)
-        counted_so_far = replace(wanted, up_to=max((group.last_id for group in groups), default=0))
+        groups = await count_letters(database, chosen)
+        counted_so_far = replace(chosen, up_to=max((group.last_id for group in groups), default=0))
         count = sum(group.count for group in groups) if dry_run else await take(database, counted_so_far)
         if as_json:
             print_json({"count": count, "dry_run": dry_run, "groups": groups})
@@ -196,7 +209,19 @@ def _replay_or_discard(
             show(table(["Count", "Message", "Exception"], [(g.count, g.message_type, g.error_type) for g in groups]))
         say(f"{f'Would {verb}' if dry_run else f'{verb.title()}ed'} {counted(count, 'dead letter')}")
 
-    run_on_database(configured(path), work)
+    run_on_database(config, work)
+
+
+async def _only_own(database: Database, service: str, wanted: LetterFilter) -> LetterFilter:
+    neighbours = Neighbourhood(Release(service=service), database)
+    await neighbours.refresh()
+    if all(neighbours.releases[digest].service != service for digest in neighbours.idle):
+        return wanted  # An operator's configuration, which names no service that has workers.
+    own = replace(wanted, not_for=neighbours.local_queues_of_others())
+    everybody, ours = [sum(group.count for group in await count_letters(database, each)) for each in (wanted, own)]
+    if everybody > ours:
+        hint(f"Left out {counted(everybody - ours, 'dead letter')} of other services. --all-services takes those too.")
+    return own
 
 
 def _missing(ids: list[int], more: str = "") -> BusException:

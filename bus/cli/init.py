@@ -1,6 +1,7 @@
 """`bus init`: writes a small working service."""
 
 import re
+import secrets
 import shlex
 from collections.abc import Iterator
 from importlib.resources import files
@@ -30,8 +31,12 @@ def init(folder: Path) -> None:
 
     It runs on an embedded PostgreSQL, with no other server. No existing file is changed.
     """
-    name = re.sub(r"[^a-z0-9]+", "-", folder.resolve().name.lower())[:40].strip("-") or "service"
-    wanted = {path: text.replace("{service}", name) for path, text in _template(files("bus.cli") / "template", folder)}
+    name = re.sub(r"[^a-z0-9]+", "-", folder.resolve().name.lower())[:40].strip("-")
+    if name in ("", "service"):  # The default, which every service without a name has.
+        name = f"service-{secrets.token_hex(3)}"
+    schema = "bus_" + name.replace("-", "_")
+    template = _template(files("bus.cli") / "template", folder)
+    wanted = {path: text.replace("{service}", name).replace("{schema}", schema) for path, text in template}
     try:
         # An empty __init__.py only marks a package, so an existing one can stay.
         wanted = {path: text for path, text in wanted.items() if text or not path.exists()}

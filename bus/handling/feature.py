@@ -13,6 +13,7 @@ from bus.planning.application import Application
 from bus.planning.discovery import Finder
 from bus.planning.suppliers import StateSupplier
 from bus.postgres.database import Database
+from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.storage import WriteCallback
 from bus.store.store import Store
 
@@ -23,6 +24,7 @@ class Process(Protocol):
     id: UUID
     application: Application
     database: Database
+    neighbours: Neighbourhood
     store: Store
     host: StepHost
 

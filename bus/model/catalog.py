@@ -181,11 +181,13 @@ class Catalog:
         upcaster = self._upcasters.get(name)
         cls = upcaster.takes if upcaster else self._declared.get(name) or self.class_for(name)
         if cls is None:
-            raise UnknownEventException(
-                f"Stream {stream_id!r} has an event {name!r} at version {version}, and no one class here has "
-                f"that name. Import its class in a module under service.handlers, or, if it was renamed, add "
-                f"@named(..., aliases=[{name!r}]) or an upcaster."
+            where = f"Stream {stream_id!r} has an event {name!r} at version {version}"
+            unknown = UnknownEventException(
+                f"{where}, and no one class here has that name. Import its class in a module under "
+                f"service.handlers, or, if it was renamed, add @named(..., aliases=[{name!r}]) or an upcaster."
             )
+            unknown._found = name, where
+            raise unknown
         try:
             data = decode(cls, text)
         except InvalidMessageException as error:

@@ -25,6 +25,8 @@ _BATCH = 500
 _BATCH_BYTES = 8 * 1024 * 1024
 _LONGEST_PAUSE = 2.0
 _SWEEP = 2.0
+_HAND_OVER = 6.0
+"""Seconds without a confirm after which a client offers its rows to the workers."""
 _OVERHEAD = 1000
 """Bytes counted for each envelope, so that small messages are bounded too."""
 
@@ -66,6 +68,15 @@ class Relay:
         ]
         return [f"RabbitMQ takes no messages for {storable(each.label)}" for each in stuck[:3]]
 
+    async def is_healthy(self) -> bool:
+        """Whether the broker can be reached, and has been taking what it was offered."""
+        try:
+            async with asyncio.timeout(1):
+                await self.publisher.connect()
+        except (BusException, TimeoutError):
+            return False
+        return not self.troubles(_HAND_OVER / 2)
+
     async def flush(self) -> None:
         """Wait until every destination is done, or has failed."""
         while any(not sender.trouble for sender in self.senders.values()):
@@ -80,11 +91,15 @@ class Relay:
     async def _sweep(self) -> float:
         """Finds messages whose commit was never reported: the caller was cancelled, or had given up on the answer.
 
-        Clients need it too, since no worker touches the rows of a process that is alive.
+        A client that is cut off from RabbitMQ marks its rows here, since only then does a worker take them.
         """
-        for owner, text, age, _ in await outbox.destinations(self.database):
-            if owner == self.node and age > 1 and (destination := Destination.parse(text)) not in self.senders:
+        for rows in await outbox.destinations(self.database):
+            if rows.owner != self.node or rows.age <= 1:
+                continue
+            if (sender := self.senders.get(destination := Destination.parse(rows.destination))) is None:
                 self.look(destination)
+            elif rows.is_workers is False and sender.owed_since and monotonic() - sender.owed_since > _HAND_OVER:
+                await outbox.note_refusals(self.database, self.node, rows.destination, {rows.id: outbox.CUT_OFF})
         return _SWEEP
 
     def _sender(self, destination: Destination) -> "_Sender":

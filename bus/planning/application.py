@@ -44,6 +44,8 @@ class Application:
         self.declared: list[object] = []
         """Whatever else was found, such as endpoints and projections."""
         self.index_sources: list[Callable[[Catalog], list[Index]]] = [indexes_of]
+        self.shared_readers: dict[str, list[str]] = {}
+        """The events of each projection. Its title names it in the whole schema, whichever service has it."""
         self.warnings: list[str] = []
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
         self.router = Router(config, self.handlers, tuple(options._forwarded))

@@ -70,11 +70,12 @@ class CommitListener(Protocol):
 
 
 class Committer:
-    def __init__(self, database: Database, node: UUID, listener: CommitListener, waits: Waits) -> None:
+    def __init__(self, database: Database, node: UUID, listener: CommitListener, waits: Waits, stamp: str) -> None:
         self.indexes: list[str] = []
         """The names of the indexes that this process's code keeps."""
         self._database = database
         self._node = node
+        self._stamp = stamp
         self._listener = listener
         self._waits = waits
         self._token = _random.getrandbits(62)
@@ -217,7 +218,8 @@ class Committer:
         self, fetch: Callable[..., Awaitable[list[Any]]], entries: list[Entry], wait_ms: int | None
     ) -> tuple[list[Verdict | None], list[int]]:
         try:
-            [(refusals, outbox_ids, _)] = await fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows_of(entries))
+            rows = rows_of(entries, self._stamp)
+            [(refusals, outbox_ids, _)] = await fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows)
         except Exception as error:
             # Every message would fail alike. Token 0 is a caller's transaction, whose role is the caller's affair.
             if entries[0].token and (refusal := missing_grant(error)):

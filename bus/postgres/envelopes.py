@@ -7,6 +7,14 @@ from bus.model.envelope import Envelope
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(Envelope).decode
+STAMP = """CASE WHEN starts_with(envelope, '{"sender":"') THEN split_part(envelope, '"', 4) ELSE '' END"""
+"""SQL for a row's `Sender.stamp`. It is empty if an older release stored the row."""
+
+
+def stamped_columns(envelope: Envelope, stamp: str) -> tuple[str, bytes]:
+    """The sender is kept in the JSON, where older workers ignore it, and carry it along when they move the row."""
+    properties, body = to_columns(envelope)
+    return f'{{"sender":"{stamp}",{properties[1:]}', body
 
 
 def to_columns(envelope: Envelope) -> tuple[str, bytes]:

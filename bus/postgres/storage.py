@@ -12,6 +12,7 @@ from bus.postgres.committer import CommitListener, Committer
 from bus.postgres.database import Database
 from bus.postgres.loader import Loader, LoadRequest, Page
 from bus.postgres.lock_table import explain_full_lock_table
+from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled
@@ -34,13 +35,16 @@ class WriteCallback(Protocol):
 class PostgresStorage:
     has_other_writers = True
 
-    def __init__(self, database: Database, node: UUID, listener: CommitListener, page: Page) -> None:
+    def __init__(
+        self, database: Database, node: UUID, listener: CommitListener, page: Page, neighbours: Neighbourhood
+    ) -> None:
         self.callbacks: list[WriteCallback] = []
         self._database = database
         self._node = node
         self._loader = Loader(database, page)
         self.waits = Waits(database.takes_writes)
-        self._committer = Committer(database, node, listener, self.waits)
+        self._committer = Committer(database, node, listener, self.waits, neighbours.own.sender.stamp)
+        self._neighbours = neighbours
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         return self._loader.load(request, within)
@@ -104,6 +108,9 @@ class PostgresStorage:
         if within is not None and within.written_as and not await ended_among(self._database, [within.written_as]):
             return await scheduled.cancel(within, message_id, token)
         return await scheduled.cancel(self._database, message_id, token)
+
+    async def explain(self, error: Exception) -> None:
+        await self._neighbours.explain(error)
 
     def outage_behind(self, error: BaseException) -> Outage | None:
         if isinstance(error, UnavailableException) or (refusal := refusal_in(error)) is None:

@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from bus.model.unit import DeadLetter, UnitOfWork, message_key
-from bus.postgres.envelopes import to_columns
+from bus.postgres.envelopes import stamped_columns, to_columns
 from bus.text.unicode import storable
 
 
@@ -24,7 +24,7 @@ class Entry:
         self.checked, self.added_to = unit.locks()
 
 
-def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
+def rows_of(entries: list[Entry], stamp: str) -> list[list[tuple[Any, ...]] | None]:
     """One list per kind of row, each row led by its unit's place in the group."""
     tables: list[list[tuple[Any, ...]]] = [[] for _ in range(9)]
     locks, marks, streams, events, outgoing, queued, scheduled, dead, other = tables
@@ -42,11 +42,12 @@ def rows_of(entries: list[Entry]) -> list[list[tuple[Any, ...]] | None]:
         for destination, envelope, subscriber, at, delay, token in unit.messages:
             if at is not None or delay is not None:
                 key = message_key(envelope.message_id)
-                scheduled.append((place, at, delay, token, key, str(destination), subscriber, *to_columns(envelope)))
+                columns = stamped_columns(envelope, stamp)
+                scheduled.append((place, at, delay, token, key, str(destination), subscriber, *columns))
             elif destination.kind == "table":
                 queued.append((place, destination.name, subscriber, *to_columns(envelope)))
             else:
-                outgoing.append((place, str(destination), *to_columns(envelope)))
+                outgoing.append((place, str(destination), *stamped_columns(envelope, stamp)))
         if entry.added_to or unit.dead_letters:
             locks += [(place, name) for name in set(entry.added_to)]
             dead += [(place, *_dead_letter(letter)) for letter in unit.dead_letters]

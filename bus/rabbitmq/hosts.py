@@ -8,6 +8,7 @@ from yarl import URL
 from bus.config.settings import RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import cancel, spawn
+from bus.model.sender import Broker
 from bus.rabbitmq.connection import BrokerConnection
 
 _HEAD_START = 0.5
@@ -56,6 +57,19 @@ async def failing_hosts(settings: RabbitMQ) -> list[str]:
         return ""
 
     return list(filter(None, await asyncio.gather(*map(failure, host_urls(settings)))))
+
+
+def broker_of(settings: RabbitMQ) -> Broker:
+    try:
+        urls = host_urls(settings) if settings.url else []
+    except ConfigurationException:
+        urls = []  # Connecting reports it.
+    hosts = {
+        f"{'localhost' if url.host in ('127.0.0.1', '::1') else url.host}:"
+        f"{url.port or (5671 if url.scheme == 'amqps' else 5672)}"
+        for url in urls
+    }
+    return Broker(tuple(sorted(hosts)), urls[0].path[1:] or "/") if urls else Broker()
 
 
 def has_several_hosts(settings: RabbitMQ) -> bool:

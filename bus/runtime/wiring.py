@@ -24,6 +24,7 @@ from bus.planning.loads import AGGREGATES
 from bus.planning.release import release_of
 from bus.postgres.database import Database
 from bus.postgres.loader import Page
+from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
@@ -60,6 +61,7 @@ class Node:
         self.application = application
         self.release = release_of(application)
         self.database = Database(config.postgres, config.folder)
+        self.neighbours = Neighbourhood(self.release, self.database)
         self.relay: Relay | None = None
         self.requester: Requester | None = None
         if config.rabbitmq.url:
@@ -69,7 +71,8 @@ class Node:
             self.relay = Relay(self.database, self.id, Publisher(config.rabbitmq, declare), config.limits.memory)
             self.requester = Requester(config.rabbitmq)
         self.after_commit = AfterCommit(self.database, self.relay)
-        self._storage = PostgresStorage(self.database, self.id, self.after_commit, Page.under(config.limits.memory))
+        page = Page.under(config.limits.memory)
+        self._storage = PostgresStorage(self.database, self.id, self.after_commit, page, self.neighbours)
         self.pipeline = pipeline_on(self._storage, application, supplied)
         self.store, self.host = self.pipeline.store, self.pipeline.host
         self._storage.callbacks += [make(self) for feature in FEATURES for make in feature.write_callbacks]
@@ -113,6 +116,9 @@ class Node:
             await self.set_up()
         self.incomplete_indexes = await self.store.declare_indexes()
         await (releases.declare if self._is_worker else releases.declare_if_allowed)(self.database, self.release)
+        if self._is_worker:
+            await releases.note_worker(self.database, self.release)
+            self.neighbours.warn_of(await self.neighbours.problems())
         # A client that holds no outbox rows has nothing that another process would need to take over.
         if self.relay is not None or self._is_worker:
             await self.heartbeat.start()

@@ -33,6 +33,8 @@ async def commit(
         raise
     except ConcurrencyException as error:
         if not _only_appends_to(changes, error):
+            if error._hopeless:
+                await store.storage.explain(error)
             raise
         within = changes.transaction
         # A lock lasts as long as its transaction, and a caller's connection may be in none.

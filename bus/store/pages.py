@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from time import monotonic
 from typing import Protocol
 
+from bus.errors import UnknownEventException
 from bus.postgres.loader import LoadRequest
 from bus.postgres.transaction import Transaction
 from bus.store.storage import Storage
@@ -55,7 +56,7 @@ class Pages:
     async def begin(self, readers: Sequence[Reader], within: Transaction | None) -> None:
         """Use up the first pages. Call it straight after the load that brought them."""
         pace, turns = Pace(), self._turns_for(within)
-        if all(_use_up(reader, pace) for reader in readers):
+        if await self._use_up(readers, pace):
             return
         if turns.locked():
             for reader in readers:
@@ -64,7 +65,7 @@ class Pages:
         async with turns:
             await pace.rest()
             for reader in readers:
-                while not _use_up(reader, pace):
+                while not await self._use_up([reader], pace):
                     await pace.rest()
 
     async def finish(self, reader: Reader, within: Transaction | None) -> None:
@@ -74,16 +75,20 @@ class Pages:
             async with self._turns_for(within):
                 reader.receive(await self._storage.load(request, within))
                 pace = Pace()
-                while not _use_up(reader, pace):
+                while not await self._use_up([reader], pace):
                     await pace.rest()
 
     def _turns_for(self, within: Transaction | None) -> asyncio.Semaphore:
         return self._turns if within is None else self._turns_in_transactions
 
-
-def _use_up(reader: Reader, pace: Pace) -> bool:
-    """False if the time ran out first."""
-    while reader.step():
-        if pace.is_due():
-            return False
-    return True
+    async def _use_up(self, readers: Sequence[Reader], pace: Pace) -> bool:
+        """False if the time ran out first. It waits for nothing, unless it is about to raise."""
+        try:
+            for reader in readers:
+                while reader.step():
+                    if pace.is_due():
+                        return False
+        except UnknownEventException as error:
+            await self._storage.explain(error)
+            raise
+        return True

@@ -30,5 +30,8 @@ class Storage(Protocol):
     async def cancel_scheduled(self, message_id: str, token: int, within: Transaction | None = None) -> bool:
         """`within` is the caller's transaction that the message was written in, if it was."""
 
+    async def explain(self, error: Exception) -> None:
+        """If another service or release is behind an unknown event or a taken stream id, make the error name it."""
+
     def outage_behind(self, error: BaseException) -> Outage | None:
         """The outage that explains an error from the user's own SQL, if one does."""

@@ -102,6 +102,9 @@ class MemoryStorage:
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:
         return []
 
+    async def explain(self, error: Exception) -> None:
+        """No other service writes here."""
+
     def outage_behind(self, error: BaseException) -> None:
         return None
 

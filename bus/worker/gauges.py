@@ -60,12 +60,14 @@ class Gauges:
         return {**stored, **broker, "bus.queue.depth": depths, "bus.ready": [(int(self._is_ready()), {})]}
 
     async def _ask_postgres(self) -> float:
+        neighbours = self._node.neighbours
         try:
-            now = await status(self._node.database)
+            now = await status(self._node.database, neighbours.local_queues_of_others())
             rejected = await summary(self._node.database, self._node.config.service.name)
         except Exception:
             self._stored = {}
             raise
+        readers = [each for each in now.checkpoints if not neighbours.is_foreign_reader(each.name)]
         queued = {queue.name: queue.depth for queue in now.queues}
         waiting: Counter[str] = Counter()
         ages: dict[str, float] = {}
@@ -87,8 +89,8 @@ class Gauges:
             "bus.scheduled": [(now.scheduled, {})],
             "bus.dead_letters": [(now.dead_letters, {})],
             "bus.rejections": unseen or [(0, {})],
-            "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in now.checkpoints],
-            "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in now.checkpoints],
+            "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in readers],
+            "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in readers],
         }
         return _INTERVAL
 

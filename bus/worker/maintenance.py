@@ -1,15 +1,17 @@
 """A worker's maintenance: scheduled messages, taking over from dead workers, and keeping the inbox small."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from bus.loops import Loop
 from bus.model.envelope import Destination
 from bus.postgres.patience import Portion
-from bus.postgres.tables import inbox, nodes, outbox, queued, scheduled
+from bus.postgres.tables import inbox, nodes, outbox, queued, releases, scheduled
 from bus.runtime.heartbeat import BEAT, LEASE
 from bus.runtime.wiring import Node
 from bus.telemetry.logs import log
 
+_Waiting = TypeVar("_Waiting", outbox.Backlog, scheduled.Due)
 _BATCH = 1000
 """Rows per statement, so that none holds locks or the disk for long."""
 
@@ -27,13 +29,15 @@ class Maintenance:
             self.scheduler,
             Loop("Taking over from dead workers", self._take_over),
             Loop("Cleaning the inbox", self._expire_inbox),
+            Loop("Watching the other services on the schema", self._watch_neighbours),
         ]
 
     async def send_due(self) -> float:
         relay = self._node.relay
         with self._due:
+            allowed = [] if relay is None else await self._ours_that_are_due()
             limit = self._due.of(_BATCH)
-            moved = await scheduled.promote(self._database, self._node.id, limit, has_broker=relay is not None)
+            moved = await scheduled.promote(self._database, self._node.id, limit, allowed)
         for destination in moved:
             if destination.kind == "table":
                 self._wake_queues()
@@ -42,8 +46,16 @@ class Maintenance:
         if moved:
             return 0
         seconds = await scheduled.seconds_until_next(self._database)
-        # One that is overdue and was not moved is being moved by another worker, or needs a broker.
+        # One that is overdue and was not moved is being moved by another worker, or is not ours to send.
         return 1.0 if seconds is None else 0.1 if seconds < -0.1 else min(max(seconds, 0.005), 1.0)
+
+    async def _ours_that_are_due(self) -> list[scheduled.Due]:
+        others: list[scheduled.Due] = []
+        while found := await scheduled.due(self._database, others):
+            if ours := await self._ours(found):
+                return ours
+            others += found
+        return []
 
     async def _take_over(self) -> float:
         node, database = self._node, self._database
@@ -53,17 +65,46 @@ class Maintenance:
             log.warning("A worker stopped answering; taking over its work", worker=str(dead), host=host)
         if await queued.release_orphans(database):
             self._wake_queues()
+        await self.adopt_orphans()
+        return BEAT if node.relay is None else BEAT / 2
+
+    async def adopt_orphans(self) -> None:
+        """Take the outbox rows that are ours to send, from processes that are gone and clients that are cut off."""
+        node, database = self._node, self._database
         if (relay := node.relay) is None:
-            return BEAT
-        for owner, text, _, orphaned in await outbox.destinations(database):
-            destination = Destination.parse(text)
-            if orphaned and owner != node.id:
-                adopted = limit = self._orphans.of(_BATCH)
-                while adopted == limit:
-                    with self._orphans:
-                        adopted = await outbox.adopt(database, node.id, owner, text, limit)
-                    relay.look(destination)
-        return BEAT / 2
+            return
+        backlogs = await outbox.destinations(database)
+        left = [rows for rows in backlogs if rows.left and rows.owner != node.id]
+        for rows in sorted(await self._ours(left), key=lambda rows: rows.id):
+            if rows.is_workers is not None and (self._follows_others(rows, backlogs) or not await relay.is_healthy()):
+                continue
+            adopted = limit = self._orphans.of(_BATCH)
+            first = True
+            while adopted == limit:
+                with self._orphans:
+                    adopted = await outbox.adopt(database, node.id, rows, limit, first=first)
+                first = False
+                relay.look(Destination.parse(rows.destination))
+
+    def _follows_others(self, rows: outbox.Backlog, backlogs: list[outbox.Backlog]) -> bool:
+        """Whether another worker still has earlier rows of that sender, which these must not overtake."""
+        return any(
+            each.is_workers and each.owner != self._node.id and each.id < rows.id
+            for each in backlogs
+            if (each.destination, each.stamp) == (rows.destination, rows.stamp)
+        )
+
+    async def _ours(self, waiting: list[_Waiting]) -> list[_Waiting]:
+        neighbours, own = self._node.neighbours, self._node.release
+        if any(each.stamp != own.sender.stamp for each in waiting):
+            await neighbours.refresh()
+        return [each for each in waiting if neighbours.may_send(own, each.stamp, each.destination, each.age)]
+
+    async def _watch_neighbours(self) -> float:
+        node = self._node
+        await releases.note_worker(self._database, node.release)
+        node.neighbours.warn_of(await node.neighbours.problems())
+        return 3 * BEAT
 
     async def _expire_inbox(self) -> float:
         with self._expired:

@@ -84,9 +84,12 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
             partial(outbox.delete_sent, *mine, [0]),
             partial(outbox.read, *mine, 0, 500, 1000),
             partial(outbox.note_refusals, *mine, {0: "reason"}),
-            partial(outbox.adopt, db, node.id, uuid4(), "queue:none", 1000),
+            partial(
+                outbox.adopt, db, node.id, outbox.Backlog(uuid4(), "queue:none", 0, 0, "", None, None), 1000, first=True
+            ),
             partial(outbox.destinations, db),
-            partial(scheduled.promote, db, node.id, 1000, has_broker=True),
+            partial(scheduled.promote, db, node.id, 1000, [scheduled.Due("", "queue:none", 0)]),
+            partial(scheduled.due, db),
             partial(scheduled.seconds_until_next, db),
             partial(scheduled.cancel, db, "none", 0),
             partial(inbox.expire, db, 1000),

@@ -5,9 +5,11 @@ from contextvars import copy_context
 from time import monotonic
 from typing import Any
 
+from bus.errors import UnknownEventException
 from bus.features.projections import queries
 from bus.features.projections.apply import apply, unwanted_names
 from bus.features.projections.declare import Projection
+from bus.features.projections.foreign import Namesakes
 from bus.features.projections.snapshots import update_snapshots
 from bus.handling.feature import Process
 from bus.model.envelope import Envelope
@@ -47,16 +49,26 @@ class LogBatch:
             self.size = min(head - after, limit)
             await update_snapshots(store, side, store.catalog.aggregate(projection.cls), after, after + self.size)
             return after + self.size
-        unwanted, page = unwanted_names(store.catalog, projection), Page.under(store.limits.memory)
+        # A process records its release before it writes, so this sees that of every event up to `head`.
+        await (neighbours := self._process.neighbours).refresh(side)
+        unwanted = [*unwanted_names(store.catalog, projection), *neighbours.foreign_events()]
+        page, namesakes = Page.under(store.limits.memory), Namesakes(neighbours)
         events, end = await queries.read_log(side, after, head, unwanted, limit, page.bytes)
         if not events:
             return end
+        await namesakes.look_up(side, [stored for _, stored in events])
         path = await queries.enter_schema(side, projection.schema)
         unit, began, pace = UnitOfWork(), monotonic(), Pace()
         for self.current in events:
             position, stored = self.current
             self.size += 1
-            event = store.catalog.read(stored)
+            if namesakes.is_foreign(stored):
+                continue
+            try:
+                event = store.catalog.read(stored)
+            except UnknownEventException as error:
+                await neighbours.explain(error)
+                raise
             if projection.kind == "subscription":
                 unit.absorb(await self._react(event))
             else:

@@ -43,6 +43,11 @@ def find_projections(application: Application, members: list[Any], mistakes: lis
             )
     application.declared += by_name.values()
     application.declared += [Applied(each.cls, each.event_classes) for each in by_name.values()]
+    application.shared_readers = {
+        each.title: sorted(names_of(cls)[0] for cls in each.event_classes)
+        for each in by_name.values()
+        if each.kind == "projection"
+    }
     application.index_sources += [projection.indexes for projection in by_name.values()]
     application.declared += [
         Projection(a.name, "snapshots", a.lifecycle, a.cls, f"snapshots {a.name}", schema, a.event_classes)

@@ -51,6 +51,10 @@ async def read_log(
     return events, found[-1]["position"] if found and found[-1]["cut"] else until
 
 
+async def aggregates_of(db: Statements, stream_ids: list[str]) -> dict[str, str | None]:
+    return dict(await db.fetch("SELECT id, aggregate FROM {schema}.streams WHERE id = ANY ($1)", stream_ids))
+
+
 async def last_position(db: Statements) -> int:
     return int(await db.value("SELECT coalesce(max(position), 0) FROM {schema}.event_log"))
 

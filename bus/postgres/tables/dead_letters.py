@@ -20,7 +20,7 @@ _BATCH = 1000
 _LISTED_BYTES = 4 * 1024 * 1024
 _COLUMNS = "id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error"
 # One condition for all, so that a replay or a discard takes what was listed and counted.
-_MATCHING = """{schema}.dead_letters WHERE id <= $10
+_MATCHING = """{schema}.dead_letters WHERE id <= $10 AND replay_to <> ALL ($11::text[])
     AND ($1::bigint[] IS NULL OR id = ANY ($1)) AND ($2::bytea IS NULL OR message_key = $2)
     AND ($3::text IS NULL OR message_type = $3) AND ($4::text IS NULL OR subscriber = $4)
     AND ($5::text IS NULL OR queue = $5)
@@ -44,6 +44,8 @@ class LetterFilter(Struct, frozen=True, kw_only=True):
     until: datetime | None = None
     up_to: int | None = None
     """The highest id. It keeps what has failed since a count out of the replay or discard that follows."""
+    not_for: tuple[str, ...] = ()
+    """The local queues of the services whose letters are left out."""
 
     def arguments(self, up_to: int = BIGINT_MAX) -> list[Any]:
         texts = (self.message_type, self.handler, self.queue, self.error, self.error_type)
@@ -54,6 +56,7 @@ class LetterFilter(Struct, frozen=True, kw_only=True):
             self.since,
             self.until,
             max(0, min(up_to, BIGINT_MAX, BIGINT_MAX if self.up_to is None else self.up_to)),
+            self.not_for,
         ]
 
 
@@ -88,7 +91,7 @@ async def list_letters(
 ) -> list[Letter]:
     """Newest first. For the next page, give the last id as `before`."""
     arguments = wanted.arguments(BIGINT_MAX if before is None else before - 1)
-    sql = f"SELECT {_COLUMNS}, envelope FROM {_MATCHING} ORDER BY id DESC LIMIT $11"
+    sql = f"SELECT {_COLUMNS}, envelope FROM {_MATCHING} ORDER BY id DESC LIMIT $12"
     return [_letter(row) for row in await database.fetch(sql, *arguments, limit)]
 
 
@@ -99,9 +102,9 @@ async def letter_pages(
     sql = f"""SELECT {_COLUMNS}, envelope FROM (
         SELECT *, sum(bytes) OVER (ORDER BY id DESC) - bytes AS bytes_before FROM (
             SELECT {_COLUMNS}, envelope, octet_length(envelope::text) + octet_length(error) AS bytes
-            FROM {_MATCHING} ORDER BY id DESC LIMIT $11
+            FROM {_MATCHING} ORDER BY id DESC LIMIT $12
         ) page
-    ) sized WHERE bytes_before < $12 ORDER BY id DESC"""
+    ) sized WHERE bytes_before < $13 ORDER BY id DESC"""
     up_to, left = BIGINT_MAX if before is None else before - 1, BIGINT_MAX if most is None else most
     while left and (rows := await database.fetch(sql, *wanted.arguments(up_to), min(size, left), _LISTED_BYTES)):
         yield [_letter(row) for row in rows]
@@ -155,11 +158,11 @@ async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> in
     letters = struct.iter_unpack("!qi", await database.value(sql, *wanted.arguments()) or b"")
     sql = f"""WITH taken AS (
         DELETE FROM {{schema}}.dead_letters
-        WHERE id = ANY (ARRAY(SELECT id FROM {_MATCHING} AND id = ANY ($11) ORDER BY id FOR UPDATE))
+        WHERE id = ANY (ARRAY(SELECT id FROM {_MATCHING} AND id = ANY ($12) ORDER BY id FOR UPDATE))
         RETURNING id, replay_to, subscriber, envelope, body
     ), replayed AS (
         INSERT INTO {{schema}}.queued (queue, subscriber, envelope, body)
-        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $12 ORDER BY array_position($11, id)
+        SELECT replay_to, subscriber, envelope, body FROM taken WHERE $13 ORDER BY array_position($12, id)
     ) SELECT count(*) FROM taken"""
     total = 0
     for ids in _batches(letters):

@@ -1,10 +1,32 @@
 """Messages that wait to be published to RabbitMQ. Each row belongs to one process, its owner."""
 
+from typing import NamedTuple
 from uuid import UUID
 
 from bus.model.envelope import Envelope
-from bus.postgres.envelopes import from_columns
+from bus.postgres.envelopes import STAMP, from_columns
 from bus.postgres.statements import Statements
+
+CUT_OFF = "The client that stored it cannot reach RabbitMQ, so a worker may take it over"
+_HEAD = "owner, destination, id, created_at, envelope, error"
+
+
+class Backlog(NamedTuple):
+    """The rows of one owner for one destination, as the oldest of them shows them."""
+
+    owner: UUID
+    destination: str
+    id: int
+    age: float
+    stamp: str
+    error: str | None
+    is_workers: bool | None
+    """None if the owner is gone."""
+
+    @property
+    def left(self) -> bool:
+        """Whether they wait for a worker to take them over."""
+        return self.is_workers is None or (not self.is_workers and self.error == CUT_OFF)
 
 
 async def read(
@@ -31,23 +53,28 @@ async def note_refusals(db: Statements, owner: UUID, destination: str, reasons: 
     await db.fetch(sql, owner, destination, list(reasons), list(reasons.values()))
 
 
-async def destinations(db: Statements) -> list[tuple[UUID, str, float, bool]]:
-    """Each owner and destination, with the age of its oldest row and whether the owner is gone."""
+async def destinations(db: Statements) -> list[Backlog]:
     # It steps through the index from one pair to the next, so a backlog is not read.
-    return await db.fetch("""WITH RECURSIVE pairs AS (
-        (SELECT owner, destination, created_at FROM {schema}.outbox ORDER BY owner, destination, id LIMIT 1)
+    sql = f"""WITH RECURSIVE pairs AS (
+        (SELECT {_HEAD} FROM {{schema}}.outbox ORDER BY owner, destination, id LIMIT 1)
         UNION ALL
         SELECT following.* FROM pairs, LATERAL (
-            SELECT o.owner, o.destination, o.created_at FROM {schema}.outbox o
+            SELECT {_HEAD} FROM {{schema}}.outbox o
             WHERE (o.owner, o.destination) > (pairs.owner, pairs.destination)
             ORDER BY o.owner, o.destination, o.id LIMIT 1
         ) following
-    ) SELECT owner, destination, extract(epoch FROM now() - created_at)::float8,
-        NOT EXISTS (SELECT FROM {schema}.nodes n WHERE n.id = pairs.owner) FROM pairs""")
+    ) SELECT owner, destination, id, extract(epoch FROM now() - created_at)::float8, {STAMP}, error,
+        (SELECT is_worker FROM {{schema}}.nodes n WHERE n.id = pairs.owner) FROM pairs"""
+    return [Backlog(*row) for row in await db.fetch(sql)]
 
 
-async def adopt(db: Statements, heir: UUID, owner: UUID, destination: str, limit: int) -> int:
-    sql = """UPDATE {schema}.outbox SET owner = $1 WHERE owner = $2 AND destination = $3 AND id = ANY (ARRAY(
-        SELECT id FROM {schema}.outbox WHERE owner = $2 AND destination = $3 ORDER BY id LIMIT $4
+async def adopt(db: Statements, heir: UUID, rows: Backlog, limit: int, *, first: bool) -> int:
+    """Take the oldest of the rows that have the same sender. The `first` call takes none if another heir has begun."""
+    sql = f"""UPDATE {{schema}}.outbox SET owner = $1, error = nullif(error, $7)
+    WHERE owner = $2 AND destination = $3 AND id = ANY (ARRAY(
+        SELECT id FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND {STAMP} = $5 ORDER BY id LIMIT $4
+    )) AND ($6::bigint IS NULL OR EXISTS (
+        SELECT FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND id = $6
     )) RETURNING 1"""
-    return len(await db.fetch(sql, heir, owner, destination, limit))
+    head = rows.id if first else None
+    return len(await db.fetch(sql, heir, rows.owner, rows.destination, limit, rows.stamp, head, CUT_OFF))

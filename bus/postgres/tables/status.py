@@ -78,14 +78,17 @@ class StreamPage(Struct, frozen=True):
         return bool(self.events) and self.events[-1].version < self.version
 
 
-async def status(database: Database) -> Status:
-    """One statement, so that a message which moves between two tables is counted exactly once."""
+async def status(database: Database, not_for: tuple[str, ...] = ()) -> Status:
+    """One statement, so that a message which moves between two tables is counted exactly once.
+
+    It leaves out the local queues in `not_for`, and the dead letters that would be replayed to them.
+    """
     sql = """SELECT json_build_object(
         'queues', ARRAY(
             SELECT json_build_object(
                 'name', queue, 'depth', count(*), 'held', count(owner),
                 'oldest_age', greatest(extract(epoch FROM now() - min(created_at)), 0)
-            ) FROM {schema}.queued GROUP BY queue ORDER BY queue
+            ) FROM {schema}.queued WHERE queue <> ALL ($2) GROUP BY queue ORDER BY queue
         ),
         'outbox', ARRAY(
             SELECT json_build_object(
@@ -100,7 +103,7 @@ async def status(database: Database) -> Status:
         ),
         'scheduled', (SELECT count(*) FROM {schema}.scheduled),
         'next_due', (SELECT extract(epoch FROM min(due_at) - now()) FROM {schema}.scheduled),
-        'dead_letters', (SELECT count(*) FROM {schema}.dead_letters),
+        'dead_letters', (SELECT count(*) FROM {schema}.dead_letters WHERE replay_to <> ALL ($2)),
         'checkpoints', ARRAY(
             SELECT json_build_object(
                 'name', name, 'position', position, 'error', error,
@@ -117,7 +120,7 @@ async def status(database: Database) -> Status:
             ORDER BY service, host, id
         )
     )::text"""
-    return msgspec.json.decode(await database.value(sql, _ALIVE), type=Status)
+    return msgspec.json.decode(await database.value(sql, _ALIVE, not_for), type=Status)
 
 
 async def stream_page(database: Database, stream_id: str, *, after: int = 0, limit: int = 100) -> StreamPage | None:
