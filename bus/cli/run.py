@@ -144,7 +144,7 @@ async def _log_when_ready(worker: Worker, stopped: asyncio.Task[None]) -> None:
     while worker.not_ready:
         if (await asyncio.wait([stopped], timeout=0.1))[0]:
             return
-    log.info("Worker ready", service=worker.node.config.service.name)
+    log.info("Worker ready", service=worker.node.config.service.name, worker=str(worker.node.id))
 
 
 async def _start(bus: Bus, exits: AsyncExitStack) -> Worker:

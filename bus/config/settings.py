@@ -54,11 +54,13 @@ class Listen(Struct, frozen=True, kw_only=True):
     prefetch: Annotated[int, Meta(gt=0, le=65535)] = 512
     """Messages in progress at once. Fewer means smaller commit groups, so less throughput."""
     single_active_consumer: bool = False
-    """Declare a missing queue so that one worker at a time consumes it, which keeps its order."""
+    """Declare a missing queue so that the broker, too, lets only one consumer at a time have it."""
     message: str | None = None
     """The type of a message that names none."""
     type_header: str | None = None
     """A header that names a message's type."""
+    order: Literal["stream", "none"] = "stream"
+    """With "none", every worker consumes the queue, and a stream's commands can overtake each other."""
 
 
 class Route(Struct, frozen=True, kw_only=True):

@@ -13,7 +13,7 @@ from bus.errors import ConcurrencyException, ProblemDetails, UnavailableExceptio
 from bus.handling.apply_results import Returned
 from bus.handling.call import Call
 from bus.handling.call_step import StepHost, drive
-from bus.handling.decide import Decision
+from bus.handling.decide import Decision, StreamNotStarted
 from bus.handling.dropped import sent_late
 from bus.handling.rejection import rejection_of
 from bus.handling.respond import response_of, store_response
@@ -47,6 +47,7 @@ class Attempt:
         self.unit: UnitOfWork | None = None
         self.held_transaction = False
         self.began_steps = True
+        self.seconds_deciding: float | None = None
         self._host = host
         self._began = perf_counter()
         try:
@@ -109,14 +110,18 @@ class Attempt:
         self.decision.streams = {load: self.changes.open_at(load.aggregate, latest)}
 
     async def decide(self) -> UnitOfWork:
+        began = perf_counter()
         await self.decision.make()
         self.changes.closed = True
-        return await self.stage()
+        unit = await self.stage()
+        self.seconds_deciding = perf_counter() - began
+        return unit
 
     async def stage(self) -> UnitOfWork:
         """The unit of work, with the response and the inbox mark, which must commit with the rest."""
         call, decision, envelope, changes = self.call, self.decision, self.envelope, self.changes
         unit = self.unit = await stage(changes)
+        unit.sender = call.sender
         problem = self.problem = decision.stop if isinstance(decision.stop, ProblemDetails) else None
         answer, aside = None, changes.store.aside
         if call.awaits_response:
@@ -227,6 +232,8 @@ class Attempt:
             else:
                 log.info("Ignored a duplicate")
             outcome, error = "duplicate", None
+        elif isinstance(error, StreamNotStarted):
+            outcome, error = "waiting", None
         elif isinstance(error, ConcurrencyException):
             outcome = "conflict"
         else:

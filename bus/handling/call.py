@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+from uuid import UUID
 
 from bus.codec.lenient import name_candidates
 from bus.codec.shapes import fold_name
@@ -29,6 +30,8 @@ class Call:
     response_type: Any = None
     arguments: Mapping[str, Any] | None = None
     """Values from outside the message, such as a route's, by the key that the plan gave them."""
+    sender: UUID | None = None
+    """The worker that lent it to this one, and publishes what it sends."""
 
     def __post_init__(self) -> None:
         self.message = self.decode(self.plan, self.envelope)

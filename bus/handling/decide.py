@@ -30,6 +30,12 @@ class NotPure(Exception):
     """A step returned something that must not happen on state which may be stale or uncommitted."""
 
 
+class StreamNotStarted(RequiredDataMissingException):
+    """A queued command has come before its stream, and its parameter says `OnMissing.WAIT`."""
+
+    load: Load
+
+
 class Decision:
     def __init__(self, host: StepHost, call: Call, changes: Changes, envelope: Envelope, span: ProcessSpan) -> None:
         self.plan = call.plan
@@ -186,6 +192,11 @@ class Decision:
         detail = wording.replace("{0}", "{id}").replace("{id}", id).replace("  ", " ")
         if marker.on_missing is OnMissing.RAISE:
             raise RequiredDataMissingException(detail)
+        if marker.on_missing is OnMissing.WAIT and not self._call.awaits_response:
+            limit = self.changes.store.config.service.wait_for_start
+            early = StreamNotStarted(f"{detail}. A command waits {limit:g} s for that (service.wait_for_start).")
+            early.load = required
+            raise early
         return ProblemDetails(detail=detail, status=400 if marker.on_missing is OnMissing.PROBLEM_400 else 404)
 
     async def _stop(self, stop: HandlerContinuation | ProblemDetails, outgoing: list[Any]) -> bool:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
-from typing import Literal
+from typing import Any, Literal
 
 from bus.handling.call import Call
 from bus.planning.plan import Reader
@@ -15,17 +15,27 @@ A query holds up nobody, and waits only while writers that came before it have t
 """
 
 
-class Job:
-    """A call's place in its lanes. `start` is called when it has its turn in all of them."""
+class Place:
+    """A place in some lanes. `start` is called when it has its turn in all of them."""
 
-    __slots__ = ("blocked", "call", "start", "stream", "uses")
+    __slots__ = ("blocked", "start", "stream", "uses")
 
-    def __init__(self, call: Call, start: Callable[["Job"], None]) -> None:
-        self.call = call
+    def __init__(self, start: Callable[[Any], None]) -> None:
         self.start = start
         self.blocked = 0
         """In how many lanes it waits."""
         self.uses: dict[Hashable, _Use] = {}
+        self.stream: Hashable = None
+        """The lane of the stream that it writes, if there is just one."""
+
+
+class Job(Place):
+    """A call's place."""
+
+    __slots__ = ("call",)
+
+    def __init__(self, call: Call, start: Callable[[Any], None]) -> None:
+        self.start, self.blocked, self.uses, self.call = start, 0, {}, call
         plan = call.plan
         # The handler that waits for this reply may itself be the one ahead in the lane.
         if plan.read_lanes and not (call.envelope.reply_to and call.envelope.causation_id):
@@ -33,7 +43,6 @@ class Job:
             # all read one stream, and must not take turns for that. A caller's query has no place in a queue.
             self._add(plan.read_lanes, "query" if call.invoked else "share" if plan.write_lanes else "read")
         self.stream = self._add(plan.write_lanes, "write")
-        """The lane of the stream that it writes, if there is just one."""
         if call.repeatable:
             self.uses[call.inbox_key] = "write"  # A repeat waits, and then finds the first in the inbox.
 
@@ -50,10 +59,10 @@ class Job:
 class _Lane:
     __slots__ = ("holders", "queries", "use", "waiting")
 
-    def __init__(self, job: Job, use: _Use) -> None:
+    def __init__(self, job: Place, use: _Use) -> None:
         self.holders = {job}
         self.use = use
-        self.waiting: deque[Job] = deque()
+        self.waiting: deque[Place] = deque()
         self.queries = 0
         """How many of those that wait are queries."""
 
@@ -66,8 +75,10 @@ class Lanes:
 
     def __init__(self) -> None:
         self._lanes: dict[Hashable, _Lane] = {}
+        self.on_blocked: Callable[[Place], None] | None = None
+        """Told of each job that has to wait as it enters."""
 
-    def enter(self, job: Job) -> None:
+    def enter(self, job: Place) -> None:
         for key, use in job.uses.items():
             if (lane := self._lanes.get(key)) is None:
                 if use != "query":
@@ -80,8 +91,22 @@ class Lanes:
                 job.blocked += 1
         if not job.blocked:
             job.start(job)
+        elif self.on_blocked is not None:
+            self.on_blocked(job)
 
-    def leave(self, job: Job) -> None:
+    def waiting_in(self, key: Hashable) -> Iterable[Place]:
+        return self._lanes[key].waiting if key in self._lanes else ()
+
+    def let_pass(self, holder: Place, key: Hashable, other: Place) -> None:
+        """Put a job that waits in a lane ahead of one that has its turn there, which starts again after it."""
+        lane = self._lanes[key]
+        lane.waiting.remove(other)
+        lane.holders.remove(holder)
+        holder.blocked += 1
+        lane.waiting.extendleft((holder, other))
+        self._admit_next(key, lane)
+
+    def leave(self, job: Place) -> None:
         """Whether it has had its turn or not."""
         for key in job.uses:
             if (lane := self._lanes.get(key)) is None:
@@ -91,16 +116,19 @@ class Lanes:
             elif job.blocked and job in lane.waiting:
                 lane.waiting.remove(job)
                 lane.queries -= job.uses[key] == "query"
-            while lane.waiting and lane.admits(lane.waiting[0].uses[key]):
-                self._admit(lane.waiting.popleft(), key, lane)
-            if lane.queries and lane.use != "write":
-                for query in [waiting for waiting in lane.waiting if waiting.uses[key] == "query"]:
-                    lane.waiting.remove(query)
-                    self._admit(query, key, lane)
-            if not lane.holders:
-                del self._lanes[key]
+            self._admit_next(key, lane)
 
-    def _admit(self, job: Job, key: Hashable, lane: _Lane) -> None:
+    def _admit_next(self, key: Hashable, lane: _Lane) -> None:
+        while lane.waiting and lane.admits(lane.waiting[0].uses[key]):
+            self._admit(lane.waiting.popleft(), key, lane)
+        if lane.queries and lane.use != "write":
+            for query in [waiting for waiting in lane.waiting if waiting.uses[key] == "query"]:
+                lane.waiting.remove(query)
+                self._admit(query, key, lane)
+        if not lane.holders:
+            del self._lanes[key]
+
+    def _admit(self, job: Place, key: Hashable, lane: _Lane) -> None:
         if (use := job.uses[key]) == "query":
             lane.queries -= 1
         else:
@@ -110,11 +138,11 @@ class Lanes:
         if not job.blocked:
             job.start(job)
 
-    def behind(self, job: Job, limit: int) -> list[Job]:
+    def behind(self, job: Place, limit: int) -> list[Place]:
         """Those that wait for the stream which a running job writes."""
         lane = self._lanes.get(job.stream)
         return list(islice(lane.waiting, limit)) if lane and lane.waiting else []
 
-    def ahead_of(self, job: Job) -> set[Job]:
+    def ahead_of(self, job: Place) -> set[Place]:
         """Those that now have their turn in its lanes."""
         return {other for key in job.uses if key in self._lanes for other in self._lanes[key].holders} - {job}

@@ -1,6 +1,7 @@
 """Trying a call again in place: by its error policy, or, during an outage, without counting the failure."""
 
 import random
+from collections.abc import Awaitable, Callable
 
 from msgspec.structs import replace
 from tenacity import AsyncRetrying, RetryCallState, retry_if_result
@@ -29,7 +30,11 @@ def policy_and_count(application: Application, call: Call, error: BaseException)
 class Retries:
     """Made only after a first failure, since tenacity costs more than a whole quiet attempt."""
 
-    def __init__(self, pipeline: Pipeline, failed: Attempt) -> None:
+    def __init__(
+        self, pipeline: Pipeline, failed: Attempt, is_exempt: Callable[[Exception], Awaitable[bool]] | None = None
+    ) -> None:
+        """An error that `is_exempt` is raised at once, and counts against no policy."""
+        self._is_exempt = is_exempt
         self._pipeline = pipeline
         self._call = failed.call
         self._attempt = failed
@@ -65,6 +70,8 @@ class Retries:
                 if in_transaction := self._attempt.held_transaction:
                     error = store.storage.outage_behind(error) or error
                 if not isinstance(error, UnavailableException):
+                    if self._is_exempt and isinstance(error, Exception) and await self._is_exempt(error):
+                        raise error
                     return error
                 try:
                     if not await patience.wait(error, in_transaction=in_transaction):

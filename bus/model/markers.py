@@ -5,12 +5,14 @@ from enum import Enum
 
 
 class OnMissing(Enum):
-    """What a required aggregate's absence means. All but RAISE stop the message."""
+    """What a required aggregate's absence means. All but RAISE and WAIT stop the message."""
 
     SIMPLE_404 = "simple_404"
     PROBLEM_400 = "problem_400"
     PROBLEM_404 = "problem_404"
     RAISE = "raise"
+    WAIT = "wait"
+    """A queued command waits for the stream, up to `service.wait_for_start`. A caller who waits gets a 404."""
 
 
 class LoadMarker:

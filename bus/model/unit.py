@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from contextvars import Context
 from datetime import datetime
 from typing import Any, ClassVar, Literal, NamedTuple
+from uuid import UUID
 
 import msgspec
 from msgspec import Struct
@@ -169,6 +170,10 @@ class UnitOfWork(Struct, eq=False):
     states: dict[tuple[Any, str], StreamState] = {}
     """By aggregate type and stream, the state once this has committed. Not stored."""
     size: int = 0
+    sender: UUID | None = None
+    """The worker that is to publish its messages, if not this one: the reader of their command's queue."""
+    took_transaction: bool = False
+    """Set by a commit that could not go in a group."""
 
     @property
     def empty(self) -> bool:
@@ -197,6 +202,7 @@ class UnitOfWork(Struct, eq=False):
         self.writes |= later.writes
         self.states |= later.states
         self.size += later.size
+        self.sender = later.sender
 
     def locks(self) -> tuple[list[str], list[str]]:
         """The names of what it checks, and of what it only adds to. The commit holds a lock on each."""

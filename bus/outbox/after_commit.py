@@ -37,6 +37,8 @@ class AfterCommit:
                 if destination.name not in self.own_queues:
                     self._notify = True
                     self._loop.wake()
+            elif unit.sender is not None:
+                continue  # That worker looks in the table when it hears that the command is done.
             elif self._relay is not None and ids is not None:
                 self._relay.offer(destination, next(ids), message.envelope)
             elif self._relay is not None:

@@ -217,9 +217,10 @@ class Committer:
     async def _write(
         self, fetch: Callable[..., Awaitable[list[Any]]], entries: list[Entry], wait_ms: int | None
     ) -> tuple[list[Verdict | None], list[int]]:
+        owner = entries[0].unit.sender or self._node
         try:
             rows = rows_of(entries, self._stamp)
-            [(refusals, outbox_ids, _)] = await fetch(_COMMIT, self._node, wait_ms, self.indexes, *rows)
+            [(refusals, outbox_ids, _)] = await fetch(_COMMIT, owner, wait_ms, self.indexes, *rows)
         except Exception as error:
             # Every message would fail alike. Token 0 is a caller's transaction, whose role is the caller's affair.
             if entries[0].token and (refusal := missing_grant(error)):
@@ -248,10 +249,13 @@ def _precedence(row: Any) -> tuple[int, str]:
 def _independent_units() -> Callable[[Entry], bool]:
     """The routine checks all guards before it writes, so no unit may check what an earlier one changes."""
     changed: set[str] = set()
-    size = 0
+    size, sender = 0, None
 
     def admits(entry: Entry) -> bool:
-        nonlocal size
+        nonlocal size, sender
+        if changed and entry.unit.sender != sender:
+            return False  # All of a group's outbox rows have one owner.
+        sender = entry.unit.sender
         full = (size and size + entry.unit.size > _GROUP_BYTES) or len(changed) > _GROUP_LOCKS
         if full or not changed.isdisjoint(entry.checked):
             return False

@@ -1,12 +1,13 @@
 """Running one statement on PostgreSQL with a bounded wait, and saying why when that fails."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 from weakref import WeakKeyDictionary
 
 import asyncpg
@@ -254,12 +255,15 @@ class Database(Statements):
     def _wake_channel(self) -> str:
         return f"bus {self.schema}".encode()[:63].decode(errors="ignore")
 
-    async def wake_workers(self) -> None:
+    async def wake_workers(self, only: Iterable[UUID] | None = None) -> None:
         """Tell those who listen that there is something new in the tables."""
-        await self.fetch("SELECT pg_notify($1, '')", self._wake_channel)
+        names = [""] if only is None else list(map(str, only))
+        await self.fetch("SELECT pg_notify($1, name) FROM unnest($2::text[]) name", self._wake_channel, names)
 
-    async def listen(self, connection: Connection, wake: Callable[[], None]) -> None:
-        await self.control(connection, partial(connection.add_listener, self._wake_channel, lambda *_: wake()), None)
+    async def listen(self, connection: Connection, wake: Callable[[str], None]) -> None:
+        """`wake` gets the id of the worker that is meant, or an empty text if all are."""
+        start = partial(connection.add_listener, self._wake_channel, lambda *notice: wake(notice[3]))
+        await self.control(connection, start, None)
 
     async def borrow(self, depth: int) -> Any:
         """A connection for a handler's transaction. It waits while all `pool_size` are in use."""

@@ -59,6 +59,7 @@ class PostgresStorage:
                 async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
                     await self._commit_within(within, unit, callbacks, patience)
             elif callbacks:
+                unit.took_transaction = True
                 await self._commit_alone(unit, callbacks, patience)
             elif not unit.empty:
                 await self._committer.commit(unit, patience)

@@ -2,19 +2,27 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from functools import partial
+from typing import Any, Protocol
 
 from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import Backoff, cancel, spawn
 from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.hosts import connect, has_several_hosts
-from bus.rabbitmq.queues import ensure_queue, refuse_stream, start_consuming
+from bus.rabbitmq.queues import ensure_queue, look_at, refuse_stream, start_consuming, stop_consuming
 from bus.rabbitmq.stalls import wait_for_handover, watch
 from bus.rabbitmq.subscription import Delivery, MemoryBudget, Subscription
 from bus.telemetry.logs import log
 
+_STANDBY_LOOK, _STANDBY_LOOKS = 2.0, 6
+"""More looks than it takes a reader to notice that the broker has lost its consumer."""
+_OTHER_BROKER = (
+    "The worker that reads this queue must have another broker, or none, so this one consumes it too. "
+    "Order is assured only while a service's workers have the same broker"
+)
+_LEFT = "another worker reads the queue"
 _SHORTEST_SAFE_HEARTBEAT = 5
 
 
@@ -27,10 +35,38 @@ def heartbeat_warning(settings: RabbitMQ) -> str | None:
     )
 
 
+class Turn(Protocol):
+    """For a queue that one worker at a time consumes."""
+
+    @property
+    def is_ours(self) -> bool: ...
+
+    @property
+    def is_consumed_elsewhere(self) -> bool:
+        """Whether the worker whose turn it is says that it is consuming."""
+
+    @property
+    def handover_time(self) -> float:
+        """For how many seconds the worker before this one may still hold deliveries."""
+
+    async def wait(self, seconds: float) -> None:
+        """Until it is this worker's turn, or for that long."""
+
+    async def clear_table(self) -> None:
+        """Returns once the messages that earlier consumers moved to PostgreSQL are in hand."""
+
+
 class Consumer:
     def __init__(
-        self, settings: RabbitMQ, queues: Sequence[Listen], receive: Callable[[Delivery], None], *, max_bytes: int
+        self,
+        settings: RabbitMQ,
+        queues: Sequence[Listen],
+        receive: Callable[[Delivery], None],
+        *,
+        max_bytes: int,
+        turns: Mapping[str, Turn] | None = None,
     ) -> None:
+        self._turns = turns or {}
         self._settings = settings
         self._queues = queues
         self._receive = receive
@@ -42,7 +78,7 @@ class Consumer:
         self._budget = MemoryBudget(max_bytes, self._first_attempt_over.set)
         self._startup_error: ConfigurationException | None = None
         self._failures: dict[str | None, BusException] = {}  # The latest, by queue; None is the connection.
-        self._consumed_before: set[str] = set()
+        self._seen_before: set[str] = set()
         self._handover_until = 0.0
 
     @property
@@ -60,6 +96,8 @@ class Consumer:
             return str(self._failures.get(None) or self._connection.describe_outage())
         for position, listen in enumerate(self._queues):
             subscription = self._subscriptions.get(position)
+            if subscription and subscription.is_standing_by:
+                continue
             if subscription and subscription.alive and subscription.consuming:
                 reason = subscription.trouble
             else:
@@ -132,33 +170,110 @@ class Consumer:
         """Consumes until the channel ends. Returns whether the connection is still there for another attempt."""
         listen = self._queues[position]
         subscription = Subscription(connection.tap, listen.queue, self._receive, self._budget)
+        subscription.is_standing_by = position in self._subscriptions and self._subscriptions[position].is_left
         self._subscriptions[position] = subscription
         try:
             found = await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
-            if listen.queue in self._consumed_before:
-                await wait_for_handover(connection, listen.queue, self._handover_until)
-            elif found != "missing":
+            if listen.queue not in self._seen_before and found != "missing":
                 await refuse_stream(connection, listen.queue)
+            if (turn := self._turns.get(listen.queue)) is not None:
+                await self._stand_by(connection, subscription, self._await_turn(connection, subscription, turn))
+            elif listen.queue in self._seen_before:
+                await wait_for_handover(connection, listen.queue, self._handover_until)
             # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
             async with connection.set_up(
                 subscription, f"consume queue {listen.queue!r}", keep_if_cancelled=True
             ) as opened:
                 await connection.call(opened.set_qos(prefetch_count=listen.prefetch))
+                if turn is not None and subscription.keeps_order and not turn.is_ours:
+                    raise BusException(_LEFT)
                 await start_consuming(connection, await opened.get_queue(listen.queue, ensure=False))
-            subscription.consuming = True
-            self._consumed_before.add(listen.queue)
+            subscription.consuming, subscription.is_standing_by = True, False
+            self._seen_before.add(listen.queue)
             self._note_subscribed(listen.queue)
             await watch(connection, subscription, may_ask=found != "hidden")
             failure = BusException(subscription.reason)
         except BusException as error:
             failure = error
+        subscription.is_standing_by = subscription.is_left
         subscription.flush()
         connection.discard(subscription)
         if isinstance(failure, UnavailableException) and self._should_try_another_host():
             connection.abort(str(failure))
-        if connection.alive:
+        if connection.alive and not subscription.is_left:
             self._report(listen.queue, failure)
         return connection.alive
+
+    async def _await_turn(self, connection: BrokerConnection, subscription: Subscription, turn: Turn) -> None:
+        queue, looks = subscription.queue, 0
+        while not turn.is_ours:
+            await turn.wait(_STANDBY_LOOK)
+            found = await look_at(connection, queue) if turn.is_consumed_elsewhere else None
+            looks = looks + 1 if isinstance(found, tuple) and not found[1] and turn.is_consumed_elsewhere else 0
+            if looks == _STANDBY_LOOKS:
+                log.warning(_OTHER_BROKER, queue=queue)
+                return
+        subscription.keeps_order = True
+        if seconds := turn.handover_time:
+            if not await wait_for_handover(connection, queue, time.monotonic() + seconds):
+                log.warning("The queue has another consumer, so its order is not assured. Stop that one", queue=queue)
+        elif queue in self._seen_before:
+            await wait_for_handover(connection, queue, self._handover_until)
+        await turn.clear_table()
+
+    async def _stand_by(
+        self, connection: BrokerConnection, subscription: Subscription, waiting: Coroutine[Any, Any, None]
+    ) -> None:
+        """A worker that waits for its turn is ready, as long as it has its connection."""
+        task = spawn(waiting)
+        ends: list[asyncio.Future[Any]] = [task, connection.tap.lost, subscription.ended]
+        try:
+            # One whose turn it is gets a moment first, so that a refusal to consume still stops its start.
+            if self._turns[subscription.queue].is_ours and not self._first_attempt_over.is_set():
+                await asyncio.wait(ends, timeout=1, return_when=asyncio.FIRST_COMPLETED)
+            if not task.done():
+                subscription.is_standing_by = True
+                self._note_subscribed(subscription.queue)
+                await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+            if not task.done():
+                raise BusException(subscription.reason or connection.describe_outage())
+            task.result()
+        finally:
+            await cancel(task)
+
+    def _subscription_of(self, queue: str) -> Subscription | None:
+        return next((each for each in self._subscriptions.values() if each.queue == queue), None)
+
+    def leave(self, queue: str) -> None:
+        """Give the queue's deliveries back to the broker, and wait for another turn."""
+        if (subscription := self._subscription_of(queue)) is not None:
+            subscription.flush()
+            subscription.is_left = subscription.is_standing_by = True
+            subscription.end(_LEFT)
+
+    def consumes(self, queue: str) -> bool:
+        found = self._subscription_of(queue)
+        return found is not None and found.alive and found.consuming and not (found.is_paused or found.trouble)
+
+    def can_pause(self, queue: str) -> bool:
+        return self._subscription_of(queue) is None or self.consumes(queue)
+
+    async def pause(self, queue: str) -> None:
+        """Have the broker send no more. What it has sent can still be acked."""
+        if self._connection and (subscription := self._subscription_of(queue)):
+            subscription.is_paused = True
+            await stop_consuming(self._connection, subscription, subscription.tag)
+
+    async def resume(self, queue: str) -> None:
+        subscription = self._subscription_of(queue)
+        if self._connection and subscription and subscription.is_paused and subscription.opened and subscription.alive:
+            subscription.tag += "+"  # A quorum queue remembers the old one until its deliveries are acked.
+            try:
+                opened = await subscription.opened.get_queue(queue, ensure=False)
+                await start_consuming(self._connection, opened, tag=subscription.tag)
+            except BusException as error:
+                subscription.end(str(error))
+            subscription.is_paused = False
 
     def _should_try_another_host(self) -> bool:
         """A node that is cut off from its cluster still answers, but can serve no queue."""

@@ -15,6 +15,7 @@ from bus.rabbitmq.hosts import connect
 # From 4.0 the broker discards a message after 20 deliveries, and every restart of a worker uses one up.
 # -1 means no limit there, but makes 3.10 discard on the first requeue.
 DELIVERY_LIMIT = 2**31 - 1
+CONSUMER_TAG = "bus"
 
 Found = tuple[int, int] | Literal["missing", "hidden"]
 """A queue's ready messages and consumers. It is hidden if the user may not look, which is so from RabbitMQ 4.2.6."""
@@ -84,12 +85,27 @@ async def ensure_queue(connection: BrokerConnection, name: str, *, single_active
 
 
 async def start_consuming(
-    connection: BrokerConnection, queue: AbstractQueue, arguments: dict[str, Any] | None = None, *, no_ack: bool = False
+    connection: BrokerConnection,
+    queue: AbstractQueue,
+    arguments: dict[str, Any] | None = None,
+    *,
+    no_ack: bool = False,
+    tag: str = CONSUMER_TAG,
 ) -> None:
     async def unused(message: object) -> None:
         """aio-pika requires a callback, but the tap hands each delivery to its TappedChannel instead."""
 
-    await connection.call(queue.consume(unused, no_ack=no_ack, arguments=arguments, consumer_tag="bus"))
+    await connection.call(queue.consume(unused, no_ack=no_ack, arguments=arguments, consumer_tag=tag))
+
+
+async def stop_consuming(connection: BrokerConnection, channel: TappedChannel, tag: str) -> None:
+    if (opened := channel.opened) is None:
+        raise UnavailableException(connection.describe_outage(channel.reason))
+
+    async def ask() -> None:
+        await (await opened.get_underlay_channel()).basic_cancel(tag)
+
+    await connection.call(ask())
 
 
 async def look_at(connection: BrokerConnection, name: str) -> Found:

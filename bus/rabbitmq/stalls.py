@@ -21,7 +21,8 @@ async def watch(connection: BrokerConnection, subscription: Subscription, *, may
         last_tag = subscription.last_tag
         await asyncio.wait([subscription.ended], timeout=_INTERVAL)
         symptom = ""
-        if may_ask and subscription.alive and subscription.last_tag == last_tag and not connection.tap.paused:
+        is_quiet = subscription.last_tag == last_tag and not connection.tap.paused and not subscription.is_paused
+        if may_ask and subscription.alive and is_quiet:
             idle = subscription.idle
             ready, consumers = await look_on(connection, subscription, subscription.queue)
             if not consumers:
@@ -34,11 +35,15 @@ async def watch(connection: BrokerConnection, subscription: Subscription, *, may
             subscription.end(symptom)
 
 
-async def wait_for_handover(connection: BrokerConnection, queue: str, until: float) -> None:
-    """Gives the queue time to drop our last consumer and take back its deliveries, which later ones would overtake.
+async def wait_for_handover(connection: BrokerConnection, queue: str, until: float) -> bool:
+    """Gives the queue time to drop its last consumer and take back its deliveries, which later ones would overtake.
 
     The wait is bounded, because the consumers that it counts may be other workers. `until` can lengthen it.
+    Returns whether the queue has no consumer left, as far as can be seen.
     """
     backoff, deadline = Backoff(longest=0.2, at_once=False), max(until, time.monotonic() + _HANDOVER)
-    while time.monotonic() < deadline and isinstance(found := await look_at(connection, queue), tuple) and found[1]:
+    while isinstance(found := await look_at(connection, queue), tuple) and found[1]:
+        if time.monotonic() > deadline:
+            return False
         await backoff.wait()
+    return True

@@ -7,7 +7,13 @@ from bus.model.envelope import Envelope
 from bus.rabbitmq.frames.decoding import decode_envelope, decode_routing_key
 from bus.rabbitmq.frames.encoding import encode_ack
 from bus.rabbitmq.frames.tap import Tap, TappedChannel
+from bus.rabbitmq.queues import CONSUMER_TAG
 from bus.telemetry.logs import log
+
+_DISORDER = (
+    "Messages came back to a queue behind later ones, so its order was not kept. Stop any other consumer. "
+    "On RabbitMQ 3, give a quorum queue a policy with a large delivery-limit"
+)
 
 
 class Delivery:
@@ -73,6 +79,11 @@ class Subscription(TappedChannel):
         super().__init__()
         self.consuming = False
         self.stopped = False
+        self.keeps_order = False
+        self.tag = CONSUMER_TAG
+        self.is_standing_by = self.is_paused = self.is_left = False
+        """Whether it waits for its turn, has cancelled its consumer for a while, or has ended to make way."""
+        self._has_fresh = self._is_disordered = False
         self.trouble = ""
         """Why it seems to have stalled, though its channel is open."""
         self.last_tag = 0
@@ -92,6 +103,11 @@ class Subscription(TappedChannel):
         self.last_tag, self.trouble = tag, ""
         if self.stopped or not self.alive:
             return  # Its tag is above any that we ack, so it returns when the channel closes.
+        if not redelivered:
+            self._has_fresh = True
+        elif self._has_fresh and not self._is_disordered and self.keeps_order:
+            self._is_disordered = True
+            log.warning(_DISORDER, queue=self.queue)
         self._unacked[tag] = len(body)
         self._budget.take(len(body))
         try:

@@ -18,7 +18,7 @@ LEASE = 10.0
 
 class Heartbeat:
     def __init__(self, database: Database, node: UUID, service: str) -> None:
-        self.on_wake: Callable[[], None] | None = None
+        self.on_wake: Callable[[str], None] | None = None
         """Set by a worker, before `start`."""
         self._database = database
         self._identity = (node, service)

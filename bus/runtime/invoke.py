@@ -12,7 +12,7 @@ from bus.codec.strict import decode
 from bus.config.settings import Config
 from bus.errors import ProblemException
 from bus.handling.call import Call
-from bus.handling.lanes import Job, Lanes
+from bus.handling.lanes import Job, Lanes, Place
 from bus.handling.pipeline import Pipeline
 from bus.handling.respond import repeated
 from bus.handling.retries import Retries
@@ -119,12 +119,12 @@ async def _wait_for_turn(job: Job, lanes: Lanes, config: Config) -> None:
     """Wait while the lane moves. If it is stuck, go out of turn: the commit's guards keep that safe."""
     turn = asyncio.Event()
     job.start = lambda _: turn.set()
-    ahead: set[Job] = set()
+    ahead: set[Place] = set()
     give_up = monotonic() + config.limits.handler_time
     while job.blocked:
         before, ahead = ahead, lanes.ahead_of(job)
         # A repeat does not overtake its original, however slow, or the steps would run twice at once.
-        is_repeat = any(other.call.inbox_key == job.call.inbox_key for other in ahead) and monotonic() < give_up
+        is_repeat = any(job.call.inbox_key in other.uses for other in ahead) and monotonic() < give_up
         if ahead == before and not is_repeat:
             return
         with suppress(TimeoutError):

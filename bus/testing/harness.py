@@ -75,7 +75,7 @@ class Harness:
             url = self._url or await asyncio.to_thread(exits.enter_context, postgres_for_tests())
             schema = f"bus_test_{uuid4().hex}"
             worker = Worker(isolated_bus(Bus, self._config, self._services, url, schema))
-            worker.intake.dispatcher.on_failure = self._failures.append
+            worker.intake.dispatcher.settler.on_failure = self._failures.append
             worker.node.after_commit.observers.append(self._committed)
             # A worker would wait for ever for a server that is down. This connection says so at once.
             database = Database(Postgres(url=url, schema=schema), Path())

@@ -1,45 +1,36 @@
-"""Keeping a queue's order while one of its messages is being read off the event loop."""
+"""Keeping a queue's order while something must be awaited to tell the lanes of one of its messages."""
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Hashable
 from typing import Any
 
-from bus.codec.size import LARGE
-from bus.senders.payload import may_inflate
 from bus.worker.in_flight import InFlight
 
 
 class Arrivals:
-    """A message's lanes are not known until it is read. So those behind it in its queue wait, and no others do."""
+    """Those behind such a message in its queue wait, and no others do."""
 
     def __init__(
         self,
-        enter: Callable[[InFlight], None],
-        enter_large: Callable[[InFlight], Awaitable[None]],
+        enter: Callable[[InFlight], bool],
+        enter_slowly: Callable[[InFlight], Awaitable[None]],
         spawn: Callable[[Coroutine[Any, Any, None]], None],
     ) -> None:
-        self._enter, self._enter_large, self._spawn = enter, enter_large, spawn
-        self._lines: dict[str | None, deque[InFlight]] = {}
+        """`enter` returns False, having done nothing, for a message that needs `enter_slowly`."""
+        self._enter, self._enter_slowly, self._spawn = enter, enter_slowly, spawn
+        self._lines: dict[Hashable, deque[InFlight]] = {}
 
     def add(self, held: InFlight) -> None:
-        queue = held.envelope.queue
+        queue = held.lender or held.source
         if queue in self._lines:
             self._lines[queue].append(held)
-        elif _may_be_large(held):
+        elif not self._enter(held):
             self._lines[queue] = deque([held])
             self._spawn(self._work_through(queue))
-        else:
-            self._enter(held)
 
-    async def _work_through(self, queue: str | None) -> None:
+    async def _work_through(self, queue: Hashable) -> None:
         line = self._lines[queue]
         while line:
-            if _may_be_large(held := line.popleft()):
-                await self._enter_large(held)
-            else:
-                self._enter(held)
+            if not self._enter(held := line.popleft()):
+                await self._enter_slowly(held)
         del self._lines[queue]  # Not after a cancellation, or later messages could overtake those left here.
-
-
-def _may_be_large(held: InFlight) -> bool:
-    return len(held.envelope.body) > LARGE or may_inflate(held.envelope)

@@ -1,172 +1,137 @@
-"""A queued message's way through a worker: decode, lane, attempts, and only then the ack."""
+"""A queued message's way through a worker: its lanes, its attempts here or on another worker, and only then the ack."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
-from datetime import UTC, datetime
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from functools import partial
 from itertools import takewhile
-from typing import Any, cast
+from time import monotonic
+from typing import Any, Protocol, cast
 
-from msgspec.structs import replace
-
-from bus.codec.strict import decode, encode
-from bus.errors import NoRouteException
+from bus.errors import NoRouteException, UnavailableException
 from bus.handling.attempt import Attempt
 from bus.handling.call import Call
+from bus.handling.decide import StreamNotStarted
 from bus.handling.gates import Gate
-from bus.handling.lanes import Job
-from bus.handling.pipeline import Pipeline
+from bus.handling.lanes import Lanes, Place
 from bus.handling.retries import Retries
-from bus.loops import spawn
-from bus.model.declarations import names_of
-from bus.model.envelope import log_fields, size_of
-from bus.model.unit import REROUTE, Message
-from bus.planning.plan import Plan
+from bus.loops import Backoff, spawn
+from bus.model.envelope import log_fields
 from bus.postgres.committer import AlreadyHandled
-from bus.telemetry import tracing
+from bus.runtime.wiring import Node
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, traceback_text
-from bus.worker.arrivals import Arrivals
-from bus.worker.in_flight import InFlight, QueuedJob
-from bus.worker.inflated import Inflated
+from bus.worker.admission import Admission
+from bus.worker.borrowing import Borrower
+from bus.worker.early import EarlyCommands
+from bus.worker.in_flight import AnyJob, ForeignJob, InFlight, QueuedJob
+from bus.worker.lending import Lender
+from bus.worker.other_releases import OtherReleases, knowing_event, knowing_message
 from bus.worker.settle import Settler
 
 _BATCH = 200
+_LENT_TOGETHER = 20
 _CLEAN_UP = 1.0
 """Seconds that a cancelled handler gets for its rollback and its `finally_`."""
 
 
+class Holder(Protocol):
+    windows: dict[str, int]
+
+    def finished(self, held: InFlight) -> None:
+        """Everything about the message is committed."""
+
+    def make_room(self, held: InFlight) -> None: ...
+
+
+class _MustWait(Exception):
+    """Its cause is the error that says what for."""
+
+
 class Dispatcher:
     def __init__(
-        self, pipeline: Pipeline, gates: Sequence[Gate[QueuedJob]], finished: Callable[[InFlight], None]
+        self, node: Node, gates: Sequence[Gate[QueuedJob]], holder: Holder, catch_up: Callable[[], Awaitable[None]]
     ) -> None:
-        """`finished` is called once everything about a message is committed."""
+        """`catch_up` finds the messages that other workers have committed for this one to send."""
         self._tasks: dict[asyncio.Task[None], Call | None] = {}
         self.stopping = False
-        self.on_failure: Callable[[Exception], None] | None = None
-        """Told of each error that ends in a dead letter or a later retry. For the test kit."""
-        self._pipeline = pipeline
-        self._application = pipeline.host.application
-        self._settler = Settler(self._application, pipeline.store)
-        self._lanes = pipeline.lanes
+        self.settler = Settler(node.application, node.store)
+        self._config = node.config
+        self._pipeline = node.pipeline
+        self._lanes = node.pipeline.lanes
+        # Apart, or two readers that lend each other commands for one stream would each wait for the other.
+        self._borrowed_lanes = Lanes()
         self._gates = gates
-        self._finished = finished
-        self._aside = pipeline.store.aside
-        self._inflated = Inflated(self._application.config.limits.memory)
-        self._arrivals = Arrivals(self._enter, self._enter_large, self._spawn)
+        self._holder = holder
+        self._catch_up = catch_up
+        self._wary_until = 0.0
+        self.releases = OtherReleases(node)
+        self._admission = Admission(node, self.settler, self.releases, self)
+        self.dispatch = self._admission.admit
+        self.lender = Lender(node, self.releases, self, catch_up)
+        self.borrower = Borrower(node, self.dispatch)
+        self._early = EarlyCommands(node.store, self._lanes)
+        self.loops = [self.lender.loop, self.borrower.loop, self._early.loop]
 
-    def dispatch(self, held: InFlight) -> None:
-        """Synchronous, so that a queue's messages join their lanes in the order of their arrival."""
-        held.unfinished = 1
-        self._arrivals.add(held)
+    def expect_duplicates(self) -> None:
+        """This worker has inherited a queue, and its last reader or their helpers may still be committing."""
+        self._wary_until = monotonic() + 2 * self._config.limits.handler_time
 
-    def _enter(self, held: InFlight) -> None:
-        try:
-            if self._is_rerouted(held):
-                self._finish_with(held, self._settler.store_messages(self._rerouted(held)))
-            else:
-                held.envelope = self._application.recognise(held.envelope)
-                for plan in self._plans_to_run(held):
-                    self._join_lanes(held, Call(plan, held.envelope, self._application.decode))
-        except Exception as error:
-            self._finish_with(held, self._refuse(held, error))
-        self._finish(held)
+    @property
+    def is_wary(self) -> bool:
+        return monotonic() < self._wary_until
 
-    async def _enter_large(self, held: InFlight) -> None:
-        envelope, decode = held.envelope, self._application.decode
-        run, size = self._aside.run, len(envelope.body)
-        try:
-            if self._is_rerouted(held):
-                self._finish_with(held, self._settler.store_messages(await run(size, self._rerouted, held)))
-            else:
-                envelope = held.envelope = await run(size, self._application.recognise, envelope)
-                size = size_of(envelope)
-                await self._inflated.admit(held)
-                for plan in self._plans_to_run(held):
-                    call = await run(0, self._outlined, plan, held) or await run(size, Call, plan, envelope, decode)
-                    self._join_lanes(held, call)
-        except Exception as error:
-            self._finish_with(held, self._refuse(held, error))
-        self._finish(held)
+    def join_lanes(self, job: AnyJob) -> None:
+        job.held.unfinished += 1
+        self._lanes_of(job).enter(job)
 
-    def _outlined(self, plan: Plan, held: InFlight) -> Call | None:
-        """A call that is decoded only when its turn comes, if its lanes can be told without that."""
-        try:
-            call = Call(plan, held.envelope, self._application.outline)
-            for lane in (*plan.read_lanes, *plan.write_lanes):
-                lane(call)
-        except Exception:
-            return None
-        call.decode, call.used = self._application.decode, True
-        return call
+    def _lanes_of(self, job: AnyJob) -> Lanes:
+        return self._lanes if job.held.lender is None else self._borrowed_lanes
 
-    def _join_lanes(self, held: InFlight, call: Call) -> None:
-        job = QueuedJob(call, self._start, held)
-        held.unfinished += 1
-        call.origin = held.origin
-        self._lanes.enter(job)
+    def start(self, job: AnyJob) -> None:
+        """It has its turn in all its lanes."""
+        lender, held = self.lender, job.held
+        if lender.out and job in lender.out:
+            return  # With the one before it.
+        if lender.equals and not self.stopping and type(job) is QueuedJob and self._may_lend(job):
+            window = self._holder.windows.get(held.source or "", 1)
+            if helper := lender.helper_for(job, len(self._tasks), window):
+                behind = takewhile(partial(self._may_follow_loan, job), self._lanes.behind(job, _LENT_TOGETHER))
+                lender.lend([job, *cast("list[QueuedJob]", behind)], helper)
+                return
+        self.start_here(job)
 
-    def _is_rerouted(self, held: InFlight) -> bool:
-        return held.subscriber == REROUTE and not _has_expired(held)
+    def _may_lend(self, job: QueuedJob) -> bool:
+        held = job.held  # One that was in hand at a death may be what killed that worker, so it stays here.
+        return held.lender is None and not (held.is_returned or held.taken_back or held.lost or job.call.is_large)
 
-    def _plans_to_run(self, held: InFlight) -> list[Plan]:
-        """None for a message that is dealt with in another way."""
-        if _has_expired(held):
-            log.info("Dropped an expired message", **log_fields(held.envelope))
-            return []
-        if len(plans := self._plans(held)) > 1 and held.suspect:
-            # Crashes are counted by the row, so each handler needs a row of its own.
-            rows = [Message(self._application.router.local, held.envelope, plan.name) for plan in plans]
-            self._finish_with(held, self._settler.store_messages(rows))
-            return []
-        return plans
-
-    def _plans(self, held: InFlight) -> list[Plan]:
-        plans = self._application.plans_for(held.envelope.message_type)
-        if held.subscriber is None:
-            return plans
-        if own := [plan for plan in plans if plan.name == held.subscriber]:
-            return own
-        raise NoRouteException(
-            f"The message is for the handler {held.subscriber!r}, which no longer exists. "
-            f'If it was renamed, mark it @handler(name="{held.subscriber}").'
+    def _may_follow_loan(self, first: QueuedJob, other: Place) -> bool:
+        return (
+            isinstance(other, QueuedJob)
+            and other.blocked == 1
+            and other.uses[first.stream] == "write"
+            and self._may_lend(other)
         )
 
-    def _rerouted(self, held: InFlight) -> list[Message]:
-        envelope, router = replace(held.envelope, queue=None), self._application.router
-        cls = self._application.class_named(envelope.message_type)
-        if cls and (newer := self._application.upcast(cls, envelope)) is not None:
-            envelope = replace(envelope, message_type=names_of(cls)[0], body=router.body_of(newer))
-        targets = (router.targets(cls) if cls else None) or router.routes(envelope.message_type)
-        if not targets:
-            raise NoRouteException(router.unrouted(envelope).error)
-        messages = []
-        for target in targets:
-            body = encode(decode(cls, envelope.body), camel_case=True) if target.camel_case and cls else envelope.body
-            messages.append(Message(target.destination, router.formatted(target, replace(envelope, body=body))))
-        return messages
+    def lent(self, job: AnyJob) -> None:
+        job.held.running = True
+        self._holder.make_room(job.held)
 
-    def _finish_with(self, held: InFlight, work: Coroutine[Any, Any, None]) -> None:
-        """Finish a message by some other means than a handler."""
-
-        async def run() -> None:
-            await work
-            self._finish(held)
-
-        held.unfinished += 1
-        self._spawn(run())
-
-    def _start(self, job: QueuedJob) -> None:
+    def start_here(self, job: AnyJob) -> None:
         if not self.stopping:
             job.held.running = True
-            self._spawn(self._run(job), job.call)
+            if isinstance(job, QueuedJob):
+                self.spawn(self._run(job), job.call)
+            else:
+                self.spawn(self._pass_on(job))
 
-    def _spawn(self, work: Coroutine[Any, Any, None], call: Call | None = None) -> None:
+    def spawn(self, work: Coroutine[Any, Any, None], call: Call | None = None) -> None:
         self._tasks[task := spawn(work)] = call
         task.add_done_callback(self._tasks.pop)
 
     async def drain(self, seconds: float) -> None:
         """Give what is running that long to finish, and then cancel it."""
-        self._inflated.close()
+        self._admission.inflated.close()
+        lent = Backoff(seconds, first=0.01, longest=0.05)
         late = (await asyncio.wait(self._tasks, timeout=seconds))[1] if self._tasks else set()
         if late:
             log.warning("Stopping handlers that outlasted drain_timeout; their messages return", count=len(late))
@@ -176,7 +141,26 @@ class Dispatcher:
                     call.cancelled = True
                 task.cancel()
             late = (await asyncio.wait(late, timeout=_CLEAN_UP))[1] if late else late
-        await self._settler.close()
+        while self.lender.out and await lent.wait():
+            pass
+        await self.settler.close()
+
+    async def _pass_on(self, job: ForeignJob) -> None:
+        held = job.held
+        if held.has_expired:
+            log.info("Dropped an expired message", **log_fields(held.envelope))
+        elif not held.taken_back:
+            if held.is_returned:
+                await self._catch_up_patiently()
+            if self._may_wait(held):
+                self.lender.hold_for(job, knowing_message(held.envelope.message_type, held.subscriber))
+                return
+            late = "Another release has one, but no worker of it came within service.wait_for_start."
+            await self.settler.refuse(held, NoRouteException(f"{job.refusal} {late}"))
+        self.done([job])
+
+    def _may_wait(self, held: InFlight) -> bool:
+        return monotonic() - held.received_at < self._config.service.wait_for_start
 
     async def _run(self, job: QueuedJob) -> None:
         if job.held.parking is not None:
@@ -185,40 +169,52 @@ class Dispatcher:
         error: BaseException | None = None
         try:
             if job.call.is_large and not job.held.taken_back:
-                await job.call.renew(self._aside)
+                await job.call.renew(self._pipeline.store.aside)
                 if job.call.unreadable is not None:
                     raise job.call.unreadable
             for gate in self._gates:
                 await gate.enter(job)
                 entered.append(gate)
         except Exception as refusal:
-            await self._refuse(job.held, error := refusal, job.call)
+            await self.settler.refuse(job.held, error := refusal, job.call)
         else:
-            if not job.held.taken_back:
-                batch = [job, *self._followers(job)]
-                attempts = await self._pipeline.run([each.call for each in batch])
-                done = batch[: len(attempts)]
-                errors = [
-                    None if attempt.error is None else await self._recover(attempt, each.held)
-                    for attempt, each in zip(attempts, done, strict=True)
-                ]
-                error = errors[0]
+            if job.call.used and job.held.has_expired and not job.call.is_large:
+                log.info("Dropped an expired message", **log_fields(job.held.envelope))  # While it waited.
+            elif not job.held.taken_back:
+                done, error = await self._attempt([job, *self._followers(job)])
         finally:
             for gate in reversed(entered):
                 try:
                     await gate.leave(job, error)
                 except Exception as failure:  # The message is settled, and its lanes must go on.
                     log.error("A gate failed", error=describe(failure), exception=traceback_text(failure))
-        # From the back, so that the lane starts nothing that is already done.
-        for each in reversed(done):
-            self._lanes.leave(each)
-        for each in done:
-            self._finish(each.held)
+        if done:
+            self.done(done)
+        elif job.held.lender is not None:
+            self.borrower.give_back(job.held)
+            self.done([job])
+        elif isinstance(error, StreamNotStarted):
+            self._early.hold(job, error.load)
+        elif error is not None and (knows := knowing_event(error)):
+            self.lender.hold_for(job, knows)
+
+    async def _attempt(self, batch: list[QueuedJob]) -> tuple[list[QueuedJob], BaseException | None]:
+        """Returns the jobs that are settled, and the first one's error. If that one must wait, none is settled."""
+        attempts = await self._pipeline.run([each.call for each in batch])
+        if self.lender.equals:
+            self.lender.weigh(attempts[0])
+        errors: list[BaseException | None] = []
+        for attempt, each in zip(attempts, batch, strict=False):
+            try:
+                errors.append(None if attempt.error is None else await self._recover(attempt, each.held))
+            except _MustWait as wait:
+                return batch[: len(errors)], errors[0] if errors else wait.__cause__
+        return batch[: len(errors)], errors[0]
 
     def _followers(self, job: QueuedJob) -> list[QueuedJob]:
         """The commands behind it in its lane that can share its commit."""
 
-        def may_join(other: Job) -> bool:
+        def may_join(other: Place) -> bool:
             return (
                 isinstance(other, QueuedJob)
                 and other.blocked <= 1  # Otherwise it also waits for an earlier message with its id.
@@ -226,41 +222,53 @@ class Dispatcher:
                 and other.call.plan.streams[0].aggregate is job.call.plan.streams[0].aggregate
                 and not other.call.is_large
                 and not other.held.taken_back
+                and other.held.lender == job.held.lender
                 and (other.held.parking is None or other.held.parking.is_set())
                 and not any(gate.runs_alone(other) for gate in self._gates)
             )
 
-        if not (behind := self._lanes.behind(job, _BATCH)) or not may_join(job):
+        if not (behind := self._lanes_of(job).behind(job, _BATCH)) or not may_join(job):
             return []
         return cast("list[QueuedJob]", list(takewhile(may_join, behind)))
 
     async def _recover(self, attempt: Attempt, held: InFlight) -> Exception | None:
         """Retry in place, and if that fails too, store what the policy says. Returns the last error."""
         try:
-            await Retries(self._pipeline, attempt).run()
+            await Retries(self._pipeline, attempt, self._is_worth_waiting).run()
         except Exception as error:
-            self._note(error)
-            await attempt.run(self._settler.settle(attempt.call, error, held.received_at))
+            if await self._is_worth_waiting(error):
+                if held.lender is not None or self._may_wait(held):
+                    raise _MustWait from error
+                await attempt.run(self.settler.refuse(held, error, attempt.call))
+                return error
+            if isinstance(error, AlreadyHandled) and (held.is_returned or self.is_wary):
+                await self._catch_up_patiently()  # What it sent must go before what the next command sends.
+            await attempt.run(self.settler.settle(attempt.call, error, held.received_at))
             return None if isinstance(error, AlreadyHandled) else error
         return None
 
-    async def _refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
-        """Dead-letter a message that gets no attempt."""
-        envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
-        self._note(error)
-        with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
-            await self._settler.dead_letter(envelope, handler, error, call, held.received_at)
+    async def _is_worth_waiting(self, error: Exception) -> bool:
+        """Whether it lacks a stream that may yet start, or an event's class that another release has."""
+        if (knows := knowing_event(error)) is None:
+            return isinstance(error, StreamNotStarted)
+        if not self.releases.any(knows):
+            await self.releases.refresh(monotonic())
+        return self.releases.any(knows)
 
-    def _note(self, error: Exception) -> None:
-        if self.on_failure is not None and not isinstance(error, AlreadyHandled):
-            self.on_failure(error)
+    async def _catch_up_patiently(self) -> None:
+        await Backoff().retry(self._catch_up, UnavailableException)
 
-    def _finish(self, held: InFlight) -> None:
+    def done(self, jobs: Sequence[AnyJob]) -> None:
+        lanes = self._lanes_of(jobs[0])
+        # From the back, so that the lane starts nothing that is already done.
+        for job in reversed(jobs):
+            lanes.leave(job)
+        for job in jobs:
+            self._early.forget(job)
+            self.finish(job.held)
+
+    def finish(self, held: InFlight) -> None:
         held.unfinished -= 1
         if not held.unfinished:
-            self._inflated.release(held)
-            self._finished(held)
-
-
-def _has_expired(held: InFlight) -> bool:
-    return held.envelope.expires_at is not None and held.envelope.expires_at <= datetime.now(UTC)
+            self._admission.inflated.release(held)
+            (self._holder if held.lender is None else self.borrower).finished(held)

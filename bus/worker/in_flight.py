@@ -1,11 +1,13 @@
 """A message that a worker has in hand, from RabbitMQ or from a queue in PostgreSQL."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
+from datetime import UTC, datetime
 from time import monotonic
+from uuid import UUID
 
 from bus.handling.call import Call
-from bus.handling.lanes import Job
+from bus.handling.lanes import Job, Place
 from bus.model.envelope import Envelope
 from bus.rabbitmq.subscription import Delivery
 from bus.telemetry.tracing import Server
@@ -21,6 +23,8 @@ class InFlight:
         """Its id in the `queued` table, if it is there."""
         self.window: str | None = None
         """The table queue whose prefetch it counts against."""
+        self.source = envelope.queue
+        """The queue that this worker took it from. A stored retry has come through the local one."""
         self.subscriber: str | None = None
         self.lost = self.crashes = 0
         """How many workers died holding it, and how many of those died while it ran as a suspect."""
@@ -29,12 +33,22 @@ class InFlight:
         self.unfinished = 0
         """How many of its handlers have yet to finish."""
         self.running = False
+        self.is_dropped = False
+        """Whether it is no longer this worker's to run: its queue has another reader, or it goes back to its lender."""
+        self.is_returned = False
+        """Whether another worker was asked to run it, and may or may not have."""
+        self.lender: UUID | None = None
+        """The worker that asked this one to run it."""
         self.received_at = monotonic()
 
     @property
     def taken_back(self) -> bool:
-        """Whether the broker has it again, and will deliver it anew."""
-        return self.delivery is not None and self.parking is None and not self.delivery.alive
+        """Whether it will come anew, to this worker or another, so must not be started."""
+        return self.is_dropped or (self.delivery is not None and self.parking is None and not self.delivery.alive)
+
+    @property
+    def has_expired(self) -> bool:
+        return self.envelope.expires_at is not None and self.envelope.expires_at <= datetime.now(UTC)
 
     @property
     def suspect(self) -> bool:
@@ -46,5 +60,23 @@ class QueuedJob(Job):
     __slots__ = ("held",)
 
     def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight) -> None:
-        super().__init__(call, start)  # type: ignore[arg-type]
+        super().__init__(call, start)
         self.held = held
+
+
+class ForeignJob(Place):
+    """The place of a message that only another release of the service has a handler for."""
+
+    __slots__ = ("held", "refusal")
+
+    def __init__(
+        self, lanes: Iterable[Hashable], start: Callable[["ForeignJob"], None], held: InFlight, refusal: Exception
+    ) -> None:
+        super().__init__(start)
+        self.uses = dict.fromkeys(lanes, "write")
+        self.held = held
+        self.refusal = refusal
+        """Why it becomes a dead letter, should no worker of that release turn up."""
+
+
+AnyJob = QueuedJob | ForeignJob

@@ -2,12 +2,13 @@
 
 A delivery moves from the broker to the `queued` table ("parks") when it is redelivered, so that crashes
 can be counted and the broker's delivery limit is never reached; when it would outlast the broker's
-consumer timeout; and when it is stuck behind a slow stream, taking up room that other messages need.
+consumer timeout; and when it takes up room that other messages need, being stuck behind a slow stream or
+lent to another worker.
 """
 
 import asyncio
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
 
 from msgspec import DecodeError
@@ -21,6 +22,7 @@ from bus.model.unit import UnitOfWork
 from bus.postgres.envelopes import from_columns
 from bus.postgres.patience import Portion
 from bus.postgres.tables import queued
+from bus.postgres.tables.readers import Peer
 from bus.rabbitmq.subscription import Delivery
 from bus.runtime.wiring import Node
 from bus.telemetry import metrics
@@ -35,19 +37,25 @@ _PARK_BYTES = 8 * 1024 * 1024
 
 
 class Intake:
-    def __init__(self, node: Node, gates: Sequence[Gate[QueuedJob]]) -> None:
+    def __init__(self, node: Node, gates: Sequence[Gate[QueuedJob]], catch_up: Callable[[], Awaitable[None]]) -> None:
         config = node.config
-        self.dispatcher = Dispatcher(node.pipeline, gates, self._finished)
         self.server: Server = node.database
         """What the span of a message from a table names: the server of the service's `messaging.system`."""
         self.loop = Loop("Reading the queues in PostgreSQL", self._turn, wakes_on=_queues_a_message)
         self.in_flight: dict[InFlight, None] = {}
-        self.local = node.application.router.local.name
         self._database, self._claimant = node.database, queued.Claimant(node.id, 0)
         self._portion = Portion()
         self._config = config
         # The tables are read even with RabbitMQ, or messages from before it was configured would stay there.
-        self.windows = {listen.queue: listen.prefetch for listen in (*config.listen, Listen(queue=self.local))}
+        listens = (*config.listen, Listen(queue=node.application.router.local.name))
+        self.windows = {listen.queue: listen.prefetch for listen in listens}
+        self.ordered = [listen.queue for listen in listens if listen.order != "none"]
+        self._terms: dict[str, int | None] = {queue: None for queue in self.windows if queue not in self.ordered}
+        """The queues that it takes rows from, each with its term as their reader."""
+        self._own_queues = node.after_commit.own_queues = set(self._terms)
+        self._emptied: dict[str, asyncio.Event] = {}
+        self._claiming: dict[str, int | None] = {}
+        self.dispatcher = Dispatcher(node, gates, self, catch_up)
         self._taken: Counter[str] = Counter()
         self._rows: dict[int, int] = {}
         """The size of each row held."""
@@ -55,7 +63,7 @@ class Intake:
         self._done: list[int] = []
         self._to_park: list[InFlight] = []
         self._parking_bytes = 0
-        self._in_doubt = False
+        self._in_doubt = self._has_strays = False
         self._outages = 0
         self._looked_at = monotonic()
 
@@ -68,7 +76,7 @@ class Intake:
         self.in_flight[held] = None
         self.dispatcher.dispatch(held)
 
-    def _finished(self, held: InFlight) -> None:
+    def finished(self, held: InFlight) -> None:
         del self.in_flight[held]
         if held.delivery is not None:
             held.delivery.ack()
@@ -77,22 +85,86 @@ class Intake:
             self._done.append(held.row)
             self.loop.wake()
 
+    def make_room(self, held: InFlight) -> None:
+        """Another worker runs it, so it should not keep this one from taking more."""
+        self._leave_window(held)
+        # With other handlers yet to run, it could overtake earlier messages that stay on the broker.
+        if held.delivery is not None and held.parking is None and held.unfinished == 1 and self._has_room():
+            self._park(held)
+        self.loop.wake()
+
+    def see(self, peers: list[Peer]) -> None:
+        self.dispatcher.lender.see(peers)
+        self.dispatcher.borrower.see(peers)
+
+    def open(self, queue: str, term: int) -> None:
+        self._terms[queue] = term
+        self._own_queues.add(queue)
+        self.loop.wake()
+
+    def close(self, queue: str) -> None:
+        """Take no more of the queue's rows."""
+        self._terms.pop(queue, None)
+        self._own_queues.discard(queue)
+
+    def drop(self, queue: str) -> None:
+        """Start none of the queue's messages that are in hand, and give their rows back."""
+        self.close(queue)
+        self._claiming.pop(queue, None)
+        for held in self._of(queue):
+            held.is_dropped = True
+            self._leave_window(held)
+            if held.row is not None:
+                self._row_bytes -= self._rows.pop(held.row, 0)
+                held.row = None
+        self._has_strays = True
+        self.loop.wake()
+
+    def holds(self, queue: str) -> bool:
+        return queue in self._claiming or bool(self._of(queue))
+
+    def age_of(self, queue: str) -> float:
+        return max((monotonic() - held.received_at for held in self._of(queue)), default=0.0)
+
+    def _of(self, queue: str) -> list[InFlight]:
+        return [held for held in self.in_flight if held.source == queue and not held.is_dropped]
+
+    async def emptied(self, queue: str) -> None:
+        """Returns once every row that the queue's table now has is in hand."""
+        self._emptied[queue] = event = asyncio.Event()
+        self.loop.wake()
+        await event.wait()
+
     async def claim(self) -> bool:
         """Delete the rows that are done and take more. True if there were any to take."""
         database, done = self._database, self._done[: self._portion.of(len(self._done))]
-        room = self._has_room() and not self.dispatcher.stopping
-        counts = {queue: max(0, size - self._taken[queue]) if room else 0 for queue, size in self.windows.items()}
-        free_bytes = self._config.limits.memory - self._row_bytes
-        with self._portion:
-            counts = {queue: count and self._portion.of(count) for queue, count in counts.items()}
-            rows = await queued.exchange(database, self._claimant, done, counts, free_bytes)
+        terms = self._terms if self._has_room() and not self.dispatcher.stopping else {}
+        room = {queue: self.windows[queue] - self._taken[queue] for queue in terms}
+        wanted = [
+            queued.Wanted(queue, terms[queue], self._portion.of(free)) for queue, free in room.items() if free > 0
+        ]
+        if not wanted and not done:
+            return False
+        free_bytes, service = self._config.limits.memory - self._row_bytes, self._config.service.name
+        self._claiming = {each.queue: each.term for each in wanted}
+        watched = {queue: event for queue, event in self._emptied.items() if queue in self._claiming}
+        try:
+            with self._portion:
+                rows = await queued.exchange(database, self._claimant, done, service, wanted, free_bytes)
+        finally:
+            claimed, self._claiming = self._claiming, {}
         del self._done[: len(done)]
         for row_id in done:
             self._row_bytes -= self._rows.pop(row_id, 0)
         for row in rows:
             # If this worker was thought dead, its rows were released and may come round again.
-            if row.id not in self._rows:
+            if row.id not in self._rows and row.queue in claimed:
                 self._take(row)
+        if sum(len(row.body) for row in rows) < free_bytes and not self._has_strays:
+            for queue in watched.keys() - {row.queue for row in rows}:
+                watched[queue].set()
+                if self._emptied[queue] is watched[queue]:
+                    del self._emptied[queue]
         return bool(rows or done)
 
     async def release(self) -> None:
@@ -109,15 +181,15 @@ class Intake:
         # One task does all of this, so that it always knows exactly which rows it holds.
         database = self._database
         # A crash of PostgreSQL can also undo the latest deletions, which brings back rows marked as ours.
-        if self._in_doubt or self._outages != database.outages:
-            self._in_doubt, self._outages = True, database.outages
+        if self._in_doubt or self._has_strays or self._outages != database.outages:
+            self._in_doubt, self._has_strays, self._outages = True, False, database.outages
             await self._begin_round(list(self._rows))
         self._in_doubt = True
         if monotonic() - self._looked_at > _STUCK / 2:
             self._look_for_stuck()
         while self._to_park:
             await self._move_to_table()
-        busy = await self.claim()
+        busy = self._has_strays or await self.claim()
         self._in_doubt = False
         return 0 if busy else 0.1 if database.pooled else 0.5
 
@@ -129,7 +201,7 @@ class Intake:
             envelope = Envelope(message_id=f"unreadable queued row {row.id}", message_type="", body=row.body)
         held = InFlight(envelope if envelope.queue else replace(envelope, queue=row.queue))
         held.subscriber, held.lost, held.crashes = row.subscriber, row.lost, row.crashes
-        held.window, held.origin = row.queue, self.server
+        held.window, held.source, held.origin = row.queue, row.queue, self.server
         self._taken[row.queue] += 1
         self._hold(held, row.id)
         self.in_flight[held] = None
@@ -174,7 +246,7 @@ class Intake:
         self.loop.wake()
 
     async def _move_to_table(self) -> None:
-        self._to_park = [held for held in self._to_park if held.unfinished]
+        self._to_park = self._still_to_park()
         self._parking_bytes = sum(len(held.envelope.body) for held in self._to_park)
         batch, size = [], 0
         for held in self._to_park[: self._portion.of(1000)]:
@@ -184,17 +256,26 @@ class Intake:
         if not batch:
             return
         with self._portion:
-            ids = await queued.park(self._database, self._claimant, self.local, [(e.lost, e.envelope) for e in batch])
+            ids = await queued.park(self._database, self._claimant, [(e.lost, e.envelope) for e in batch])
         del self._to_park[: len(batch)]
         self._parking_bytes -= size
         for held, row_id in zip(batch, ids, strict=True):
             assert held.delivery is not None and held.parking is not None
+            held.parking.set()
+            if held.is_dropped:
+                self._done.append(row_id)  # It was not acked, so the broker has it.
+                continue
             self._hold(held, row_id)
             held.delivery.ack()
             held.delivery = None
-            held.parking.set()
             if not held.unfinished:
                 self._done.append(row_id)
+
+    def _still_to_park(self) -> list[InFlight]:
+        for held in self._to_park:
+            if held.is_dropped and held.parking is not None:
+                held.parking.set()
+        return [held for held in self._to_park if held.unfinished and not held.is_dropped]
 
 
 def _queues_a_message(unit: UnitOfWork) -> bool:

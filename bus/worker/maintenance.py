@@ -1,12 +1,14 @@
 """A worker's maintenance: scheduled messages, taking over from dead workers, and keeping the inbox small."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from time import monotonic
 from typing import TypeVar
+from uuid import UUID
 
 from bus.loops import Loop
 from bus.model.envelope import Destination
 from bus.postgres.patience import Portion
-from bus.postgres.tables import inbox, nodes, outbox, queued, releases, scheduled
+from bus.postgres.tables import inbox, nodes, outbox, queued, readers, releases, scheduled
 from bus.runtime.heartbeat import BEAT, LEASE
 from bus.runtime.wiring import Node
 from bus.telemetry.logs import log
@@ -21,6 +23,7 @@ class Maintenance:
         self._node = node
         self._database = node.database
         self._wake_queues = wake_queues
+        self._left_since: dict[UUID, float] = {}
         self._due, self._orphans, self._expired = Portion(), Portion(), Portion()
         self.scheduler = Loop(
             "Sending scheduled messages", self.send_due, lambda unit: any(m.scheduled for m in unit.messages)
@@ -68,15 +71,30 @@ class Maintenance:
         await self.adopt_orphans()
         return BEAT if node.relay is None else BEAT / 2
 
-    async def adopt_orphans(self) -> None:
+    async def catch_up(self, predecessors: list[UUID] | None) -> None:
+        """Have the relay see all that other workers have left to this one, before it is offered anything newer."""
+        node = self._node
+        if node.relay is not None:
+            if predecessors is not None:
+                await self.adopt_orphans(predecessors)
+            for rows in await outbox.destinations(self._database):
+                if rows.owner == node.id:
+                    node.relay.look(Destination.parse(rows.destination))
+
+    async def adopt_orphans(self, predecessors: Collection[UUID] = ()) -> None:
         """Take the outbox rows that are ours to send, from processes that are gone and clients that are cut off."""
         node, database = self._node, self._database
         if (relay := node.relay) is None:
             return
         backlogs = await outbox.destinations(database)
-        left = [rows for rows in backlogs if rows.left and rows.owner != node.id]
+        left = [rows for rows in backlogs if (rows.left or rows.owner in predecessors) and rows.owner != node.id]
+        self._left_since = {rows.owner: self._left_since.get(rows.owner, monotonic()) for rows in left}
+        if recent := {owner for owner, since in self._left_since.items() if monotonic() - since < LEASE}:
+            # A reader's rows fall to its successor, who must send them ahead of its own, if it can send them at all.
+            bequeathed = recent & await readers.with_other_heirs(database, node.id)
+            left = [rows for rows in left if rows.owner not in bequeathed]
         for rows in sorted(await self._ours(left), key=lambda rows: rows.id):
-            if rows.is_workers is not None and (self._follows_others(rows, backlogs) or not await relay.is_healthy()):
+            if rows.is_workers is False and (self._follows_others(rows, backlogs) or not await relay.is_healthy()):
                 continue
             adopted = limit = self._orphans.of(_BATCH)
             first = True

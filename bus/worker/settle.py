@@ -1,5 +1,7 @@
 """Storing the outcome of a queued message that was not handled: a later retry, a dead letter, a reply."""
 
+from collections.abc import Callable
+
 from bus.codec.strict import decode
 from bus.handling.call import Call
 from bus.handling.respond import replies
@@ -13,13 +15,16 @@ from bus.postgres.committer import AlreadyHandled
 from bus.postgres.grouping import Grouper
 from bus.postgres.patience import Patience
 from bus.store.store import Store
-from bus.telemetry import metrics
+from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text, traceback_text
+from bus.worker.in_flight import InFlight
 
 
 class Settler:
     def __init__(self, application: Application, store: Store) -> None:
+        self.on_failure: Callable[[Exception], None] | None = None
+        """Told of each error that ends in a dead letter or a later retry. For the test kit."""
         self._application = application
         self._store = store
         self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together, in_order=True)
@@ -31,6 +36,7 @@ class Settler:
             if error.mark.response is not None and envelope.reply_to is not None:
                 await self.store_messages(replies(envelope, decode(Answer, error.mark.response)))
             return
+        self._note(error)
         policy, failures = policy_and_count(self._application, call, error)
         unit, place = UnitOfWork(), failures - 1 - len(policy.retry)
         if 0 <= place < len(policy.schedule):
@@ -45,9 +51,20 @@ class Settler:
             if await self._commit(unit, call):
                 log.warning("Discarded a message, as its policy says", **fields, error=describe(error))
         else:
-            await self.dead_letter(envelope, call.plan.name, error, call, received_at)
+            await self._dead_letter(envelope, call.plan.name, error, call, received_at)
 
-    async def dead_letter(
+    async def refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
+        """Dead-letter a message, whatever its policies say."""
+        envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
+        self._note(error)
+        with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
+            await self._dead_letter(envelope, handler, error, call, held.received_at)
+
+    def _note(self, error: Exception) -> None:
+        if self.on_failure is not None:
+            self.on_failure(error)
+
+    async def _dead_letter(
         self, envelope: Envelope, handler: str | None, error: Exception, call: Call | None, received_at: float
     ) -> None:
         error_type, local = type(error).__name__, self._store.router.local.name

@@ -1,10 +1,15 @@
 """A worker: a Bus that also consumes its queues and maintains the tables."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
+from bus.handling.gates import Gate
+from bus.loops import Backoff
 from bus.model.unit import UnitOfWork
+from bus.postgres.grouping import Grouper
 from bus.postgres.loader import incomplete_index
 from bus.postgres.patience import STUCK
 from bus.rabbitmq.consumer import Consumer
@@ -13,8 +18,10 @@ from bus.runtime.wiring import FEATURES
 from bus.telemetry.logs import log
 from bus.worker.crash_guard import CrashGuard
 from bus.worker.gauges import Gauges
+from bus.worker.in_flight import QueuedJob
 from bus.worker.intake import Intake
 from bus.worker.maintenance import Maintenance
+from bus.worker.readers import Readers
 
 
 class Worker:
@@ -24,17 +31,19 @@ class Worker:
         self.bus = bus
         node = self.node = bus._new_node()
         config = node.config
-        gates = [make(node) for feature in FEATURES for make in feature.gates]
-        self.intake = Intake(node, [*gates, CrashGuard(node.database, config.limits.crashes)])
+        gates: list[Gate[QueuedJob]] = [make(node) for feature in FEATURES for make in feature.gates]
+        self._catching_up: Grouper[None, None] = Grouper(self._catch_up, in_order=True)
+        gates.append(CrashGuard(node.database, config.limits.crashes))
+        self.intake = Intake(node, gates, partial(self._catching_up.submit, None))
+        self.readers = Readers(node, self.intake, partial(self._catching_up.submit, None), self._is_fit)
         self.maintenance = Maintenance(node, self.intake.loop.wake)
         self.loops = [*self.maintenance.loops, *(make(node) for feature in FEATURES for make in feature.loops)]
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
-            memory = config.limits.memory
-            self.consumer = Consumer(config.rabbitmq, config.listen, self.intake.receive, max_bytes=memory)
-            self.intake.server = self.consumer
+            memory, turns = config.limits.memory, self.readers.turns
+            self.consumer = Consumer(config.rabbitmq, config.listen, self.intake.receive, max_bytes=memory, turns=turns)
+            self.readers.consumer = self.intake.server = self.consumer
         node.heartbeat.on_wake = self._wake
-        node.after_commit.own_queues = set(self.intake.windows)
         node.after_commit.observers.append(self._committed)
         self._running = False
         self._exits = AsyncExitStack()
@@ -47,11 +56,20 @@ class Worker:
             None if self._running else "starting or stopping",
             obstacle.reason if obstacle else node.heartbeat.trouble,
             *node.store.storage.waits.reasons,
-            self.intake.loop.trouble(STUCK),
+            *(loop.trouble(STUCK) for loop in (self.intake.loop, self.readers.loop, *self.intake.dispatcher.loops)),
             f"not consuming from RabbitMQ: {why}" if self.consumer and (why := self.consumer.not_ready) else None,
             *(node.relay.troubles(2 * STUCK) if node.relay else ()),  # A large batch takes a while to confirm.
         ]
         return list(dict.fromkeys(filter(None, reasons)))
+
+    def _is_fit(self) -> bool:
+        """Whether it should have a share of the work. Unlike readiness, a destination's trouble does not count."""
+        can_consume = self.consumer is None or not self._running or self.consumer.ready
+        return can_consume and not self.node.store.storage.waits.reasons
+
+    async def _catch_up(self, callers: list[None]) -> list[None]:
+        await self.maintenance.catch_up(self.readers.predecessors if self.intake.dispatcher.is_wary else None)
+        return callers
 
     async def __aenter__(self) -> Self:
         node = self.node
@@ -70,8 +88,9 @@ class Worker:
                 log.warning("A route names an exchange, so its messages wait in the outbox until RabbitMQ is set")
             await exits.enter_async_context(Gauges(node, lambda: not self.not_ready))
             exits.push_async_callback(self._drain)
-            for loop in self.loops:
+            for loop in (*self.loops, *self.intake.dispatcher.loops):
                 await loop.start()
+            await Backoff().retry(self.readers.start, UnavailableException)
             # What an earlier worker left in the table is older than anything that the broker still has.
             await self.intake.claim()
             await self.intake.loop.start()
@@ -87,28 +106,41 @@ class Worker:
 
     async def _drain(self) -> None:
         dispatcher = self.intake.dispatcher
-        dispatcher.stopping = True
+        dispatcher.stopping = dispatcher.borrower.stopping = self.readers.stopping = True
+        self.readers.loop.wake()
         if self.consumer is not None:
             await self.consumer.stop_receiving()
         for loop in self.loops:
             await loop.stop()
         await dispatcher.drain(self.node.config.service.drain_timeout)
-        await self.intake.loop.stop()
-        if self.node.database.reachable:
-            with suppress(UnavailableException):
-                await self.intake.release()
+        await self.readers.stop()
+        for loop in (self.intake.loop, *dispatcher.loops):
+            await loop.stop()
+        await self._catching_up.close()
+        await self._unless_unreachable(dispatcher.borrower.release, self.intake.release)
         if self.consumer is not None:
             # A single active consumer's successor starts the moment this closes, so all that is older goes first.
             await self.node.finish_sending()
             await self.consumer.close()
+            await self._unless_unreachable(self.readers.let_go)
+
+    async def _unless_unreachable(self, *steps: Callable[[], Awaitable[None]]) -> None:
+        with suppress(UnavailableException):
+            for step in steps:
+                if self.node.database.reachable:
+                    await step()
 
     async def caught_up(self) -> bool:
         """Whether its loops have done all that earlier commits call for."""
         return all([await loop.caught_up() for loop in self.loops])
 
-    def _wake(self) -> None:
-        self.intake.loop.wake()
-        self.maintenance.scheduler.wake()
+    def _wake(self, meant: str) -> None:
+        if not meant:
+            self.intake.loop.wake()
+            self.maintenance.scheduler.wake()
+        elif meant == str(self.node.id):
+            self.intake.dispatcher.lender.loop.wake()
+            self.intake.dispatcher.borrower.loop.wake()
 
     def _committed(self, unit: UnitOfWork) -> None:
         for loop in (self.intake.loop, *self.loops):

@@ -23,7 +23,10 @@ BEGIN
     PERFORM set_config('lock_timeout', '100ms', true);
     LOOP
         BEGIN
-            ALTER TABLE nodes ADD COLUMN round bigint NOT NULL DEFAULT 0;
+            ALTER TABLE nodes ADD COLUMN round bigint NOT NULL DEFAULT 0,
+                -- A worker's code, the queues that it would read, and whether it can work. Older workers leave them.
+                ADD COLUMN release text, ADD COLUMN queues text[] NOT NULL DEFAULT '{}',
+                ADD COLUMN consumed text[] NOT NULL DEFAULT '{}', ADD COLUMN is_fit boolean NOT NULL DEFAULT false;
             EXIT;
         EXCEPTION WHEN lock_not_available THEN
             PERFORM pg_sleep(0.5);
@@ -49,11 +52,19 @@ BEGIN
     END IF;
 END $$;
 
+-- A queue with a term gives rows only to the reader of that term. One with none gives them to anybody.
 CREATE FUNCTION claim_queued(
-    p_node uuid, p_round bigint, p_done bigint[], p_queues text[], p_counts integer[], p_bytes bigint
+    p_node uuid, p_round bigint, p_done bigint[], p_service text, p_queues text[], p_terms bigint[], p_counts integer[],
+    p_bytes bigint
 ) RETURNS SETOF queued LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 BEGIN
     IF is_current_round(p_node, p_round) THEN
+        p_counts := ARRAY(
+            SELECT CASE WHEN w.term IS NULL OR w.term = (
+                SELECT r.term FROM readers r WHERE r.service = p_service AND r.queue = w.queue
+            ) THEN w.count ELSE 0 END
+            FROM unnest(p_queues, p_terms, p_counts) WITH ORDINALITY w (queue, term, count, place) ORDER BY w.place
+        );
         RETURN QUERY SELECT * FROM exchange_queued(p_node, p_done, p_queues, p_counts, p_bytes);
         IF FOUND THEN
             PERFORM await_standby();

@@ -25,20 +25,30 @@ class Claimant(NamedTuple):
     round: int
 
 
-async def exchange(db: Statements, by: Claimant, done: list[int], room: dict[str, int], size: int) -> list[QueuedRow]:
-    """Delete the rows that are done, and claim as many from each queue as it has room for, up to `size` bytes."""
+class Wanted(NamedTuple):
+    queue: str
+    term: int | None
+    """That of the worker as the queue's reader, or None if the queue keeps no order."""
+    rows: int
+
+
+async def exchange(
+    db: Statements, by: Claimant, done: list[int], service: str, wanted: list[Wanted], size: int
+) -> list[QueuedRow]:
+    """Delete the rows that are done, and claim those wanted, up to `size` bytes."""
     sql = """SELECT id, queue, subscriber, lost, crashes, envelope, body
-        FROM {schema}.claim_queued($1, $2, $3, $4, $5, $6)"""
-    return [QueuedRow(*row) for row in await db.fetch(sql, *by, done, list(room), list(room.values()), size)]
+        FROM {schema}.claim_queued($1, $2, $3, $4, $5, $6, $7, $8)"""
+    columns = zip(*wanted, strict=True) if wanted else ((), (), ())
+    return [QueuedRow(*row) for row in await db.fetch(sql, *by, done, service, *columns, size)]
 
 
-async def park(db: Statements, by: Claimant, queue: str, messages: list[tuple[int, Envelope]]) -> list[int]:
+async def park(db: Statements, by: Claimant, messages: list[tuple[int, Envelope]]) -> list[int]:
     """Store deliveries, each with the number of workers that died holding it. Returns their ids, in order."""
     sql = """INSERT INTO {schema}.queued (owner, queue, lost, envelope, body)
-        SELECT $1, $3, p.* FROM unnest($4::integer[], $5::text[], $6::bytea[]) p
+        SELECT $1, p.* FROM unnest($3::text[], $4::integer[], $5::text[], $6::bytea[]) p
         WHERE (SELECT {schema}.is_current_round($1, $2)) RETURNING id"""
-    columns = zip(*((lost, *to_columns(envelope)) for lost, envelope in messages), strict=True)
-    return sorted(await db.column(sql, *by, queue, *columns))
+    columns = zip(*((envelope.queue, lost, *to_columns(envelope)) for lost, envelope in messages), strict=True)
+    return sorted(await db.column(sql, *by, *columns))
 
 
 async def release(db: Statements, by: Claimant, keep: list[int]) -> None:

@@ -1,0 +1,127 @@
+"""Commands that have come before their stream, under OnMissing.WAIT.
+
+Such a command keeps its turn in its lanes, so that the stream's later commands stay behind it. Only one that may
+start the stream is let past, and after each of those it tries again.
+"""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+
+from bus.errors import UnavailableException
+from bus.handling.lanes import Job, Lanes, Place
+from bus.loops import IDLE, Loop
+from bus.model.envelope import log_fields
+from bus.planning.plan import Load
+from bus.store.cache import StreamRef
+from bus.store.store import Store
+from bus.telemetry.logs import log
+from bus.worker.in_flight import QueuedJob
+
+_POLL = 0.25
+_AT_ONCE = 500
+
+
+@dataclass
+class _Wait:
+    lane: Hashable
+    stream: StreamRef | None
+    """None where only another attempt can tell whether the wait is over."""
+    looked_at: float
+
+
+class EarlyCommands:
+    def __init__(self, store: Store, lanes: Lanes) -> None:
+        self.loop = Loop("Looking for the streams that commands wait for", self._look)
+        self._store = store
+        self._lanes = lanes
+        self._waiting: dict[QueuedJob, _Wait] = {}
+        self._by_lane: dict[Hashable, dict[QueuedJob, None]] = {}
+        self._waited: set[Place] = set()
+        """Those that have waited and are unfinished. They start no stream, or two could pass each other for ever."""
+
+    def hold(self, job: QueuedJob, load: Load) -> None:
+        if job not in self._waited:
+            log.info("A command waits for its stream to start", **log_fields(job.call.envelope))
+        lane = stream = None
+        with suppress(Exception):  # Its id may be None, which no stream will ever have.
+            if load.read_id is not None:
+                lane = load.lanes[0](job.call)
+                stream = self._store.ref(load.aggregate, load.read_id(job.call), by_key=load.by_key)
+        job.held.running = False
+        self._waited.add(job)
+        self._waiting[job] = _Wait(lane, stream, monotonic())
+        self._by_lane.setdefault(lane, {})[job] = None
+        self._lanes.on_blocked = self._notice
+        if len(self._waiting) == 1:
+            self.loop.wake()
+        self._let_one_pass(job)
+
+    def forget(self, job: Place) -> None:
+        self._waited.discard(job)
+
+    def _notice(self, other: Place) -> None:
+        for lane in other.uses:
+            if lane in self._by_lane and self._may_start(other, lane):
+                for job in list(self._by_lane[lane]):
+                    self._let_one_pass(job)
+
+    def _let_one_pass(self, job: QueuedJob) -> None:
+        if job not in self._waiting or (lane := self._waiting[job].lane) not in job.uses:
+            return
+        if other := next((each for each in self._lanes.waiting_in(lane) if self._may_start(each, lane)), None):
+            self._end(job)
+            self._lanes.let_pass(job, lane, other)
+
+    def _may_start(self, other: Place, lane: Hashable) -> bool:
+        # One that also waits in another lane might be behind this very command there.
+        if other.blocked != 1 or other in self._waited:
+            return False
+        if not isinstance(other, Job) or other.call.awaits_response:
+            return True  # Its caller is told at once if the stream is missing.
+        with suppress(Exception):
+            if any(load.required and load.lanes[0](other.call) == lane for load in other.call.plan.streams):
+                return False
+        return other.uses[lane] == "write"
+
+    def _end(self, job: QueuedJob) -> None:
+        lane = self._waiting.pop(job).lane
+        del self._by_lane[lane][job]
+        if not self._by_lane[lane]:
+            del self._by_lane[lane]
+        if not self._waiting:
+            self._lanes.on_blocked = None
+
+    def _try_again(self, job: QueuedJob) -> None:
+        if job in self._waiting:
+            self._end(job)
+            job.start(job)
+
+    async def _look(self) -> float:
+        """For streams that other workers start. The longer a command has waited, the less often it is asked for."""
+        now, limit = monotonic(), self._store.config.service.wait_for_start
+        due: dict[QueuedJob, StreamRef] = {}
+        for job, wait in list(self._waiting.items()):
+            waited = now - job.held.received_at
+            if job.held.taken_back or job.held.has_expired or waited > limit:
+                self._try_again(job)
+            elif now - wait.looked_at > min(max(_POLL / 2, waited / 10), 2.0) and len(due) < _AT_ONCE:
+                wait.looked_at = now
+                if wait.stream is None:
+                    self._try_again(job)
+                else:
+                    due[job] = wait.stream
+        if due:
+            try:
+                found, _ = await self._store.aggregates.read(list(due.values()))
+                started = [job for job, state in zip(due, found, strict=True) if state.version]
+            except UnavailableException:
+                raise
+            except Exception:
+                started = list(due)  # Each one's own attempt will show whose error it is.
+            for job in started:
+                self._try_again(job)
+            for job in due:
+                self._let_one_pass(job)
+        return 0 if len(due) == _AT_ONCE else _POLL if self._waiting else IDLE

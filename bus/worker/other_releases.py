@@ -1,0 +1,91 @@
+"""What other releases of this service know, and this one does not."""
+
+import asyncio
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+from bus.codec.lenient import name_candidates
+from bus.codec.shapes import fold_name
+from bus.errors import InvalidMessageException, UnavailableException, UnknownEventException
+from bus.loops import Backoff
+from bus.model.envelope import Envelope, decode_message
+from bus.model.release import KnownMessage, Release
+from bus.model.unit import message_key
+from bus.postgres.tables.readers import Peer
+from bus.runtime.wiring import Node
+from bus.senders.payload import payload_of
+from bus.store.router import EVENT_STREAM
+
+Knows = Callable[[Release], object]
+
+
+def knowing_message(type_name: str, handler: str | None) -> Callable[[Release], KnownMessage | None]:
+    meant = set(name_candidates(type_name))
+
+    def find(release: Release) -> KnownMessage | None:
+        named = (each for each in release.messages if not meant.isdisjoint(map(fold_name, each.names)))
+        return next((each for each in named if handler is None or handler in each.handlers), None)
+
+    return find
+
+
+def knowing_event(error: BaseException) -> Knows | None:
+    """If the error is about a stored event that has no class here."""
+    name = error._found[0] if isinstance(error, UnknownEventException) and error._found else None
+    return None if name is None else lambda release: name in release.events
+
+
+class OtherReleases:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._read_at = 0.0
+        self._reading = asyncio.Lock()
+
+    async def refresh(self, since: float) -> None:
+        """A release is recorded before it can send or store anything. So one read after that moment is enough."""
+        async with self._reading:
+            if self._read_at <= since:
+                began = monotonic()
+                await Backoff().retry(self._node.neighbours.refresh, UnavailableException)
+                self._read_at = began
+
+    def of(self, peer: Peer) -> Release | None:
+        return self._node.neighbours.releases.get(peer.release or "")
+
+    def _all(self) -> list[Release]:
+        own = self._node.release
+        return [each for each in self._node.neighbours.releases.values() if each.service == own.service and each != own]
+
+    def any(self, knows: Knows) -> bool:
+        return any(map(knows, self._all()))
+
+    def lanes_of(self, envelope: Envelope, handler: str | None) -> list[Hashable] | None:
+        """Every lane that the message may belong in. None if no other release knows it."""
+        known = list(filter(None, map(knowing_message(envelope.message_type, handler), self._all())))
+        if not known:
+            return None
+        application = self._node.application
+        members: dict[str, Any] = {}
+        with suppress(InvalidMessageException):  # The worker that knows it will refuse it.
+            limits = application.config.limits
+            members = decode_message(dict[str, Any], payload_of(envelope, limits.body_size), limits.nesting)
+        by_name = {fold_name(name): value for name, value in members.items()}
+        wanted = {fold_name(name) for each in known for name in each.id_members}
+        # An id that is computed, or renamed on the wire, could be made from any member.
+        values = [by_name[name] for name in wanted] if wanted <= by_name.keys() else list(members.values())[:100]
+        lanes: list[Hashable] = [(message_key(envelope.message_id), handler)]
+        for text in filter(None, map(_as_id, [*values, envelope.headers.get(EVENT_STREAM)])):
+            lanes.append(text)
+            for aggregate in application.catalog.aggregates.values():
+                lanes.append(aggregate.spelling_of(text))
+                if aggregate.key_field:
+                    lanes.append((aggregate.name, aggregate.spelling_of(text, as_key=True)))
+        return lanes
+
+
+def _as_id(value: object) -> str | None:
+    if isinstance(value, dict) and len(value) == 1:
+        [value] = value.values()
+    return str(value) if type(value) is int or (type(value) is str and len(value) <= 2000) else None
