@@ -62,7 +62,7 @@ class Admission:
                 except NoRouteException:
                     return False
                 for plan in plans:
-                    self._join_lanes(held, Call(plan, held.envelope, self._application.decode))
+                    self._join_lanes(held, Call(plan, held.envelope, self._application.decode), plans)
         except Exception as error:
             self._finish_with(held, self._settler.refuse(held, error))
         self._runner.finish(held)
@@ -79,9 +79,9 @@ class Admission:
                 envelope = held.envelope = await run(size, self._application.recognise, envelope)
                 size = size_of(envelope)
                 await self.inflated.admit(held)
-                for plan in await self._own_plans(held):
+                for plan in (plans := await self._own_plans(held)):
                     call = await run(0, self._outlined, plan, held) or await run(size, Call, plan, envelope, decode)
-                    self._join_lanes(held, call)
+                    self._join_lanes(held, call, plans)
         except Exception as error:
             self._finish_with(held, self._settler.refuse(held, error))
         self._runner.finish(held)
@@ -91,10 +91,13 @@ class Admission:
         try:
             return self._plans_to_run(held)
         except NoRouteException as refusal:
+            if held.lender is not None:
+                held.is_dropped = True
+                return []
             await self._releases.refresh(held.received_at)
             size = size_of(held.envelope)
             lanes = await self._aside.if_large(size, self._releases.lanes_of, held.envelope, held.subscriber)
-            if lanes is None or held.lender is not None:
+            if lanes is None:
                 raise
             self._runner.join_lanes(ForeignJob(lanes, self._runner.start, held, refusal))
             return []
@@ -110,9 +113,9 @@ class Admission:
         call.decode, call.used = self._application.decode, True
         return call
 
-    def _join_lanes(self, held: InFlight, call: Call) -> None:
+    def _join_lanes(self, held: InFlight, call: Call, plans: list[Plan]) -> None:
         call.sender, call.origin = held.lender, held.origin
-        self._runner.join_lanes(QueuedJob(call, self._runner.start, held))
+        self._runner.join_lanes(QueuedJob(call, self._runner.start, held, is_alone=len(plans) == 1))
 
     def _is_rerouted(self, held: InFlight) -> bool:
         return held.subscriber == REROUTE and not held.has_expired

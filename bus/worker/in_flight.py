@@ -57,24 +57,26 @@ class InFlight:
 
 
 class QueuedJob(Job):
-    __slots__ = ("held",)
+    __slots__ = ("handler", "held")
 
-    def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight) -> None:
+    def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight, *, is_alone: bool) -> None:
         super().__init__(call, start)
         self.held = held
+        self.handler = held.subscriber if is_alone else call.plan.name
+        """What another worker is to run. None leaves it to that one, whose release may name the handler otherwise."""
 
 
 class ForeignJob(Place):
     """The place of a message that only another release of the service has a handler for."""
 
-    __slots__ = ("held", "refusal")
+    __slots__ = ("handler", "held", "refusal")
 
     def __init__(
         self, lanes: Iterable[Hashable], start: Callable[["ForeignJob"], None], held: InFlight, refusal: Exception
     ) -> None:
         super().__init__(start)
         self.uses = dict.fromkeys(lanes, "write")
-        self.held = held
+        self.held, self.handler = held, held.subscriber
         self.refusal = refusal
         """Why it becomes a dead letter, should no worker of that release turn up."""
 

@@ -20,7 +20,7 @@ from bus.postgres.tables.readers import Peer
 from bus.runtime.wiring import Node
 from bus.telemetry.logs import log
 from bus.worker.in_flight import AnyJob, QueuedJob
-from bus.worker.other_releases import Knows, OtherReleases
+from bus.worker.other_releases import Knows, OtherReleases, knowing_message
 
 _COSTLY = 0.0005
 """Seconds of deciding. A cheaper command costs less to run than to lend."""
@@ -112,10 +112,11 @@ class Lender:
             self.loop.wake()
 
     def _lend_to_one_that(self, knows: Knows, job: AnyJob) -> bool:
+        handles = knowing_message(job.held.envelope.message_type, job.handler)
         able = [
             peer.id
             for peer in self._peers.values()
-            if peer.is_fit and (release := self._releases.of(peer)) and knows(release)
+            if peer.is_fit and (release := self._releases.of(peer)) and knows(release) and handles(release)
         ]
         if able:
             self.lend([job], min(able, key=self._load.__getitem__))
@@ -190,6 +191,4 @@ class Lender:
 
 
 def _command(job: AnyJob) -> loans.Command:
-    if isinstance(job, QueuedJob):
-        return job.call.plan.name, job.call.envelope
-    return job.held.subscriber, job.held.envelope
+    return job.handler, job.call.envelope if isinstance(job, QueuedJob) else job.held.envelope

@@ -22,6 +22,7 @@ from bus.worker.in_flight import QueuedJob
 from bus.worker.intake import Intake
 from bus.worker.maintenance import Maintenance
 from bus.worker.readers import Readers
+from bus.worker.rescue import Rescue
 
 
 class Worker:
@@ -37,7 +38,12 @@ class Worker:
         self.intake = Intake(node, gates, partial(self._catching_up.submit, None))
         self.readers = Readers(node, self.intake, partial(self._catching_up.submit, None), self._is_fit)
         self.maintenance = Maintenance(node, self.intake.loop.wake)
-        self.loops = [*self.maintenance.loops, *(make(node) for feature in FEATURES for make in feature.loops)]
+        rescue = Rescue(node, lambda: self.readers.has_older_peers)
+        self.loops = [
+            *self.maintenance.loops,
+            rescue.loop,
+            *(make(node) for feature in FEATURES for make in feature.loops),
+        ]
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
             memory, turns = config.limits.memory, self.readers.turns

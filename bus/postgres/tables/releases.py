@@ -1,6 +1,7 @@
 """Every release of every service that has used the schema."""
 
 from contextlib import suppress
+from datetime import datetime
 
 import asyncpg
 import msgspec
@@ -51,3 +52,8 @@ async def origin_of(db: Statements, stream_id: str) -> tuple[str | None, str | N
         (SELECT type FROM {schema}.events WHERE stream_id = $1 AND version = 1)"""
     [(aggregate, first)] = await db.fetch(sql, stream_id)
     return aggregate, first
+
+
+async def first_declared(db: Statements, release: Release) -> datetime:
+    at: datetime = await db.value("SELECT declared_at FROM {schema}.releases WHERE digest = $1", release.digest)
+    return at
