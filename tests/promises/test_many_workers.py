@@ -8,6 +8,8 @@ import signal
 
 import pytest
 
+from handlers.orders.mark_item_ready import MarkItemReady
+from handlers.orders.place_order import PlaceOrder
 from tests.promises.outages import no_attempt_failed, readiness
 from tests.support.rig import MIXED, adds
 from tests.support.tallies import COMMANDS, Add, AddSlowly
@@ -22,14 +24,12 @@ def shuffled(count, streams=12, start=0, **fields):
     return [COMMANDS[chance.choice(MIXED)](f"t-{chance.randrange(streams)}", n, **fields) for n in numbers]
 
 
-async def reader_of(rig, workers, queue=None):
+async def reader_of(rig, workers):
     """The process that reads the queue."""
 
     async def found():
-        sql = (
-            "SELECT r.node::text FROM readers r JOIN nodes n ON n.id = r.node WHERE queue = $1 AND $1 = ANY (consumed)"
-        )
-        rows = await rig.fetch(sql, queue or rig.commands)
+        sql = "SELECT node::text FROM readers JOIN nodes ON id = node WHERE queue = $1 AND $1 = ANY (consumed)"
+        rows = await rig.fetch(sql, rig.commands)
         return rows and next((each for each in workers if each.logged("Worker ready")[0]["worker"] == rows[0][0]), None)
 
     return await eventually(found)
@@ -52,12 +52,9 @@ async def test_three_workers_ship_every_order_while_one_is_killed_and_one_joins(
     workers = [await orders.start() for _ in range(3)]
 
     async def place(numbers):
-        from handlers.orders.mark_item_ready import MarkItemReady
-        from handlers.orders.place_order import PlaceOrder
-
         async with orders.client() as bus, bus.session() as session:
             for n in numbers:
-                session.send(PlaceOrder(f"o-{n}", ["tea", "cup"]))
+                session.send(PlaceOrder(f"o-{n}", "Ada", ["tea", "cup"]))
                 session.send(MarkItemReady(f"o-{n}", "tea"))
                 session.send(MarkItemReady(f"o-{n}", "cup"))
             await session.save_changes()

@@ -3,13 +3,16 @@
 import io
 import subprocess
 import tarfile
+import textwrap
 
 import pytest
 
+from tests.release.test_rollouts import NEW, OLD
 from tests.support.service import ROOT
 from tests.support.waiting import eventually
 
-RELEASE = "837cc85"
+RELEASES = {"837cc85": 4, "06e6575": 5}
+"""The last commit of each storage format."""
 SOURCE = """
 import os
 from datetime import timedelta
@@ -45,23 +48,28 @@ def handle_later(message: Later): ...
 """
 
 
+@pytest.fixture(params=RELEASES)
+def commit(request):
+    return request.param
+
+
 @pytest.fixture
-def release(tmp_path):
-    done = subprocess.run(["git", "archive", RELEASE, "bus"], cwd=ROOT, capture_output=True)
+def release(tmp_path, commit):
+    done = subprocess.run(["git", "archive", commit, "bus"], cwd=ROOT, capture_output=True)
     if done.returncode:
-        pytest.skip(f"This copy has no git history, so {RELEASE} cannot be run")
+        pytest.skip(f"This copy has no git history, so {commit} cannot be run")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as tar:
         tar.extractall(tmp_path / "release")
     return tmp_path / "release"
 
 
 async def test_both_releases_handle_one_queue_once_and_without_error(
-    service, release, db, amqp, queue_name, rabbitmq_url
+    service, commit, release, db, amqp, queue_name, rabbitmq_url
 ):
     queue, sent = queue_name(), 0
     made = service(source=SOURCE, rabbitmq={"url": rabbitmq_url}, listen=[{"queue": queue, "prefetch": 10}])
     old = await made.start(env={"PYTHONPATH": str(release), "PYTHONSAFEPATH": "1", "RELEASE": "old"})
-    assert await db.fetchval("SELECT max(version) FROM migrations") == 4
+    assert await db.fetchval("SELECT max(version) FROM migrations") == RELEASES[commit]
     new = made.spawn(env={"RELEASE": "new"})
 
     async def both_have_worked_since_the_migration():
@@ -71,7 +79,7 @@ async def test_both_releases_handle_one_queue_once_and_without_error(
                 amqp.publish(queue, "Add", {"tally_id": f"t-{sent % 7}"}, message_id=str(sent))
             sent += 1
         return await db.fetchval("""SELECT count(DISTINCT data->>'by') = 2 AND count(*) > 100 FROM events
-            WHERE "timestamp" > (SELECT applied_at FROM migrations WHERE version = 5)""")
+            WHERE "timestamp" > (SELECT applied_at FROM migrations WHERE version = 6)""")
 
     await eventually(both_have_worked_since_the_migration, 60)
     await eventually(lambda: db.fetchval("SELECT count(*) = $1 FROM inbox WHERE subscriber LIKE '%later'", sent), 60)
@@ -82,3 +90,40 @@ async def test_both_releases_handle_one_queue_once_and_without_error(
         "SELECT array_agg(state->>'name' ORDER BY state->>'name') FROM snapshots"
     )
     assert '"level": "error"' not in old.output + new.output
+
+
+async def test_a_rolling_upgrade_under_load_loses_nothing_that_only_the_new_release_knows(
+    service, release, rig, rabbitmq_url
+):
+    rig, sent = rig(), []
+    keys = {"rabbitmq": {"url": rabbitmq_url}, "listen": [{"queue": rig.commands, "prefetch": 10}]}
+    old, new = (service(["billing"], **keys) for _ in range(2))
+    for each, source in ((old, OLD), (new, NEW)):
+        (each.folder / "billing.py").write_text(textwrap.dedent(source))
+
+    async def load(kinds, until):
+        async def is_enough():
+            for kind in kinds * 3:
+                sent.append((f"b-{len(sent) % 5}", len(sent)))
+                bill, n = sent[-1]
+                rig.amqp.publish(rig.commands, kind, {"bill_id": bill, "n": n}, message_id=str(n))
+            return until()
+
+        await eventually(is_enough, 60)
+
+    older = [await old.start(env={"PYTHONPATH": str(release), "PYTHONSAFEPATH": "1"}) for _ in range(2)]
+    newer = [new.spawn(), new.spawn()]
+    await load(["Pay"], lambda: all(each.logged("Worker ready") for each in newer))
+    await load(["Pay", "Refund"], lambda: any(each.logged("Queued again") for each in newer))
+    for each in older:
+        each.popen.terminate()
+        await load(["Pay", "Refund"], lambda each=each: each.popen.poll() is not None)
+    await rig.has(len(sent), "events")
+    await rig.has(0, "dead_letters")
+    during = len(sent)
+
+    await load(["Pay", "Refund"], lambda: len(sent) > during + 60)
+    await rig.has(len(sent), "events")
+    effects = await rig.effects()
+    assert sorted(effects) == sorted(sent)
+    assert [each for each in effects if each[1] >= during] == sorted(sent[during:])

@@ -146,18 +146,13 @@ async def test_one_that_expires_while_it_waits_is_dropped(made, db):
 
 
 async def test_a_caller_who_waits_gets_a_404(made, service, broker, queue_name):
-    async with made().worker() as bus:
+    caller = made()
+    if broker:
+        route = [{"message": "Note", "queue": queue_name()}]
+        caller = service(["handlers.orders"], service={"name": "caller"}, rabbitmq={"url": broker}, route=route)
+    async with made().worker() as bus, caller.client() as other:
         await send(bus, Note("a", 0))
-        callers = [bus]
-        if broker:
-            route = [{"message": "Note", "queue": queue_name()}]
-            callers.append(
-                service(source="", handlers=["handlers.orders"], rabbitmq={"url": broker}, route=route).client()
-            )
-            await callers[1].__aenter__()
-        for caller in callers:
+        for each in (bus, other):
             with pytest.raises(ProblemException) as refused:
-                await caller.invoke(Note("a", 1))
+                await each.invoke(Note("a", 1))
             assert refused.value.problem.status == 404
-        for caller in callers[1:]:
-            await caller.__aexit__(None, None, None)
