@@ -69,7 +69,9 @@ def _profiling(pid, output):
     require(spy.returncode == 0, "py-spy failed")
 
 
-def drain(rig, contender="bus", commands=COMMANDS, *, kind="classic", workers=1, streams=None, env=None, check=None):
+def drain(
+    rig, contender="bus", commands=COMMANDS, *, kind="classic", workers=1, streams=None, env=None, check=None, **options
+):
     bodies = job.deposits(rig.scaled(commands, 2000), streams)
     with rig.schema() as schema, rig.queue(kind) as source, rig.queue(kind) as target:
         for number, body in enumerate(bodies):
@@ -78,7 +80,8 @@ def drain(rig, contender="bus", commands=COMMANDS, *, kind="classic", workers=1,
         transactions = _transactions(rig)
         with contextlib.ExitStack() as exits:
             running = [
-                exits.enter_context(job.start(rig, contender, schema, source, target, env)) for _ in range(workers)
+                exits.enter_context(job.start(rig, contender, schema, source, target, env, **options))
+                for _ in range(workers)
             ]
             figures = watch(rig, running, lambda: rig.look_at(target).message_count, len(bodies))
         figures["transactions"] = (_transactions(rig) - transactions) / len(bodies)
@@ -87,7 +90,7 @@ def drain(rig, contender="bus", commands=COMMANDS, *, kind="classic", workers=1,
         if contender in ("bus", "faststream"):
             job.check_balances(rig, schema, bodies)
         if check:
-            figures |= check(rig, schema, target, running[0])
+            figures |= check(rig, schema, target, running)
     return figures
 
 
@@ -102,13 +105,31 @@ def hot_stream(rig):
     return drain(rig, streams=1, check=_check_order)
 
 
-def _check_order(rig, schema, receipts, worker):
+def _check_order(rig, schema, receipts, workers):
     count = rig.value(f"SELECT count(*) FROM {schema}.events")
     misplaced = rig.value(f"SELECT count(*) FROM {schema}.events WHERE (data->>'amount')::bigint <> version")
     deliveries = rig.channel.consume(receipts, auto_ack=True, inactivity_timeout=_STALL)
     misplaced += sum(json.loads(next(deliveries)[2])["amount"] != number + 1 for number in range(count))
     rig.channel.cancel()
-    return {"misplaced": misplaced, "conflicts": worker.log.read_text().count("ConcurrencyException")}
+    return {"misplaced": misplaced, "conflicts": _conflicts(workers)}
+
+
+def _conflicts(workers):
+    return sum(worker.log.read_text().count("ConcurrencyException") for worker in workers)
+
+
+def shared(rig, commands=30_000, **options):
+    """With fewer accounts than two windows hold, so that workers which merely competed would meet."""
+
+    def check(rig, schema, _receipts, workers):
+        misplaced = rig.value(f"""SELECT count(*) FILTER (WHERE amount < earlier) FROM (
+            SELECT (data->>'amount')::bigint AS amount,
+                lag((data->>'amount')::bigint) OVER (PARTITION BY stream_id ORDER BY version) AS earlier
+            FROM {schema}.events
+        ) pairs""")
+        return {"misplaced": misplaced, "conflicts": _conflicts(workers)}
+
+    return drain(rig, commands=commands, streams=700, check=check, **options)
 
 
 def traced(rig):

@@ -16,20 +16,20 @@ def deposits(count, streams=None):
     return [{"account_id": f"account-{number % streams}", "amount": number + 1} for number in range(count)]
 
 
-def bus_config(rig, schema, commands, receipts, *, broker=True):
+def bus_config(rig, schema, commands, receipts, *, broker=True, handlers="bank", listen=None):
     return rig.config(
         schema,
-        "bank",
+        handlers,
         rabbitmq={"url": rig.rabbitmq.url} if broker else {},
-        listen=[{"queue": commands}],
+        listen=[{"queue": commands, **(listen or {})}],
         route=[{"message": "Receipt", "queue": receipts}],
     )
 
 
-def start(rig, contender, schema, commands, receipts, env=None):
+def start(rig, contender, schema, commands, receipts, env=None, **options):
     common = (rig.rabbitmq.url, commands, receipts, PREFETCH)
     if contender == "bus":
-        return rig.process("bus", "run", "--config", bus_config(rig, schema, commands, receipts), env=env)
+        return rig.process("bus", "run", "--config", bus_config(rig, schema, commands, receipts, **options), env=env)
     if contender == "faststream":
         return rig.process("benchmarks.peers.faststream_worker", *common, rig.postgres.url, schema)
     return rig.process("benchmarks.peers.relay", contender, *common)

@@ -16,7 +16,11 @@ TRIALS = {
     "traced": draining.traced,
     "quorum": partial(draining.drain, kind="quorum"),
     "tables": draining.table_queues,
-    "two workers": partial(draining.drain, workers=2, commands=30_000),
+    "unordered": partial(draining.shared, listen={"order": "none"}),
+    "one worker": draining.shared,
+    "two workers": partial(draining.shared, workers=2),
+    "one computing": partial(draining.shared, commands=4000, handlers="computing"),
+    "two computing": partial(draining.shared, commands=8000, handlers="computing", workers=2),
     "backlog": partial(draining.drain, commands=10 * draining.COMMANDS),
     "invoke": partial(calling.invoke, commands=3000, callers=1),
     "eventsourcing": partial(calling.eventsourcing, commands=1500, callers=1),
@@ -137,9 +141,13 @@ def cost(bus):
     yield row("Workers that would fill one PostgreSQL core", 1e6 / bus.postgres_us / bus.rate, "{:.1f}")
 
 
-def two_workers(both):
-    yield row("Throughput, two workers", both.rate, _RATE)
-    yield row("PostgreSQL CPU per command, two workers", both.postgres_us, _MICROSECONDS)
+def two_workers(unordered, one, two, one_computing, two_computing):
+    yield row('One worker against one with order = "none"', one.rate / unordered.rate, _TIMES, "at least", 0.95)
+    yield row("Two workers against one", two.rate / one.rate, _TIMES, "at least", 0.9)
+    yield row("A handler that computes for 2 ms, one worker", one_computing.rate, _RATE)
+    yield row("That handler, two workers against one", two_computing.rate / one_computing.rate, _TIMES, "at least", 1.5)
+    yield row("Two workers, conflicts", two.conflicts + two_computing.conflicts, "{:.0f}", "at most", 0)
+    yield row("Two workers, events out of order", two.misplaced + two_computing.misplaced, "{:.0f}", "at most", 0)
 
 
 def large_things(figures):
@@ -168,7 +176,7 @@ MEASURES = {
     "tracing": (tracing, ["bus", "traced"]),
     "quorum": (_rate("Throughput, quorum queues"), ["quorum"]),
     "postgres-queues": (_rate("Throughput, queues in PostgreSQL"), ["tables"]),
-    "two-workers": (two_workers, ["two workers"]),
+    "two-workers": (two_workers, ["unordered", "one worker", "two workers", "one computing", "two computing"]),
     "projection": (_rate("Projection catch-up, events"), ["projection"]),
     "cost": (cost, ["bus"]),
     "large": (large_things, ["large"]),

@@ -26,7 +26,7 @@ Gauge = Literal[
 ]
 Readings = Mapping[Gauge, list[tuple[float, Labels]]]
 
-OUTCOMES = ("handled", "stopped", "rejected", "duplicate", "conflict", "unavailable", "failed")
+OUTCOMES = ("handled", "stopped", "rejected", "duplicate", "conflict", "unavailable", "waiting", "failed")
 BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
 _GAUGES: dict[Gauge, tuple[str, str]] = {
     "bus.ready": ("", "1 while the worker is consuming"),

@@ -26,6 +26,7 @@ def main():
     parser.add_argument("--commands", type=int, default=300_000, help="default: 300000")
     parser.add_argument("--faults", type=int, default=150, help="default: 150")
     parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS, metavar="FAULT", help="deal only these")
+    parser.add_argument("--order", choices=("stream", "none"), default="stream", help="none makes the workers race")
     parser.add_argument("--workers-from", type=Path, metavar="PATH", help="run the workers of this other checkout")
     parser.add_argument("--sabotage", choices=CAUGHT_BY, help="break this promise, to see the checker fail")
     options = parser.parse_args()

@@ -69,6 +69,17 @@ def versions_without_gaps(evidence):
             yield f"{stream} is at version {head} and has the versions {versions[stream]}"
 
 
+def in_the_queues_order(evidence):
+    """A command whose first sending went unconfirmed may stand later in the queue, but never earlier."""
+    latest = {}
+    for entry in evidence.entries:
+        if entry.command in evidence.places:
+            place, is_sure = evidence.places[entry.command]
+            furthest = latest[entry.stream] = max(latest.get(entry.stream, (-1, "")), (place, entry.command))
+            if is_sure and place < furthest[0]:
+                yield f"{furthest[1]} overtook {entry.command} in {entry.stream}"
+
+
 def committed_messages_arrived(evidence):
     ids = defaultdict(set)
     for message_id, command, attempt in evidence.receipts:
@@ -131,6 +142,7 @@ CHECKS = (
     own_sql_matches_events,
     boundaries_held,
     versions_without_gaps,
+    in_the_queues_order,
     committed_messages_arrived,
     no_other_message_arrived,
     projections_equal_a_replay,

@@ -50,9 +50,11 @@ class Evidence:
     """Message id, command and attempt, for each outgoing message, in order of arrival."""
     dead_letters: list
     backlog: dict
+    places: dict
+    """By message id, where its first sending came, and whether that one is sure to have reached the queue."""
 
 
-async def gather(db, commands, receipts, queue_depths):
+async def gather(db, commands, places, receipts, queue_depths):
     """Call it once the workers have stopped, when the broker has taken back whatever they held."""
     events = await db.fetch("SELECT stream_id, version, type, data FROM events ORDER BY stream_id, version")
     return Evidence(
@@ -64,4 +66,5 @@ async def gather(db, commands, receipts, queue_depths):
         receipts,
         await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
         {**queue_depths, **await db.fetchrow(BACKLOG)},
+        places,
     )

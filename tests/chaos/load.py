@@ -47,6 +47,8 @@ class Producer:
     def __init__(self, broker, commands):
         self.released, self.confirmed = set(), set()
         self.sent = 0
+        self.places = {}
+        """For each command, where its first sending came, and whether the broker confirmed that very sending."""
         self._broker, self._commands = broker, commands
         self._waiting = deque()
         self._extras = itertools.count()
@@ -93,6 +95,10 @@ class Producer:
     async def _send(self, channel, message_id):
         kind, body = self._commands[message_id]
         message = aio_pika.Message(json.dumps(body).encode(), type=kind, message_id=message_id, delivery_mode=2)
+        if is_first := message_id not in self.places:
+            self.places[message_id] = (place := len(self.places)), False
         await channel.default_exchange.publish(message, self._broker.commands, timeout=5)
+        if is_first:
+            self.places[message_id] = place, True
         self.confirmed.add(message_id)
         self.sent += 1

@@ -27,6 +27,7 @@ _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
     "attempts retried": '"Retrying"',
     "workers taken over": "taking over its work",
+    "queues that changed readers": "Reading a queue that another worker read",
     "errors logged": '"level": "error"',
 }
 
@@ -48,10 +49,23 @@ class Run:
     """On a private topology, which it breaks and mends. The config file and the workers' logs go in `folder`."""
 
     def __init__(
-        self, topology, folder, *, seed, commands, faults, only=KINDS, sabotage=None, workers_from=None, say=print
+        self,
+        topology,
+        folder,
+        *,
+        seed,
+        commands,
+        faults,
+        only=KINDS,
+        order="stream",
+        sabotage=None,
+        workers_from=None,
+        say=print,
     ):
         self._topology, self._folder = topology, folder
         self._sabotage, self._workers_from, self._say = sabotage, workers_from, say
+        self._is_ordered = order != "none" and sabotage != "order" and not workers_from
+        self._checks_order = self._is_ordered or sabotage == "order"
         chance = self._chance = random.Random(seed)
         self._commands = make_commands(chance, commands)
         self._order = sending_order(chance, self._commands)
@@ -91,6 +105,9 @@ class Run:
             "listen": [{"queue": self._broker.commands}],
             "route": [{"message": "Receipt", "queue": self._broker.receipts}],
         }
+        if not self._is_ordered and not self._workers_from:
+            sections["listen"][0]["order"] = "none"
+        self._watch.has_one_reader = self._is_ordered
         config, module = Service(self._folder, sections).config, worker_module(self._sabotage)
         if self._workers_from:
             (self._folder / "bus").symlink_to(self._workers_from.resolve() / "bus")
@@ -150,8 +167,10 @@ class Run:
         confirmed = {message_id: self._commands[message_id] for message_id in self._producer.confirmed}
         receipts, watch = self._receipts.arrived, self._watch
         async with watch.database() as db:
-            found = await evidence.gather(db, confirmed, receipts, await self._broker.depths())
+            found = await evidence.gather(db, confirmed, self._producer.places, receipts, await self._broker.depths())
         findings = checker.judge(found)
+        if not self._checks_order:
+            del findings["in_the_queues_order"]
         if not drained:
             findings["backlog_drained"].append("The run gave up waiting for the workers")
         findings["work_resumed_in_time"] = [

@@ -16,6 +16,7 @@ CAUGHT_BY = {
     "version-check": "versions_without_gaps",
     "publish-after-commit": "no_other_message_arrived",
     "wait-for-standby": "exactly_once",
+    "order": "in_the_queues_order",
 }
 _VERSION_GUARD = "coalesce(s.version, 0) <> w.expected OR w.stamp"
 

@@ -20,7 +20,9 @@ UNHARMED = {
     "version-check": "no_other_message_arrived",
     "publish-after-commit": "exactly_once",
     "wait-for-standby": "versions_without_gaps",
+    "order": "exactly_once",
 }
+pytestmark = pytest.mark.xdist_group("chaos")
 ENDED_WAITS = ("cancel_commits_then_failover", "terminate_commits_then_failover", "restart_alone_then_failover")
 SHORT_RUN = (
     "lose_standby_then_failover",
@@ -44,7 +46,7 @@ def topology():
 async def test_a_broken_promise_is_caught_by_its_own_check(topology, tmp_path, sabotage):
     faults = ENDED_WAITS if sabotage == "wait-for-standby" else ()
     size = {"commands": 400 + 400 * len(faults), "faults": len(faults), "only": faults}
-    run = Run(topology, tmp_path, seed=1, sabotage=sabotage, **size)
+    run = Run(topology, tmp_path, seed=1, order="none", sabotage=sabotage, **size)
     outcome = await run.run()
 
     assert CAUGHT_BY[sabotage] in outcome.failed
@@ -94,6 +96,7 @@ SOUND = Evidence(
     receipts=[("r1", "b1", "v"), ("r2", "b2", "w"), ("m1", "c1", "x"), ("m2", "c2", "y"), ("m2", "c2", "y")],
     dead_letters=[],
     backlog={"outbox": 0},
+    places={"c1": (1, True), "c2": (2, True)},
 )
 
 
@@ -111,6 +114,7 @@ SOUND = Evidence(
         ("boundaries_held", lambda e: e.entries.insert(1, e.entries.pop(1)._replace(seat=2))),
         ("boundaries_held", lambda e: e.entries.insert(0, e.entries.pop(0)._replace(seat=0))),
         ("versions_without_gaps", lambda e: e.versions.update(a=3)),
+        ("in_the_queues_order", lambda e: e.places.update(c2=(0, True))),
         ("committed_messages_arrived", lambda e: e.receipts.pop(0)),
         ("committed_messages_arrived", lambda e: e.receipts.append(("m3", "c2", "y"))),
         ("no_other_message_arrived", lambda e: e.receipts.append(("m3", "c2", "z"))),

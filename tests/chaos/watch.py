@@ -23,6 +23,7 @@ class Watch:
         """By what happened, the seconds until work resumed, each time."""
         self.most_connections = self.wedged = 0
         self.peak = ""
+        self.has_one_reader = False
         self._postgres, self._workers, self._receipts = postgres, workers, receipts
         self._deadline, self._say = deadline, say
         self._projected = None
@@ -68,11 +69,17 @@ class Watch:
 
     @contextlib.asynccontextmanager
     async def timing(self, what):
-        """Time from the start of the block until each worker has handled a command since its end, and told so."""
+        """Time from the start of the block until each worker has handled a command since its end, and told so.
+
+        With one reader, any worker will do: the others get commands only while that one is busy.
+        """
         began, awake = time.monotonic(), [worker for worker in self._workers if not worker.frozen]
         yield
         ended, probed = time.time(), False
         while late := [worker.name for worker in awake if self._receipts.newest.get(worker.name, 0) < ended]:
+            if self.has_one_reader and len(late) < len(awake):
+                late = []
+                break
             self._require_workers()
             if time.monotonic() > began + RESUME_PATIENCE:
                 self._say(f"No sign of {' or '.join(late)} since {what}, though the broker serves other clients")
