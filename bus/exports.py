@@ -20,7 +20,7 @@ from bus.errors import (
 from bus.features.boundaries.marker import BoundaryModel
 from bus.features.boundaries.query import EventTagQuery
 from bus.features.projections.declare import projection, subscription
-from bus.model.declarations import Lifecycle, named, snapshot, upcaster
+from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
 from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
@@ -86,6 +86,7 @@ __all__ = [
     "WriteAggregate",
     "aggregate_handler",
     "blocking",
+    "broadcast",
     "consistent_aggregate_handler",
     "handler",
     "ignore",

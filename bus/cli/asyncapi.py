@@ -8,9 +8,11 @@ import msgspec
 
 from bus.cli.messages import routed_class
 from bus.codec.json_schema import Schemas, changed
-from bus.config.settings import Route
-from bus.model.declarations import names_of
+from bus.config.settings import Listen, Route
+from bus.http.endpoints import plan_endpoints
+from bus.model.declarations import is_broadcast, names_of
 from bus.planning.application import Application
+from bus.planning.description import sent_by
 from bus.senders import cloudevents
 
 Json = dict[str, Any]
@@ -19,7 +21,14 @@ Json = dict[str, Any]
 def document(application: Application) -> Json:
     """It names no server, since a URL can hold a password. Its version is a digest of the contracts."""
     config = application.config
+    plans = [*application.plans, *(endpoint.plan for endpoint in plan_endpoints(application))]
+    published = {cls for plan in plans for cls in sent_by(application, plan)}
+    published |= {cls for cls in application.catalog.events if application.router.forwards(cls)}
     routed = [(route, routed_class(application, route.message)) for route in config.route]
+    for each in application.broadcasts:
+        key = names_of(each)[0]
+        route = Route(message=key, exchange=config.rabbitmq.exchange, routing_key=key, exchange_type="topic")
+        routed += [(route, each)] if each in published or each not in application.handlers else []
     plain = Schemas(read=application.handlers, written=[cls for route, cls in routed if cls and not route.camel_case])
     camel = Schemas(written=[cls for route, cls in routed if cls and route.camel_case], camel_case=True)
     schemas = {name: changed(schema, _draft_7) for name, schema in (plain.components | camel.components).items()}
@@ -51,7 +60,9 @@ def document(application: Application) -> Json:
         name = names_of(cls)[0]
         messages[_key(name)] = {"name": name, "payload": changed(plain.of(cls), _draft_7)}
         for listen in config.listen:
-            add("receive", _queue(listen.queue), name, plain.of(cls))
+            add("receive", _listened(listen), name, plain.of(cls))
+        if is_broadcast(cls) and application.broadcast_listen:
+            add("receive", _listened(application.broadcast_listen), name, plain.of(cls))
     for route, known in routed:
         channel = _queue(route.queue) if route.queue else _exchange(route)
         payload = (camel if route.camel_case else plain).of(known) if known else {"type": "object"}
@@ -67,7 +78,8 @@ def _channel_key(channel: Json, taken: dict[str, str]) -> str:
     """The queue "a.b" and the exchange "a" with the routing key "b" are two channels, so the later gets a suffix."""
     binding = channel["bindings"]["amqp"]
     key = _key(".".join(filter(None, [binding.get("exchange", {}).get("name"), channel["address"]])))
-    while taken.setdefault(key, repr(channel)) != repr(channel):
+    identity = repr((binding["is"], binding.get("exchange", {}).get("name"), channel["address"]))
+    while taken.setdefault(key, identity) != identity:
         key += "_"
     return key
 
@@ -76,8 +88,16 @@ def _queue(name: str) -> Json:
     return {"address": name, "bindings": {"amqp": {"is": "queue", "queue": {"name": name}}}}
 
 
+def _listened(listen: Listen) -> Json:
+    """AsyncAPI has no field for what a queue is bound to."""
+    keys = ", ".join(map(repr, listen.routing_keys))
+    bound = {"description": f"Bound to the exchange {listen.exchange} with {keys}."} if listen.exchange else {}
+    return _queue(listen.queue) | bound
+
+
 def _exchange(route: Route) -> Json:
-    binding = {"is": "routingKey", "exchange": {"name": route.exchange}}
+    declared = {"type": route.exchange_type, "durable": True} if route.exchange_type else {}
+    binding = {"is": "routingKey", "exchange": {"name": route.exchange, **declared}}
     return {"address": route.routing_key or None, "bindings": {"amqp": binding}}
 
 

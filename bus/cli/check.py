@@ -9,6 +9,7 @@ from typing import Literal
 import click
 from msgspec import Struct
 
+from bus.cli.check_exchanges import exchange_findings, subscription_findings
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import common_options, configured
 from bus.cli.printing import plain, print_json, show, table
@@ -26,6 +27,7 @@ from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
 from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.schema import pending_migrations
+from bus.postgres.tables import subscribers
 from bus.postgres.tables.indexes import unbuilt_indexes
 from bus.rabbitmq.consumer import heartbeat_warning
 from bus.rabbitmq.hosts import failing_hosts
@@ -92,7 +94,7 @@ def _run_checks(path: Path, scan_time: float) -> list[Check]:
         checks += [Check("handlers", "warning", warning) for warning in dict.fromkeys(application.warnings)]
 
     async def try_servers() -> None:
-        servers = {"postgres": _postgres(config, application, scan_time), "rabbitmq": _rabbitmq(config)}
+        servers = {"postgres": _postgres(config, application, scan_time), "rabbitmq": _rabbitmq(config, application)}
         for subject, found in servers.items():
             try:
                 async for each in found:
@@ -132,6 +134,9 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
                 yield Check("postgres", "error", str(incomplete_index(name)))
             for problem in await Neighbourhood(release_of(application), database).problems():
                 yield Check("neighbours", "warning", problem)
+            stored = await subscribers.of_service(database, config.service.name)
+            for result, detail in subscription_findings(application, stored):
+                yield Check("broadcasts", result, detail)
         if application is not None:  # With migrations pending too: before an upgrade is when it helps most.
             review = StoredEventsReview(application)
             yield Check("events", "ok", await review.run(database, scan_time))
@@ -139,11 +144,13 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
                 yield Check("events", "warning", warning)
 
 
-async def _rabbitmq(config: Config) -> AsyncIterator[Check]:
+async def _rabbitmq(config: Config, application: Application | None) -> AsyncIterator[Check]:
     if not config.rabbitmq.url:
         yield Check("rabbitmq", "ok", "not configured, so the queues are in PostgreSQL")
         for exchange in dict.fromkeys(route.exchange for route in config.route if route.exchange):
             yield Check("rabbitmq", "warning", f"Messages for the exchange {exchange} wait until RabbitMQ is set.")
+        for exchange in dict.fromkeys(listen.exchange for listen in config.listen if listen.exchange):
+            yield Check("rabbitmq", "warning", f"Nothing comes from the exchange {exchange} until RabbitMQ is set.")
         return
     queues = await broker_queues(config)
     yield Check("rabbitmq", "ok", redact(config.rabbitmq.url))
@@ -158,4 +165,9 @@ async def _rabbitmq(config: Config) -> AsyncIterator[Check]:
             yield Check("rabbitmq", "ok", f"The queue {name} is missing, and a worker declares it.")
         else:
             yield Check("rabbitmq", "warning", f"The queue {name} is missing, so its messages wait in the outbox.")
-    await refuse_streams(config.rabbitmq, [listen.queue for listen in config.listen])
+    if application is not None:
+        async for result, detail in exchange_findings(application):
+            yield Check("rabbitmq", result, detail)
+    await refuse_streams(
+        config.rabbitmq, [each.queue for each in (application.listens if application else config.listen)]
+    )

@@ -15,9 +15,11 @@ from bus.http.endpoints import plan_endpoints
 from bus.model.declarations import names_of
 from bus.planning.application import Application
 from bus.planning.description import (
+    BindingDescription,
     HandlerDescription,
     PolicyDescription,
     RouteDescription,
+    describe_bindings,
     describe_handler,
     describe_policies,
     describe_routes,
@@ -40,6 +42,7 @@ class Description(Struct):
     policies: list[PolicyDescription]
     projections: list[ProjectionDescription]
     warnings: list[str]
+    bindings: list[BindingDescription]
 
 
 @click.command()
@@ -69,7 +72,7 @@ def _description(application: Application) -> Description:
     endpoints = plan_endpoints(application)
     return Description(
         application.config.service.name,
-        [listen.queue for listen in application.config.listen],
+        [listen.queue for listen in application.listens],
         [describe_handler(application, plan) for plan in application.plans],
         [describe_handler(application, endpoint.plan) for endpoint in endpoints],
         describe_routes(application),
@@ -79,6 +82,7 @@ def _description(application: Application) -> Description:
             for p in application.each(Projection)
         ],
         application.warnings,
+        describe_bindings(application),
     )
 
 
@@ -93,6 +97,8 @@ def _show(description: Description) -> None:
         (r.message, destination_text(r.destination) + ", in camelCase" * r.camel_case) for r in description.routes
     ]
     show_section(["Message", "Routed to"], routes)
+    bindings = [(b.queue, b.exchange, ", ".join(key or '""' for key in b.routing_keys)) for b in description.bindings]
+    show_section(["Queue", "Bound to", "Routing keys"], bindings)
     projections = [(f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)) for p in description.projections]
     show_section(["Read side", "Lifecycle", "Events"], projections)
     policies = [(p.exception, str(p) + " (default)" * p.default) for p in description.policies]

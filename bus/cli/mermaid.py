@@ -2,12 +2,13 @@
 
 import re
 
+from bus.cli.messages import routed_class
 from bus.features.projections.declare import Projection
-from bus.model.declarations import names_of
+from bus.model.declarations import is_broadcast, names_of
 from bus.planning.application import Application
-from bus.planning.description import HandlerDescription
+from bus.planning.description import HandlerDescription, describe_bindings
 
-_SHAPES = {"queue": "([{}])", "handler": "[{}]", "endpoint": "[/{}/]", "store": "[({})]"}
+_SHAPES = {"queue": "([{}])", "exchange": "{{{{{}}}}}", "handler": "[{}]", "endpoint": "[/{}/]", "store": "[({})]"}
 _MARKUP = re.compile(r"[^\w ./-]")
 
 
@@ -20,8 +21,11 @@ def flowchart(application: Application, handlers: list[HandlerDescription], endp
         edges.append(f"{ids[0]} {arrow}|{_quoted(label)}| {ids[1]}")
 
     def deliver(start: tuple[str, str], message: str) -> None:
-        cls = application.class_named(message)
+        cls = routed_class(application, message)
         for destination, *_ in application.router.targets(cls) if cls else application.router.routes(message):
+            if cls and is_broadcast(cls) and destination == application.router.to_subscribers(cls):
+                link(start, message, ("exchange", application.config.rabbitmq.exchange))
+                continue
             if destination != application.router.local:
                 link(start, message, ("queue", f"{destination.name} {destination.routing_key}".strip()))
                 continue
@@ -35,10 +39,15 @@ def flowchart(application: Application, handlers: list[HandlerDescription], endp
             nodes.setdefault(node, f"n{len(nodes)}")
             for listen in application.config.listen if kind == "handler" else ():
                 link(("queue", listen.queue), str(each.message), node)
+            if kind == "handler" and each.message in application.subscribed:
+                link(("queue", application.broadcast_queue), str(each.message), node)
             for load in each.loads:
                 link(node, load.mode, ("store", load.aggregate), "-.->")
             for message in each.sends:
                 deliver(node, message)
+    for binding in describe_bindings(application):
+        keys = ", ".join(filter(None, binding.routing_keys)) or "no key"
+        link(("exchange", binding.exchange), keys, ("queue", binding.queue))
     for event in application.catalog.events:
         if application.router.forwards(event):
             deliver(("store", "Events"), names_of(event)[0])

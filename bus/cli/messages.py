@@ -84,6 +84,7 @@ def find_type(application: Application, name: str) -> MessageType:
     if (cls := application.message_named(name)) is not None:
         return MessageType(names_of(cls)[0], cls)
     routed = {fold_name(route.message): route.message for route in application.config.route}
+    routed |= {fold_name(name): name for cls in application.broadcasts for name in names_of(cls)}
     for candidate in name_candidates(name):
         if candidate in routed:
             cls = routed_class(application, routed[candidate])
@@ -96,7 +97,7 @@ def find_type(application: Application, name: str) -> MessageType:
 
 
 def routed_class(application: Application, name: str) -> type | None:
-    cls = application.class_named(name)
+    cls = application.class_named(name) or next((c for c in application.broadcasts if name in names_of(c)), None)
     return cls if cls is not None and application.router.has_destination(cls) else None
 
 

@@ -14,7 +14,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from bus.model.envelope import Destination
+from bus.model.envelope import EVERY_SUBSCRIBER, Destination
 from bus.text.display import clipped, safe
 
 _BEYOND_ASCII = re.compile(r"[^\n -~]+")
@@ -121,6 +121,8 @@ def _escaped(found: re.Match[str]) -> str:
 def destination_text(destination: str) -> str:
     """A stored destination in words."""
     parsed = Destination.parse(destination)
+    if parsed.kind == "table" and parsed.name.startswith(EVERY_SUBSCRIBER):
+        return "its subscribers in PostgreSQL"
     if parsed.kind == "exchange":
         return f"exchange {parsed.name}" + f", key {parsed.routing_key}" * bool(parsed.routing_key)
     return {"table": "{} in PostgreSQL", "queue": "queue {}", "reply": "replies"}[parsed.kind].format(parsed.name)

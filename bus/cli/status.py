@@ -11,6 +11,7 @@ from rich.text import Text
 from bus.cli.connecting import run_on_database
 from bus.cli.options import common_options, configured
 from bus.cli.printing import destination_text, plain, print_json, show, show_section, table, utc_text
+from bus.config.checks import amqp_name
 from bus.config.settings import Config
 from bus.errors import BusException
 from bus.features.rejections import queries as rejections
@@ -60,8 +61,10 @@ async def broker_queues(config: Config) -> list[BrokerQueue]:
     if not config.rabbitmq.url:
         return []
     names = [listen.queue for listen in config.listen] + [route.queue for route in config.route if route.queue]
-    depths = await queue_depths(config.rabbitmq, dict.fromkeys(names))
-    return [BrokerQueue(name, *(depth or ())) for name, depth in depths.items()]
+    # Only the handlers say whether there should be a queue for broadcasts, so it is shown if it exists.
+    own = f"{config.service.name}.broadcast"
+    depths = await queue_depths(config.rabbitmq, dict.fromkeys(names if amqp_name(own) else [*names, own]))
+    return [BrokerQueue(name, *(depth or ())) for name, depth in depths.items() if depth or name in names]
 
 
 def _about(rejected: rejections.Summary) -> Text:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from ipaddress import ip_address
+from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from bus.config import postgres_url
@@ -44,7 +45,7 @@ def _amqp_url(url: str) -> str | None:
     return None
 
 
-def _amqp_name(name: str, limit: int = 255) -> str | None:
+def amqp_name(name: str, limit: int = 255) -> str | None:
     if _AMQP_NAME.fullmatch(name) and len(name) <= limit:
         return None
     return f"is {shown(name)}; expected 1 to {limit} ASCII letters, digits, spaces or any of -_.:@#,/+"
@@ -53,13 +54,22 @@ def _amqp_name(name: str, limit: int = 255) -> str | None:
 def _exchange(name: str) -> str | None:
     if not name:
         return "is empty. To send through the default exchange, give `queue` instead."
-    return _amqp_name(name, 127)
+    return amqp_name(name, 127)
 
 
 def _routing_key(key: str) -> str | None:
     if len(key.encode()) <= 255 and "\0" not in key:
         return None
     return f"is {shown(key)}; expected at most 255 bytes, with no NUL."
+
+
+def _each(check: Callable[[str], str | None]) -> Callable[[tuple[str, ...]], str | None]:
+    def check_each(items: tuple[str, ...]) -> str | None:
+        if not items:
+            return "is an empty list. Fill it, or remove the key."
+        return next((f"has an item that {mistake}" for item in items if (mistake := check(item))), None)
+
+    return check_each
 
 
 def _postgres_url(url: str) -> str | None:
@@ -93,16 +103,20 @@ def _token(token: str) -> str | None:
     return None if token.strip() else "is empty. Give a long random text, or remove the key."
 
 
-CHECKS: dict[tuple[str, str], Callable[[str], str | None]] = {
+CHECKS: dict[tuple[str, str], Callable[[Any], str | None]] = {
     ("service", "name"): _name,
     ("postgres", "url"): _postgres_url,
     ("postgres", "schema"): _schema,
     ("rabbitmq", "url"): _amqp_url,
-    ("listen", "queue"): _amqp_name,
     ("listen", "message"): _name,
     ("listen", "type_header"): _name,
+    ("rabbitmq", "exchange"): lambda name: amqp_name(name, 127),
+    ("listen", "queue"): amqp_name,
+    ("listen", "exchange"): lambda name: amqp_name(name, 127),
+    ("listen", "routing_keys"): _each(_routing_key),
+    ("route", "messages"): _each(_name),
     ("route", "message"): _name,
-    ("route", "queue"): _amqp_name,
+    ("route", "queue"): amqp_name,
     ("route", "exchange"): _exchange,
     ("route", "routing_key"): _routing_key,
     ("on_error", "exception"): _name,

@@ -57,9 +57,11 @@ def load_config(path: str | Path) -> Config:
             sections[name] = _read_section(name, heading, given or {}, variables, mistakes)
     mistakes += _listen_mistakes(sections["listen"])
     mistakes += _route_mistakes(sections["route"])
+    mistakes += _exchange_mistakes(sections["route"])
     mistakes += _ops_mistakes(sections.get("ops", {}))
     if mistakes:
         raise ConfigurationException(m if m.startswith("BUS_") else f"{path}: {m}" for m in mistakes)
+    sections["route"] = [each for route in sections["route"] for each in _for_each_message(route)]
     for name, read in sections.items():
         cls = _CLASSES[name]
         sections[name] = tuple(cls(**each) for each in read) if isinstance(read, list) else cls(**read)
@@ -188,15 +190,42 @@ def _listen_mistakes(listens: list[dict[str, Any]]) -> Iterator[str]:
     for number, listen in enumerate(listens, 1):
         if (queue := listen.get("queue")) and first.setdefault(queue, number) != number:
             yield f"[[listen]] #{first[queue]} and #{number} both have the queue {shown(queue)}. Remove one."
+        if "routing_keys" in listen and "exchange" not in listen:
+            yield f"[[listen]] #{number} has routing_keys, but no exchange to bind to. Give `exchange`."
 
 
 def _route_mistakes(routes: list[dict[str, Any]]) -> Iterator[str]:
     for number, route in enumerate(routes, 1):
+        if "message" not in route and "messages" not in route:
+            yield f"[[route]] #{number} needs message, which is text in quotes, or messages, a list of them."
         if ("queue" in route) == ("exchange" in route):
             has = "both queue and exchange" if "queue" in route else "neither queue nor exchange"
             yield f"[[route]] #{number} has {has}. Give exactly one."
         elif "queue" in route and route.get("routing_key"):
             yield f"[[route]] #{number} has a routing_key, which only an exchange uses. Remove it."
+        elif "queue" in route and (route.get("exchange_type") or route.get("mandatory") is False):
+            key = "exchange_type" if route.get("exchange_type") else "mandatory = false"
+            yield f"[[route]] #{number} has {key}, which only an exchange uses. Remove it."
+
+
+def _exchange_mistakes(routes: list[dict[str, Any]]) -> Iterator[str]:
+    """The outbox knows a message only by its exchange and key, so routes that share those must agree."""
+    first: dict[tuple[str, ...], tuple[int, object]] = {}
+    for number, route in enumerate(routes, 1):
+        for key, value, within in (
+            ("exchange_type", route.get("exchange_type"), ()),
+            ("mandatory", route.get("mandatory", True), (route.get("routing_key") or "",)),
+        ):
+            if (exchange := route.get("exchange")) and value is not None:
+                earlier, other = first.setdefault((key, exchange, *within), (number, value))
+                if other != value:
+                    shared = f"the exchange {shown(exchange)}{' and a routing key' * len(within)}"
+                    yield f"[[route]] #{earlier} and #{number} share {shared}, but differ in {key}. Make them agree."
+
+
+def _for_each_message(route: dict[str, Any]) -> list[dict[str, Any]]:
+    names = filter(None, [route.get("message"), *route.get("messages", ())])
+    return [route | {"message": name, "messages": ()} for name in dict.fromkeys(names)]
 
 
 def _ops_mistakes(ops: dict[str, Any]) -> Iterator[str]:

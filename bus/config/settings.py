@@ -47,6 +47,8 @@ class RabbitMQ(Struct, frozen=True, kw_only=True):
     """How long connecting, a publisher confirm or a remote `invoke` may take."""
     hold: Timeout = 20.0
     """A delivery unfinished after this long moves to PostgreSQL. Keep it under the consumer timeout."""
+    exchange: str = "bus.broadcast"
+    """The topic exchange that @broadcast messages go through."""
 
 
 class Listen(Struct, frozen=True, kw_only=True):
@@ -61,10 +63,15 @@ class Listen(Struct, frozen=True, kw_only=True):
     """A header that names a message's type."""
     order: Literal["stream", "none"] = "stream"
     """With "none", every worker consumes the queue, and a stream's commands can overtake each other."""
+    exchange: str | None = None
+    routing_keys: tuple[str, ...] = ("#", "")
+    """What `queue` is bound to `exchange` with. "#" is everything on a topic exchange, and "" a route's default."""
 
 
 class Route(Struct, frozen=True, kw_only=True):
-    message: str
+    message: str = ""
+    messages: tuple[str, ...] = ()
+    """Loading turns these into a Route for each, so only `message` need be read."""
     queue: str | None = None
     exchange: str | None = None
     routing_key: str = ""
@@ -72,6 +79,10 @@ class Route(Struct, frozen=True, kw_only=True):
     format: Literal["json", "cloudevents"] = "json"
     declare: bool = True
     """Declare `queue`, durable and quorum, if it is missing when this process first needs it."""
+    exchange_type: Literal["topic", "direct", "fanout", "headers"] | None = None
+    """Declare `exchange`, durable and of this type. Unset, it is never declared."""
+    mandatory: bool = True
+    """Keep a message in the outbox until `exchange` has a queue for it."""
 
 
 class OnError(Struct, frozen=True, kw_only=True):

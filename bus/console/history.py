@@ -68,12 +68,12 @@ async def _stored(worker: Worker) -> tuple[Status | None, Summary | None]:
 
 
 async def _broker(worker: Worker) -> tuple[dict[str, tuple[int, int] | None] | None, str | None]:
-    config = worker.node.config
-    if not (config.rabbitmq.url and config.listen):
+    config, listens = worker.node.config, worker.node.application.listens
+    if not (config.rabbitmq.url and listens):
         return {}, None
     try:
         async with asyncio.timeout(_TIMEOUT):
-            return await queue_depths(config.rabbitmq, [listen.queue for listen in config.listen]), None
+            return await queue_depths(config.rabbitmq, [listen.queue for listen in listens]), None
     except TimeoutError:
         return None, f"RabbitMQ gave no answer within {_TIMEOUT:.0f} s."
     except BusException as error:

@@ -48,6 +48,17 @@ def names_of(cls: type) -> tuple[str, ...]:
     return names
 
 
+def broadcast(cls: type[T], /) -> type[T]:
+    """Send this message to each service that has a handler for it, with no route. Subscribers mark it too."""
+    if not isinstance(cls, type):
+        raise ConfigurationException(f"@broadcast got {cls!r}. Put it on a message's class, with no arguments.")
+    return note("broadcast", True)(cls)
+
+
+def is_broadcast(cls: type) -> bool:
+    return bool(noted(cls, "broadcast"))
+
+
 def snapshot(lifecycle: Lifecycle = Lifecycle.INLINE, *, revision: int = 0) -> Callable[[T], T]:
     """Store an aggregate's state, so that a load need not replay the whole stream.
 

@@ -48,6 +48,17 @@ class Envelope(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Both are of the JSON inside, if the body is compressed or wrapped."""
 
 
+EVERY_SUBSCRIBER = "(broadcast) "
+"""With a message's names after it, one to a line: a table queue whose trigger copies rows to the subscribers."""
+
+FORMER_NAMES = "bus-former-names"
+"""The header with a broadcast's aliases, one to a line. It also goes to those who subscribe to one of them."""
+
+
+def former_names(envelope: Envelope) -> list[str]:
+    return text.split("\n") if (text := envelope.headers.get(FORMER_NAMES)) else []
+
+
 class Destination(Struct, frozen=True, cache_hash=True):
     """Where a message goes.
 

@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
+
+from msgspec.structs import replace
 
 from bus.codec.annotations import location
 from bus.codec.lenient import name_candidates
 from bus.codec.outline import Outline, outline
 from bus.codec.records import fields_of
 from bus.codec.shapes import fold_name
-from bus.config.settings import Config
+from bus.config.settings import Config, Listen
 from bus.errors import ConfigurationException, InvalidMessageException, NoRouteException
 from bus.model.catalog import Catalog
-from bus.model.declarations import names_of
+from bus.model.declarations import is_broadcast, names_of
 from bus.model.drift import MessageWatch
-from bus.model.envelope import Envelope, decode_message
+from bus.model.envelope import Envelope, decode_message, former_names
 from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
 from bus.model.options import Options
@@ -47,12 +49,37 @@ class Application:
         self.shared_readers: dict[str, list[str]] = {}
         """The events of each projection. Its title names it in the whole schema, whichever service has it."""
         self.warnings: list[str] = []
+        self.broadcast_queue = f"{config.service.name}.broadcast"
         self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
         self.router = Router(config, self.handlers, tuple(options._forwarded))
         self.recognise = Recogniser(config, self.handled_as).recognise
         self._renames = MessageWatch()
         self._messages: dict[str, type] = {}
         """By each exact name and each folded one."""
+
+    @property
+    def broadcasts(self) -> list[type]:
+        """The @broadcast classes that its modules define, import or handle."""
+        return [cls for cls in dict.fromkeys([*self.handlers, *self.context.records]) if is_broadcast(cls)]
+
+    @cached_property
+    def subscribed(self) -> dict[str, type]:
+        """The broadcast messages that it handles, by each name that a publisher may use. Ask after discovery."""
+        handled, catalog = [cls for cls in self.handlers if is_broadcast(cls)], self.catalog
+        former = {name: cls for name in sorted(catalog.names) if (cls := catalog.upcasts(name)) and cls in handled}
+        return former | {name: cls for cls in handled for name in names_of(cls)}
+
+    @cached_property
+    def broadcast_listen(self) -> Listen | None:
+        if not self.subscribed:
+            return None
+        exchange = self.config.rabbitmq.exchange
+        return Listen(queue=self.broadcast_queue, exchange=exchange, routing_keys=tuple(sorted(self.subscribed)))
+
+    @property
+    def listens(self) -> tuple[Listen, ...]:
+        """Every queue that its workers read, apart from the local one."""
+        return (*self.config.listen, *filter(None, [self.broadcast_listen]))
 
     def indexes(self) -> list[Index]:
         return [index for source in self.index_sources for index in source(self.catalog)]
@@ -95,6 +122,25 @@ class Application:
     def class_named(self, name: str) -> type | None:
         aggregate = self.catalog.aggregate_named(name)
         return self.message_named(name) or (aggregate.cls if aggregate else self.catalog.class_for(name))
+
+    def as_subscribed(self, envelope: Envelope) -> Envelope:
+        """A broadcast that its publisher has renamed, under the former name that this service knows it by."""
+        if envelope.queue != self.broadcast_queue or envelope.message_type in self.subscribed:
+            return envelope
+        known = next((name for name in former_names(envelope) if name in self.subscribed), None)
+        return envelope if known is None else replace(envelope, message_type=known)
+
+    def plans_for_delivery(self, envelope: Envelope) -> list[Plan]:
+        """A broadcast is matched by its whole name, or a leftover binding of crm.Created would feed Created."""
+        name = envelope.message_type
+        if name and envelope.queue == self.broadcast_queue and self.subscribed:
+            is_exact = fold_name(name) in self._messages or self.catalog.upcasts(name)
+            if not is_exact:
+                raise NoRouteException(
+                    f"{self.config.service.name} has no handler for the broadcast {excerpt(name)}. "
+                    "Add one, or give its class that name among the aliases of @named."
+                )
+        return self.plans_for(name)
 
     def plans_for(self, message_type: str) -> list[Plan]:
         if (message := self._messages.get(message_type) or self.handled_as(message_type)) is not None:

@@ -66,6 +66,12 @@ class RouteDescription(Struct, frozen=True):
     camel_case: bool
 
 
+class BindingDescription(Struct, frozen=True):
+    queue: str
+    exchange: str
+    routing_keys: list[str]
+
+
 def describe_handler(application: Application, plan: Plan) -> HandlerDescription:
     steps = [
         StepDescription(s.phase, s.name, [" | ".join(map(name_of, o.kind)) for o in s.outputs], s.blocking)
@@ -85,11 +91,18 @@ def describe_handler(application: Application, plan: Plan) -> HandlerDescription
 
 
 def describe_routes(application: Application) -> list[RouteDescription]:
-    return [
+    router = application.router
+    routes = [
         RouteDescription(name, str(destination), camel_case)
         for name in dict.fromkeys(route.message for route in application.config.route)
-        for destination, camel_case, _ in application.router.routes(name)
+        for destination, camel_case, _ in router.routes(name)
     ]
+    routes += [RouteDescription(names_of(c)[0], str(router.to_subscribers(c)), False) for c in application.broadcasts]
+    return list(dict.fromkeys(routes))
+
+
+def describe_bindings(application: Application) -> list[BindingDescription]:
+    return [BindingDescription(e.queue, e.exchange, list(e.routing_keys)) for e in application.listens if e.exchange]
 
 
 def describe_policies(application: Application) -> list[PolicyDescription]:

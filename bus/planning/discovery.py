@@ -202,7 +202,7 @@ def _learn_events(application: Application, members: list[Any], plans: Iterable[
 
     def is_message(cls: type) -> bool:
         is_tagged_event = router.forwards(cls) and any(tagged_fields(cls))
-        return (cls in messages or bool(router.routes(*names_of(cls)))) and not is_tagged_event
+        return (cls in messages or router.has_destination(cls)) and not is_tagged_event
 
     classes = [m for m in members if inspect.isclass(m) and not is_ours(m)]
     # A projection's `apply` methods, and those that it inherits, would make it look like an aggregate.

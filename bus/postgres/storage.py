@@ -15,7 +15,7 @@ from bus.postgres.lock_table import explain_full_lock_table
 from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
-from bus.postgres.tables import scheduled
+from bus.postgres.tables import scheduled, subscribers
 from bus.postgres.tables.indexes import declare_indexes
 from bus.postgres.transaction import Transaction, ended_among
 
@@ -112,6 +112,9 @@ class PostgresStorage:
 
     async def explain(self, error: Exception) -> None:
         await self._neighbours.explain(error)
+
+    async def subscriptions(self, service: str) -> dict[str, bool]:
+        return await subscribers.of_service(self._database, service)
 
     def outage_behind(self, error: BaseException) -> Outage | None:
         if isinstance(error, UnavailableException) or (refusal := refusal_in(error)) is None:

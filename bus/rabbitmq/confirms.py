@@ -23,6 +23,10 @@ class Unconfirmed(UnavailableException):
     """Messages were sent but no answer came, so they may have arrived."""
 
 
+class MissingExchange(NoRouteException):
+    pass
+
+
 class _ConfirmChannel(TappedChannel):
     """A channel in confirm mode, used by one batch at a time."""
 
@@ -68,11 +72,16 @@ class BatchSender:
         self._size_limit: int | None = None  # Unknown until the broker refuses a message as too large.
 
     async def send(
-        self, destination: Destination, envelopes: Sequence[Envelope], patience: float | None = None
+        self,
+        destination: Destination,
+        envelopes: Sequence[Envelope],
+        patience: float | None = None,
+        *,
+        mandatory: bool = True,
     ) -> list[BusException | None]:
         """`patience` is how long to wait for a confirm, in place of the connection's timeout."""
         try:
-            route = encode_route(destination)
+            route = encode_route(destination, mandatory=mandatory)
         except InvalidMessageException as error:
             return [error] * len(envelopes)
         batch = _PublishBatch(destination, route, envelopes)
@@ -159,8 +168,9 @@ class BatchSender:
         refused = f"RabbitMQ refused it: {channel.reason}."
         if channel.code in (NOT_FOUND, ACCESS_REFUSED):
             fix = "Declare the exchange" if channel.code == NOT_FOUND else "Grant the user write permission"
+            kind = MissingExchange if channel.code == NOT_FOUND else NoRouteException
             for position in (*unconfirmed, *batch.unsent):
-                batch.outcomes[position] = NoRouteException(f"{refused} {fix}, or correct the route.")
+                batch.outcomes[position] = kind(f"{refused} {fix}, or correct the route.")
             batch.unsent.clear()
             return
         if self._size_limit is None and (limit := _SIZE_LIMIT.search(channel.reason)):

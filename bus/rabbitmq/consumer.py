@@ -10,8 +10,9 @@ from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import Backoff, cancel, spawn
 from bus.rabbitmq.connection import BrokerConnection
+from bus.rabbitmq.exchanges import ensure_listen
 from bus.rabbitmq.hosts import connect, has_several_hosts
-from bus.rabbitmq.queues import ensure_queue, look_at, refuse_stream, start_consuming, stop_consuming
+from bus.rabbitmq.queues import look_at, refuse_stream, start_consuming, stop_consuming
 from bus.rabbitmq.stalls import wait_for_handover, watch
 from bus.rabbitmq.subscription import Delivery, MemoryBudget, Subscription
 from bus.telemetry.logs import log
@@ -173,7 +174,7 @@ class Consumer:
         subscription.is_standing_by = position in self._subscriptions and self._subscriptions[position].is_left
         self._subscriptions[position] = subscription
         try:
-            found = await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
+            found = await ensure_listen(connection, listen, self._settings)
             if listen.queue not in self._seen_before and found != "missing":
                 await refuse_stream(connection, listen.queue)
             if (turn := self._turns.get(listen.queue)) is not None:

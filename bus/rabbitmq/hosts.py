@@ -2,6 +2,8 @@
 
 import asyncio
 import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from yarl import URL
 
@@ -105,3 +107,12 @@ def _combined(errors: list[BaseException | None]) -> BaseException:
         if error and not isinstance(error, UnavailableException):
             return error
     return UnavailableException("; ".join(sorted(map(str, errors))))
+
+
+@asynccontextmanager
+async def connected(settings: RabbitMQ, purpose: str) -> AsyncIterator[BrokerConnection]:
+    connection = await connect(settings, purpose)
+    try:
+        yield connection
+    finally:
+        await connection.close()

@@ -3,14 +3,17 @@
 import asyncio
 from collections import Counter
 from collections.abc import Collection, Sequence
+from time import monotonic
 
-from bus.config.settings import RabbitMQ
+from bus.config.settings import Listen, RabbitMQ, Route
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.loops import cancel, spawn
 from bus.model.envelope import Destination, Envelope
-from bus.rabbitmq.confirms import BatchSender, Unconfirmed
+from bus.rabbitmq.confirms import BatchSender, MissingExchange, Unconfirmed
+from bus.rabbitmq.exchanges import REBIND, Exchanges, ensure_exchange, ensure_listen
 from bus.rabbitmq.hosts import connect, has_several_hosts
 from bus.rabbitmq.queues import ensure_queue
+from bus.telemetry.logs import log
 
 _EARLY_TRIES = 3
 
@@ -32,8 +35,15 @@ class Refusal(str):
 
 
 class Publisher:
-    def __init__(self, settings: RabbitMQ, declare: Collection[str]) -> None:
+    def __init__(
+        self, settings: RabbitMQ, declare: Collection[str], routes: Sequence[Route] = (), own: Listen | None = None
+    ) -> None:
+        """`own` is the service's queue for broadcasts, which must not miss the service's own for want of a worker."""
         self._settings = settings
+        self._exchanges = Exchanges(settings, routes)
+        self._unbound = own
+        self._declared_exchanges: set[str] = set()
+        self._held_until: dict[str, float] = {}
         self._undeclared = set(declare)
         self._clustered = False
         self._unconfirmed: Counter[Destination] = Counter()
@@ -52,6 +62,8 @@ class Publisher:
         sender = await self.connect()
         for name in sorted(self._undeclared):
             await self._declare(sender, name)
+        for name, kind in self._exchanges.types.items():
+            await self._declare_exchange(sender, name, kind)
 
     async def publish(self, destination: Destination, envelopes: Sequence[Envelope]) -> list[Refusal | None]:
         """For each envelope, None if the broker has it, or else why not.
@@ -61,12 +73,24 @@ class Publisher:
         if not envelopes:
             return []
         sender = await self.connect()
-        if destination.kind == "queue" and destination.name in self._undeclared:
-            try:
-                await self._declare(sender, destination.name)
-            except ConfigurationException as error:
-                return [Refusal.of(error)] * len(envelopes)
+        name, kind = destination.name, self._exchanges.type_to_declare(destination)
+        try:
+            if destination.kind == "queue" and name in self._undeclared:
+                await self._declare(sender, name)
+            elif kind:
+                await self._declare_exchange(sender, name, kind)
+        except ConfigurationException as error:
+            return [Refusal.of(error)] * len(envelopes)
+        if self._exchanges.is_broadcast(destination):
+            await self._bind_own_queue(sender)
+        if kind and monotonic() < self._held_until.get(name, 0):
+            reason = f"The exchange {name!r} was deleted and is declared again. Its subscribers get time to bind."
+            return [Refusal(reason, outage=False)] * len(envelopes)
         errors = await self._send(sender, destination, envelopes)
+        if kind and any(isinstance(error, MissingExchange) for error in errors):
+            # Its bindings went with it. Sent to the new one at once, a message would reach nobody, and be confirmed.
+            self._declared_exchanges.discard(name)
+            self._held_until[name] = monotonic() + 2 * REBIND
         return [None if error is None else Refusal.of(error) for error in errors]
 
     async def connect(self) -> BatchSender:
@@ -96,8 +120,10 @@ class Publisher:
         Later tries get the whole timeout, or a broker that is only slow would never be waited for.
         """
         early = self._clustered and self._unconfirmed[destination] < _EARLY_TRIES
+        patience = self._settings.timeout / _EARLY_TRIES if early else None
+        mandatory = self._exchanges.is_mandatory(destination)
         try:
-            errors = await sender.send(destination, envelopes, self._settings.timeout / _EARLY_TRIES if early else None)
+            errors = await sender.send(destination, envelopes, patience, mandatory=mandatory)
         except Unconfirmed:
             self._unconfirmed[destination] += 1
             if self._clustered and sender.connection.tap.blocked is None:  # An alarm holds on every node.
@@ -115,3 +141,16 @@ class Publisher:
     async def _declare(self, sender: BatchSender, name: str) -> None:
         await ensure_queue(sender.connection, name)
         self._undeclared.discard(name)
+
+    async def _declare_exchange(self, sender: BatchSender, name: str, kind: str) -> None:
+        if name not in self._declared_exchanges:
+            await ensure_exchange(sender.connection, name, kind)
+            self._declared_exchanges.add(name)
+
+    async def _bind_own_queue(self, sender: BatchSender) -> None:
+        if self._unbound is not None:
+            try:
+                await ensure_listen(sender.connection, self._unbound, self._settings)
+            except ConfigurationException as error:  # A client's user may be allowed only to publish.
+                log.warning("Left binding this service's queue for broadcasts to its workers", reason=str(error))
+            self._unbound = None

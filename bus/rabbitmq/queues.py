@@ -10,7 +10,7 @@ from bus.config.settings import RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED, BrokerConnection
 from bus.rabbitmq.frames.tap import TappedChannel
-from bus.rabbitmq.hosts import connect
+from bus.rabbitmq.hosts import connected
 
 # From 4.0 the broker discards a message after 20 deliveries, and every restart of a worker uses one up.
 # -1 means no limit there, but makes 3.10 discard on the first requeue.
@@ -23,21 +23,15 @@ Found = tuple[int, int] | Literal["missing", "hidden"]
 
 async def queue_depths(settings: RabbitMQ, names: Iterable[str]) -> dict[str, tuple[int, int] | None]:
     """Each queue's ready messages and consumers, or None if it is missing. A hidden queue is left out."""
-    connection = await connect(settings, "status")
-    try:
+    async with connected(settings, "status") as connection:
         looks = {name: await look_at(connection, name) for name in names}
-    finally:
-        await connection.close()
     return {name: None if found == "missing" else found for name, found in looks.items() if found != "hidden"}
 
 
 async def refuse_streams(settings: RabbitMQ, names: Iterable[str]) -> None:
-    connection = await connect(settings, "check")
-    try:
+    async with connected(settings, "check") as connection:
         for name in names:
             await refuse_stream(connection, name)
-    finally:
-        await connection.close()
 
 
 async def refuse_stream(connection: BrokerConnection, name: str) -> None:

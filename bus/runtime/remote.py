@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from bus.codec.lenient import decode_body
 from bus.errors import NoRouteException
-from bus.model.declarations import names_of
+from bus.model.declarations import is_broadcast, names_of
 from bus.model.envelope import Envelope, new_id
 from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, REPLY_BY_HEADER, RESPONSE_TYPE_HEADER, Answer, refuse_flawed
 from bus.runtime.wiring import Node
@@ -21,7 +21,12 @@ _YEAR = 365 * 24 * 3600.0
 
 async def ask(node: Node, message: object, envelope: Envelope, response_type: Any, timeout: float | None) -> Any:
     router, name = node.application.router, envelope.message_type
-    targets = router.targets(type(message))
+    targets = router.routes(*names_of(type(message)))
+    if not targets and is_broadcast(type(message)):
+        raise NoRouteException(
+            f"{name} is broadcast and has no handler here, so no one service would answer. "
+            "Use publish, or add a [[route]] to the queue of the service to ask."
+        )
     if not targets:
         raise NoRouteException(router.unrouted(envelope).error)
     if len(targets) > 1 or node.requester is None:

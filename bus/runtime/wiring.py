@@ -28,7 +28,7 @@ from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
-from bus.postgres.tables import releases
+from bus.postgres.tables import releases, subscribers
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
 from bus.runtime.heartbeat import Heartbeat
@@ -68,7 +68,8 @@ class Node:
             # A listened queue is declared by its consumer, with that listener's options.
             declare = {route.queue for route in config.route if route.queue and route.declare}
             declare -= {listen.queue for listen in config.listen if listen.single_active_consumer}
-            self.relay = Relay(self.database, self.id, Publisher(config.rabbitmq, declare), config.limits.memory)
+            publisher = Publisher(config.rabbitmq, declare, config.route, application.broadcast_listen)
+            self.relay = Relay(self.database, self.id, publisher, config.limits.memory)
             self.requester = Requester(config.rabbitmq)
         self.after_commit = AfterCommit(self.database, self.relay)
         page = Page.under(config.limits.memory)
@@ -119,6 +120,8 @@ class Node:
         if self._is_worker:
             await releases.note_worker(self.database, self.release)
             self.neighbours.warn_of(await self.neighbours.problems())
+        service, subscribe = self.config.service, subscribers.keep if self._is_worker else subscribers.add_if_allowed
+        await subscribe(self.database, service.name, self.application.subscribed, service.wait_for_start)
         # A client that holds no outbox rows has nothing that another process would need to take over.
         if self.relay is not None or self._is_worker:
             await self.heartbeat.start()

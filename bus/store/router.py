@@ -13,8 +13,8 @@ from bus.codec.shapes import fold_name
 from bus.codec.strict import encode
 from bus.config.settings import Config, Route
 from bus.errors import InvalidMessageException, NoRouteException, past_limit
-from bus.model.declarations import names_of
-from bus.model.envelope import Destination, Envelope, new_id
+from bus.model.declarations import is_broadcast, names_of
+from bus.model.envelope import EVERY_SUBSCRIBER, FORMER_NAMES, Destination, Envelope, new_id
 from bus.model.results import Outgoing
 from bus.model.unit import REROUTE, DeadLetter, Message
 from bus.senders import cloudevents
@@ -57,9 +57,28 @@ class Router:
 
     def targets(self, cls: type) -> list[Target]:
         if (targets := self._targets.get(cls)) is None:
-            local = [Target(self.local)] if cls in self._handled else []
-            targets = self._targets[cls] = self.routes(*names_of(cls)) or local
+            targets = self.routes(*names_of(cls))
+            if is_broadcast(cls):
+                # The service's own handlers get it as any subscriber does. A route to the same place counts once.
+                everyone = self.to_subscribers(cls)
+                targets += [] if any(each.destination == everyone for each in targets) else [Target(everyone)]
+            elif not targets and cls in self._handled:
+                targets = [Target(self.local)]
+            self._targets[cls] = targets
         return targets
+
+    def to_subscribers(self, cls: type) -> Destination:
+        """Both forms are ones that earlier releases can parse and deliver, since their workers may take over a row."""
+        name, rabbitmq = names_of(cls)[0], self._config.rabbitmq
+        if rabbitmq.url:
+            return Destination("exchange", rabbitmq.exchange, name)
+        return Destination("table", EVERY_SUBSCRIBER + "\n".join(names_of(cls)))
+
+    def _labelled(self, envelope: Envelope, cls: type | None, destination: Destination) -> Envelope:
+        """So that renaming a broadcast does not cut off the services that know only a former name."""
+        if cls is None or not (aliases := names_of(cls)[1:]) or destination != self.to_subscribers(cls):
+            return envelope
+        return replace(envelope, headers=envelope.headers | {FORMER_NAMES: "\n".join(aliases)})
 
     def has_destination(self, cls: type) -> bool:
         return bool(self.targets(cls))
@@ -77,7 +96,8 @@ class Router:
         self.check_size(type(message).__name__, body)
         return encode(message, camel_case=True) if camel_case else body
 
-    def formatted(self, target: Target, envelope: Envelope) -> Envelope:
+    def formatted(self, target: Target, envelope: Envelope, cls: type | None = None) -> Envelope:
+        envelope = self._labelled(envelope, cls, target.destination)
         if target.format == "json":
             return envelope
         envelope = cloudevents.wrap(envelope, self._config.service.name)
@@ -118,7 +138,7 @@ class Router:
         if targets := self.targets(cls):
             token = None if at is None and delay is None else secrets.randbits(63)
             return [
-                Message(to.destination, self.formatted(to, envelope(to.camel_case)), None, at, delay, token)
+                Message(to.destination, self.formatted(to, envelope(to.camel_case), cls), None, at, delay, token)
                 for to in targets
             ]
         letter = self.unrouted(envelope(False))
@@ -166,7 +186,7 @@ def checked_headers(headers: Mapping[str, str]) -> dict[str, str]:
             )
     if sum(_size(name) + _size(value) + 6 for name, value in headers.items()) > _HEADERS:
         raise InvalidMessageException(f"The headers are past {_HEADERS:,} bytes. Put the data in the message.")
-    return dict(headers)
+    return {name: value for name, value in headers.items() if name != FORMER_NAMES}  # A handler may pass its own on.
 
 
 def _size(text: str) -> int:

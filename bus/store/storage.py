@@ -33,5 +33,8 @@ class Storage(Protocol):
     async def explain(self, error: Exception) -> None:
         """If another service or release is behind an unknown event or a taken stream id, make the error name it."""
 
+    async def subscriptions(self, service: str) -> dict[str, bool]:
+        """Each broadcast that the service has ever subscribed to, and whether it still does."""
+
     def outage_behind(self, error: BaseException) -> Outage | None:
         """The outage that explains an error from the user's own SQL, if one does."""

@@ -3,9 +3,10 @@
 import asyncio
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
 from datetime import timedelta
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar, overload
@@ -23,7 +24,7 @@ from bus.postgres.database import Database
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.runtime.client import Bus
 from bus.testing import queries
-from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
 from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
 
@@ -48,12 +49,14 @@ class Harness:
     """Use it with `async with`. Every queue is in PostgreSQL, and scheduled messages wait for `fire_scheduled`.
 
     `services` replaces what `options.provide` declared, by type. `timeout` bounds each wait, in seconds.
+    `beside` has the config files of other services, which run on the same schema.
     """
 
     def __init__(
         self,
         config: str | PathLike[str] = "config.toml",
         *,
+        beside: Iterable[str | PathLike[str]] = (),
         services: Mapping[Any, object] | None = None,
         postgres_url: str | None = None,
         timeout: float = 30,
@@ -63,8 +66,9 @@ class Harness:
         """What the service has sent or published, in order, wherever it went. Clear it as you like."""
         self.rejections: list[str] = []
         """The detail of each problem that stopped a queued message, since nobody else hears of it."""
-        self._config, self._services, self._url = config, services or {}, postgres_url
-        self._running: Worker | None = None
+        self._configs = [config, *([beside] if isinstance(beside, str | PathLike) else beside)]
+        self._services, self._url = services or {}, postgres_url
+        self._running: list[Worker] = []
         self._exits = AsyncExitStack()
         self._own_ids: set[str] = set()
         self._failures: list[Exception] = []
@@ -74,21 +78,22 @@ class Harness:
         async with AsyncExitStack() as exits:
             url = self._url or await asyncio.to_thread(exits.enter_context, postgres_for_tests())
             schema = f"bus_test_{uuid4().hex}"
-            worker = Worker(isolated_bus(Bus, self._config, self._services, url, schema))
-            worker.intake.dispatcher.settler.on_failure = self._failures.append
-            worker.node.after_commit.observers.append(self._committed)
+            workers = [Worker(bus) for bus in isolated_buses(Bus, self._configs, self._services, url, schema)]
             # A worker would wait for ever for a server that is down. This connection says so at once.
             database = Database(Postgres(url=url, schema=schema), Path())
             exits.push_async_callback(database.close)
             await database.open()
             exits.push_async_callback(queries.drop_schema, database)
-            self._running = worker
-            exits.callback(setattr, self, "_running", None)
-            await exits.enter_async_context(worker)
-            await worker.maintenance.scheduler.stop()
-            for each in worker.node.application.each(Projection):
-                if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
-                    await rebuild(worker.node, Rebuildable(each.name, each.kind, each.cls), lambda *_: None)
+            self._running = workers
+            exits.callback(setattr, self, "_running", [])
+            for worker in workers:
+                worker.intake.dispatcher.settler.on_failure = self._failures.append
+                worker.node.after_commit.observers.append(partial(self._committed, worker))
+                await exits.enter_async_context(worker)
+                await worker.maintenance.scheduler.stop()
+                for each in worker.node.application.each(Projection):
+                    if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
+                        await rebuild(worker.node, Rebuildable(each.name, each.kind, each.cls), lambda *_: None)
             self._exits = exits.pop_all()
         return self
 
@@ -100,14 +105,21 @@ class Harness:
 
     @property
     def _worker(self) -> Worker:
-        if self._running is None:
+        if not self._running:
             raise BusException("This Harness is not open. Use it inside `async with Harness(...) as harness`.")
-        return self._running
+        return self._running[0]
 
     @property
     def bus(self) -> Bus:
         """For the code under test. Await `settle()` after using it."""
         return self._worker.bus
+
+    def bus_of(self, service: str) -> Bus:
+        """The Bus of one of the services, by its name. The other methods act as the first service."""
+        buses = {worker.node.config.service.name: worker.bus for worker in (self._worker, *self._running)}
+        if service not in buses:
+            raise BusException(f"This Harness runs {', '.join(buses)}, but not {service!r}. Add it to `beside`.")
+        return buses[service]
 
     async def given(self, stream_id: object, *events: object) -> None:
         """Append events to a stream, with no handler."""
@@ -157,8 +169,9 @@ class Harness:
         await queries.hasten_scheduled(worker.node.database, None if within is None else within.total_seconds())
         before = await queries.waiting(self._worker.node.database)
         place = len(self.sent)  # They are listed ahead of what they cause, which may commit meanwhile.
-        while not await worker.maintenance.send_due():
-            pass
+        for each in self._running:
+            while not await each.maintenance.send_due():
+                pass
         after = await queries.waiting(self._worker.node.database)
         fired = [envelope for key, envelope in before.items() if key not in after and key[1] is None]
         self.sent[place:place] = map(self._decoded, fired)
@@ -167,7 +180,7 @@ class Harness:
     async def settle(self) -> None:
         """Wait until no message is queued and every projection has caught up. Raises what a handler raised."""
         __tracebackhide__ = True
-        worker, self._stuck = self._worker, True
+        self._stuck = True
         try:
             async with asyncio.timeout(self.timeout) as limit:
                 # A handler feeds the followers and a subscription feeds the queues, so both must be idle at once.
@@ -179,7 +192,7 @@ class Harness:
             if not limit.expired():
                 raise
             self._raise_failures()
-            busy = sorted({held.envelope.message_type for held in worker.intake.in_flight})
+            busy = sorted({held.envelope.message_type for each in self._running for held in each.intake.in_flight})
             raise TimeoutError(
                 f"The bus was still busy after {self.timeout:g} s, with {', '.join(busy) or 'queues or projections'}. "
                 "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`."
@@ -189,18 +202,18 @@ class Harness:
 
     async def _state(self) -> int | None:
         """How many events there are, if nothing is left to do."""
-        worker = self._worker
-        busy, events = await queries.progress(worker.node.database, list(worker.intake.windows))
-        if busy:
+        queues = [queue for worker in self._running for queue in worker.intake.windows]
+        busy, events = await queries.progress(self._worker.node.database, queues)
+        for worker in self._running if busy else ():
             worker.intake.loop.wake()
-        return None if busy or not await worker.caught_up() else events
+        return None if busy or not all([await worker.caught_up() for worker in self._running]) else events
 
-    def _committed(self, unit: UnitOfWork) -> None:
+    def _committed(self, sender: Worker, unit: UnitOfWork) -> None:
         self._failures += unrouted_in(unit)
         for envelope, is_scheduled in sent_in(unit):
             if not is_scheduled and envelope.message_id not in self._own_ids:
                 try:
-                    self.sent.append(self._decoded(envelope))
+                    self.sent.append(decoded([sender.node.application], envelope))
                 except Exception as error:  # Raised here, it would look like a failed commit.
                     self._failures.append(error)
         for mark in unit.marks:
@@ -208,7 +221,7 @@ class Harness:
                 self.rejections.append(record.detail or "")
 
     def _decoded(self, envelope: Envelope) -> Any:
-        return decoded(self._worker.node.application, envelope)
+        return decoded([worker.node.application for worker in self._running], envelope)
 
     def _raise_failures(self) -> None:
         __tracebackhide__ = True

@@ -105,6 +105,9 @@ class MemoryStorage:
     async def explain(self, error: Exception) -> None:
         """No other service writes here."""
 
+    async def subscriptions(self, service: str) -> dict[str, bool]:
+        return {}
+
     def outage_behind(self, error: BaseException) -> None:
         return None
 

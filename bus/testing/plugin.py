@@ -36,6 +36,12 @@ def bus_services() -> dict[Any, object]:
     return {}
 
 
+@pytest.fixture
+def bus_beside() -> list[Path]:
+    """The config files of other services for bus_harness to run. Override it to give some."""
+    return []
+
+
 @pytest.fixture(scope="session")
 def bus_postgres_url() -> Iterator[str]:
     """BUS_TEST_POSTGRES_URL, or else an embedded PostgreSQL that lasts for this run."""
@@ -62,10 +68,10 @@ else:
     # On the loop that a test has by default, whatever the project sets for its own fixtures.
     @pytest_asyncio.fixture(loop_scope="function")
     async def bus_harness(
-        bus_config: Path, bus_services: dict[Any, object], bus_postgres_url: str
+        bus_config: Path, bus_beside: list[Path], bus_services: dict[Any, object], bus_postgres_url: str
     ) -> AsyncIterator[Harness]:
         """A running worker on a schema of the test's own."""
-        harness = Harness(bus_config, services=bus_services, postgres_url=bus_postgres_url)
+        harness = Harness(bus_config, beside=bus_beside, services=bus_services, postgres_url=bus_postgres_url)
         async with AsyncExitStack() as exits:
             with _explained():
                 await exits.enter_async_context(harness)

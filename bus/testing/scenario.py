@@ -16,7 +16,7 @@ from bus.runtime.client import Bus
 from bus.runtime.wiring import Node, pipeline_on
 from bus.store.router import checked_headers
 from bus.store.store import Store
-from bus.testing.isolation import decoded, isolated_bus, sent_in, unrouted_in
+from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
 from bus.testing.memory_storage import MemoryStorage
 from bus.testing.outcome import Outcome
 
@@ -41,7 +41,7 @@ class Scenario:
     def __init__(
         self, config: str | PathLike[str] = "config.toml", *, services: Mapping[Any, object] | None = None
     ) -> None:
-        self._bus = isolated_bus(_ScenarioBus, config, services or {}, None, "scenario")
+        [self._bus] = isolated_buses(_ScenarioBus, [config], services or {}, None, "scenario")
         self._given: list[tuple[object, tuple[object, ...]]] = []
 
     def given(self, stream_id: object, *events: object) -> Self:
@@ -106,5 +106,5 @@ class Scenario:
                 outcome.events.append(event := application.catalog.read(stored).data)
                 outcome.streams.setdefault(stored.stream_id, []).append(event)
             for sent, is_scheduled in sent_in(unit):
-                (outcome.scheduled if is_scheduled else outcome.sent).append(decoded(application, sent))
+                (outcome.scheduled if is_scheduled else outcome.sent).append(decoded([application], sent))
         return outcome

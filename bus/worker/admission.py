@@ -19,7 +19,7 @@ from bus.telemetry.logs import log
 from bus.worker.arrivals import Arrivals
 from bus.worker.in_flight import AnyJob, ForeignJob, InFlight, QueuedJob
 from bus.worker.inflated import Inflated
-from bus.worker.other_releases import OtherReleases
+from bus.worker.other_releases import OtherReleases, knowing_message
 from bus.worker.settle import Settler
 
 
@@ -46,7 +46,7 @@ class Admission:
 
     def admit(self, held: InFlight) -> None:
         """Synchronous, so that a queue's messages join their lanes in the order of their arrival."""
-        held.unfinished = 1
+        held.unfinished, held.envelope = 1, self._application.as_subscribed(held.envelope)
         self._arrivals.add(held)
 
     def _enter(self, held: InFlight) -> bool:
@@ -97,10 +97,18 @@ class Admission:
             await self._releases.refresh(held.received_at)
             size = size_of(held.envelope)
             lanes = await self._aside.if_large(size, self._releases.lanes_of, held.envelope, held.subscriber)
-            if lanes is None:
+            if lanes is None or await self._is_leftover(held):
                 raise
             self._runner.join_lanes(ForeignJob(lanes, self._runner.start, held, refusal))
             return []
+
+    async def _is_leftover(self, held: InFlight) -> bool:
+        """Whether it is a broadcast whose handler has been removed. Kept in its place, it would hold up others."""
+        envelope = held.envelope
+        if envelope.queue != self._application.broadcast_queue or held.subscriber is not None:
+            return False
+        is_coming = self._releases.any_newer(knowing_message(envelope.message_type, None))
+        return not is_coming or await self._settler.strays.fates.submit(envelope) != "wait"
 
     def _outlined(self, plan: Plan, held: InFlight) -> Call | None:
         """A call that is decoded only when its turn comes, if its lanes can be told without that."""
@@ -133,7 +141,7 @@ class Admission:
         return plans
 
     def _plans(self, held: InFlight) -> list[Plan]:
-        plans = self._application.plans_for(held.envelope.message_type)
+        plans = self._application.plans_for_delivery(held.envelope)
         if held.subscriber is None:
             return plans
         if own := [plan for plan in plans if plan.name == held.subscriber]:
@@ -154,7 +162,7 @@ class Admission:
         messages = []
         for target in targets:
             body = encode(decode(cls, envelope.body), camel_case=True) if target.camel_case and cls else envelope.body
-            messages.append(Message(target.destination, router.formatted(target, replace(envelope, body=body))))
+            messages.append(Message(target.destination, router.formatted(target, replace(envelope, body=body), cls)))
         return messages
 
     def _finish_with(self, held: InFlight, work: Coroutine[Any, Any, None]) -> None:

@@ -35,14 +35,14 @@ class Gauges:
         if node.config.rabbitmq.url:
             self._destinations = {route.queue or route.exchange or "" for route in node.config.route}
         else:
-            self._queues |= {listen.queue for listen in node.config.listen}
+            self._queues |= {listen.queue for listen in node.application.listens}
 
     async def __aenter__(self) -> Self:
         config = self._node.config
         if config.ops is not None or metrics.is_on():
             metrics.gauge_sources.append(self._readings)
             self._loops.append(Loop("Measuring the backlog in PostgreSQL", self._ask_postgres))
-            if config.rabbitmq.url and config.listen:
+            if config.rabbitmq.url and self._node.application.listens:
                 self._loops.append(Loop("Measuring the queues in RabbitMQ", self._ask_rabbitmq))
         for loop in self._loops:
             await loop.start()
@@ -97,7 +97,7 @@ class Gauges:
     async def _ask_rabbitmq(self) -> float:
         config = self._node.config
         try:
-            depths = await queue_depths(config.rabbitmq, [listen.queue for listen in config.listen])
+            depths = await queue_depths(config.rabbitmq, [listen.queue for listen in self._node.application.listens])
         except (UnavailableException, ConfigurationException):
             depths = {}  # The consumer meets the same trouble, and logs it.
         found = [(counts, _queue("rabbitmq", name)) for name, counts in depths.items() if counts is not None]

@@ -47,7 +47,7 @@ class Intake:
         self._portion = Portion()
         self._config = config
         # The tables are read even with RabbitMQ, or messages from before it was configured would stay there.
-        listens = (*config.listen, Listen(queue=node.application.router.local.name))
+        listens = (*node.application.listens, Listen(queue=node.application.router.local.name))
         self.windows = {listen.queue: listen.prefetch for listen in listens}
         self.ordered = [listen.queue for listen in listens if listen.order != "none"]
         self._terms: dict[str, int | None] = {queue: None for queue in self.windows if queue not in self.ordered}

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from itertools import takewhile
 from time import monotonic
 from typing import Any
 
@@ -60,6 +61,11 @@ class OtherReleases:
 
     def any(self, knows: Knows) -> bool:
         return any(map(knows, self._all()))
+
+    def any_newer(self, knows: Knows) -> bool:
+        own = self._node.release
+        newer = takewhile(lambda each: each != own, reversed(self._node.neighbours.releases.values()))
+        return any(knows(each) for each in newer if each.service == own.service)
 
     def lanes_of(self, envelope: Envelope, handler: str | None) -> list[Hashable] | None:
         """Every lane that the message may belong in. None if no other release knows it."""

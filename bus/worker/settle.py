@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 from bus.codec.strict import decode
+from bus.errors import NoRouteException
 from bus.handling.call import Call
 from bus.handling.respond import replies
 from bus.handling.retries import policy_and_count
 from bus.loops import Backoff
-from bus.model.envelope import Envelope, log_fields
+from bus.model.envelope import Destination, Envelope, log_fields
 from bus.model.reply import Answer, Failure
 from bus.model.unit import DeadLetter, Message, UnitOfWork
 from bus.planning.application import Application
@@ -19,6 +20,9 @@ from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text, traceback_text
 from bus.worker.in_flight import InFlight
+from bus.worker.strays import Strays
+
+_STRAY_WAIT = 2.0
 
 
 class Settler:
@@ -28,6 +32,7 @@ class Settler:
         self._application = application
         self._store = store
         self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together, in_order=True)
+        self.strays = Strays(store.storage, application.config.service.name)
 
     async def settle(self, call: Call, error: Exception, received_at: float) -> None:
         """Do what the policy says comes after its retries in place."""
@@ -56,9 +61,22 @@ class Settler:
     async def refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
         """Dead-letter a message, whatever its policies say."""
         envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
+        if handler is None and isinstance(error, NoRouteException) and await self._settle_stray(envelope):
+            return
         self._note(error)
         with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
             await self._dead_letter(envelope, handler, error, call, held.received_at)
+
+    async def _settle_stray(self, envelope: Envelope) -> bool:
+        """Whether it is a broadcast for another release of this service, or for none, and so no failure."""
+        if envelope.queue != (queue := self._application.broadcast_queue):
+            return False
+        fate = await self.strays.fates.submit(envelope)
+        if fate == "wait":
+            await self.store_messages([Message(Destination("table", queue), envelope, delay=_STRAY_WAIT)])
+        elif fate == "drop":
+            log.info("Dropped a broadcast that this service does not subscribe to", **log_fields(envelope))
+        return fate != "dead letter"
 
     def _note(self, error: Exception) -> None:
         if self.on_failure is not None:
@@ -81,6 +99,7 @@ class Settler:
         await self._commit(UnitOfWork(messages=messages, size=sum(len(m.envelope.body) for m in messages)), None)
 
     async def close(self) -> None:
+        await self.strays.fates.close()
         await self._in_order.close()
 
     async def _commit(self, unit: UnitOfWork, call: Call | None) -> bool:

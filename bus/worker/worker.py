@@ -16,6 +16,7 @@ from bus.rabbitmq.consumer import Consumer
 from bus.runtime.client import Bus
 from bus.runtime.wiring import FEATURES
 from bus.telemetry.logs import log
+from bus.worker.bindings import Bindings
 from bus.worker.crash_guard import CrashGuard
 from bus.worker.gauges import Gauges
 from bus.worker.in_flight import QueuedJob
@@ -42,12 +43,13 @@ class Worker:
         self.loops = [
             *self.maintenance.loops,
             rescue.loop,
+            *Bindings(node).loops,
             *(make(node) for feature in FEATURES for make in feature.loops),
         ]
         self.consumer: Consumer | None = None
         if config.rabbitmq.url:
-            memory, turns = config.limits.memory, self.readers.turns
-            self.consumer = Consumer(config.rabbitmq, config.listen, self.intake.receive, max_bytes=memory, turns=turns)
+            listens, memory, turns = node.application.listens, config.limits.memory, self.readers.turns
+            self.consumer = Consumer(config.rabbitmq, listens, self.intake.receive, max_bytes=memory, turns=turns)
             self.readers.consumer = self.intake.server = self.consumer
         node.heartbeat.on_wake = self._wake
         node.after_commit.observers.append(self._committed)

@@ -6,7 +6,9 @@ from contextlib import suppress
 from bus import errors
 from bus.codec.annotations import location, name_of, split
 from bus.codec.records import encoding_problem, fields_of
-from bus.model.declarations import names_of, noted
+from bus.config.checks import amqp_name
+from bus.config.settings import Service
+from bus.model.declarations import is_broadcast, names_of, noted
 from bus.model.markers import Identity, NaturalKey, Tag
 from bus.planning.application import Application
 from bus.planning.builder import plain_records
@@ -60,9 +62,28 @@ def _uncalled_markers(application: Application) -> Iterator[str]:
                         yield f"{location(cls)}.{name} has {marker.__name__}, which marks nothing. Write {called}."
 
 
+def _check_broadcasts(application: Application, mistakes: list[str]) -> None:
+    config, queue = application.config, application.broadcast_queue
+    for cls in application.broadcasts:
+        if problem := encoding_problem(cls):
+            mistakes.append(f"{location(cls)} cannot be broadcast: {problem}")
+    if not application.subscribed:
+        return
+    if config.rabbitmq.url and (mistake := amqp_name(queue)):
+        mistakes.append(f"The queue for broadcasts {mistake}. It is named after service.name, so change that.")
+    if any(listen.queue == queue for listen in config.listen):
+        mistakes.append(f"[[listen]] names {queue!r}, which is this service's queue for broadcasts. Remove the entry.")
+    if config.service.name == Service().name:
+        application.warnings.append(
+            "This service handles broadcasts but has no name. Two such services would share one queue, and each "
+            "get only some of the messages. Set service.name."
+        )
+
+
 def check_service(application: Application, mistakes: list[str]) -> None:
     catalog, warnings = application.catalog, application.warnings
     warnings += [*_missed_subclasses(application), *_missed_events(application), *_uncalled_markers(application)]
+    _check_broadcasts(application, mistakes)
     # For the appends that cannot be read from the source.
     storable = filter(None, map(catalog.class_for, catalog.names))
     catalog.doubts = {cls: never_sent(cls) for cls in storable if is_only_message(cls, application)}
@@ -70,9 +91,10 @@ def check_service(application: Application, mistakes: list[str]) -> None:
         for cls in plain_records(plan.returned_types):
             if problem := encoding_problem(cls):
                 mistakes.append(f"{location(cls)} cannot be sent: {problem}")
-        if plan.wraps_event and plan.message_type and not application.router.forwards(plan.message_type):
+        event = plan.message_type if plan.wraps_event else None
+        if event and not application.router.forwards(event) and not is_broadcast(event):
             warnings.append(
-                f"{plan.location} takes Event[{plan.message_type.__name__}], but that event is not forwarded "
+                f"{plan.location} takes Event[{event.__name__}], but that event is not forwarded "
                 "by this service. Call options.forward_events() in `configure`."
             )
     names = [*catalog.names, *(name for cls in application.context.messages for name in names_of(cls))]

@@ -4,7 +4,7 @@ import struct
 from datetime import UTC
 
 from bus.errors import InvalidMessageException
-from bus.model.envelope import Destination, Envelope
+from bus.model.envelope import Destination, Envelope, former_names
 from bus.rabbitmq.frames import decoding
 from bus.senders import cloudevents
 
@@ -32,14 +32,14 @@ def encode_ack(channel: int, tag: int, *, multiple: bool) -> bytes:
     return _ACK(METHOD, channel, 13, 60, 80, tag, multiple, FRAME_END)
 
 
-def encode_route(destination: Destination) -> bytes:
+def encode_route(destination: Destination, *, mandatory: bool = True) -> bytes:
     """The payload of the basic.publish frame, which is the same for a whole batch."""
     if destination.kind == "exchange":
         route = _short_string(destination.name, "exchange name") + _short_string(destination.routing_key, "routing key")
     else:
         route = b"\0" + _short_string(destination.name, "queue name")
     # A reply need not be routable: its requester may have left, and 3.10 returns a direct reply that it delivered.
-    mandatory = destination.kind != "reply"
+    mandatory = mandatory and destination.kind != "reply"
     return struct.pack(">HHH", 60, 40, 0) + route + bytes([mandatory])
 
 
@@ -63,7 +63,7 @@ def encode_header(envelope: Envelope, now: float, frame_max: int) -> bytes:
     if envelope.content_encoding is not None:
         flags |= decoding.CONTENT_ENCODING
         parts.append(_short_string(envelope.content_encoding, "content encoding"))
-    parts += _table(headers), _PERSISTENT
+    parts += _table(headers, former_names(envelope)), _PERSISTENT
     if envelope.correlation_id is not None:
         flags |= decoding.CORRELATION_ID
         parts.append(_short_string(envelope.raw_correlation_id or envelope.correlation_id, "correlation id"))
@@ -101,8 +101,11 @@ def add_publish(out: list[bytes], channel: int, route: bytes, header: bytes, bod
         out += start(BODY, channel, len(piece)), piece, FRAME_END
 
 
-def _table(headers: dict[str, str]) -> bytes:
+def _table(headers: dict[str, str], further_keys: list[str]) -> bytes:
     parts: list[bytes] = []
+    if further_keys:  # RabbitMQ routes by these too, gives each queue one copy, and removes the header.
+        items = b"".join(b"S" + len(key).to_bytes(4) + key for key in map(str.encode, further_keys))
+        parts += b"\x03BCC", b"A", len(items).to_bytes(4), items
     for name, value in headers.items():
         if name in ("CC", "BCC"):
             raise InvalidMessageException(f"RabbitMQ keeps the header {name} for routing. Rename it.")

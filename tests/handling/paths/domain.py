@@ -5,12 +5,19 @@ from typing import Annotated, NewType
 import asyncpg
 from msgspec import Struct
 
-from bus import Event, Lifecycle, NaturalKey, Tag, projection, snapshot
+from bus import Event, Lifecycle, NaturalKey, Tag, broadcast, projection, snapshot
 
 
 class Notice(Struct):
     about: str
     text: object
+
+
+@broadcast
+class Announced(Struct):
+    """It has no route. Another service subscribes to it."""
+
+    about: str
 
 
 class Unrouted(Struct):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bus import BusException, ProblemException
 from bus.http import asgi_app
+from bus.postgres.tables import subscribers
 from bus.testing import Harness, Scenario
 from tests.handling.paths import answers
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Problem, Raises, plain, typed
@@ -21,6 +22,7 @@ from tests.support.waiting import eventually
 
 
 async def give(bus, given, part=slice(None)):
+    await subscribers.keep(bus._node.database, "other", ["Announced"], 600)
     async with bus.session() as session:
         for id, events in given.items():
             for n, event in list(enumerate(events))[part]:
@@ -62,7 +64,8 @@ async def with_tables(query, told, *, queued=False):
 
 
 async def drained(db):
-    await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM queued WHERE queue <> 'out'"), timeout=20)
+    is_empty = "SELECT count(*) = 0 FROM queued WHERE queue NOT IN ('out', 'other.broadcast')"
+    await eventually(lambda: db.fetchval(is_empty), timeout=20)
 
 
 async def on_record(db, runs):

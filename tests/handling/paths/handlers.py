@@ -41,6 +41,7 @@ from bus import (
 from bus.http import post
 from tests.handling.paths.domain import (
     Account,
+    Announced,
     Booked,
     Filled,
     Flagged,
@@ -328,6 +329,7 @@ FORMS = {
     "Archived": lambda id: Archived("closed"),
     "spoilt": lambda id: (Moved(1), Spoilt(), OutgoingMessages([Notice(id, "spoilt")])),
     "forwarded": lambda id: Flagged(id),
+    "broadcast": lambda id: (Moved(1), OutgoingMessages([Announced(id)])),
     "tagged": lambda id: Labelled(id),
     "projected": lambda id: Scored(3),
     "badly projected": lambda id: (Moved(1), Scored(-1), OutgoingMessages([Notice(id, "scored")])),

@@ -13,6 +13,7 @@ from tests.handling.paths import handlers as do
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Again, Case, Problem, Raises
 from tests.handling.paths.domain import (
     Account,
+    Announced,
     Booked,
     Filled,
     Flagged,
@@ -184,6 +185,7 @@ CASES = [
          answers=[Tank([1]), Tank([1, 2])], events={A: [Filled(1), Filled(2)]}, snapshots=[(A, 2, Tank([1, 2]))]),
     returning("tagged", adds=[Labelled(A)], tags=[("label:~a", A, 4)]),
     returning("forwarded", adds=[Flagged(A)], sent=[Flagged(A)], forwarded=[(A, 4)]),
+    returning("broadcast", adds=[Moved(1)], sent=[Announced(A)]),
     returning("projected", adds=[Scored(3)], notes=[(A, "3 points at version 4")]),
     Case("an inline projection comes first", TEN, [do.Return(A, "projected")] * 2,
          events={A: [Scored(3)] * 2}, notes=[(A, "3 points at version 3"), (A, "3 points at version 4")]),

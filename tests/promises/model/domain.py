@@ -11,7 +11,7 @@ from uuid import UUID
 import asyncpg
 from msgspec import Struct
 
-from bus import Event, Lifecycle, NaturalKey, Options, Tag, projection, snapshot
+from bus import Event, Lifecycle, NaturalKey, Options, Tag, broadcast, projection, snapshot
 
 TallyId = NewType("TallyId", int)
 Seat = Annotated[str, Tag("seat")]
@@ -69,6 +69,13 @@ class Ignored(Numbered):
 
 
 class Notice(Struct):
+    n: int
+
+
+@broadcast
+class Bulletin(Struct):
+    """It has no route, and one other service subscribes to it."""
+
     n: int
 
 

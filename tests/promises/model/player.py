@@ -20,7 +20,7 @@ from bus import (
     UpdatedAggregate,
 )
 from tests.promises.model import scripts
-from tests.promises.model.domain import AGGREGATES, Claimed, Invoice, Notice
+from tests.promises.model.domain import AGGREGATES, Bulletin, Claimed, Invoice, Notice
 from tests.promises.model.handlers import FORMS, Broken, Notify
 from tests.promises.model.model import State
 from tests.promises.model.scripts import Change, Id, Key
@@ -143,6 +143,8 @@ class Player:
             scheduled.append((note.serial, await self._bus.schedule(notice, **options)))
         elif step.how == "schedule":
             scheduled.append((note.serial, self._session.schedule(notice, **options)))
+        elif step.how == "broadcast":
+            self._session.publish(Bulletin(note.serial))
         else:
             getattr(self._session, step.how)(notice)
 

@@ -125,7 +125,7 @@ def _step(draw, kinds, keys=True, hows=("plain", "plain", "enforced", "exclusive
         case "start":
             return draw(_start())
         case "send":
-            return scripts.Send(_one(draw, "send", "publish", "schedule"))
+            return scripts.Send(_one(draw, "send", "publish", "schedule", "broadcast"))
     return scripts.Save()
 
 

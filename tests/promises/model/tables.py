@@ -55,6 +55,10 @@ TABLES = {
         lambda store: [(s, v, event.n) for s, v, event in _events(store) if isinstance(event, Noted | Amended)],
     ),
     "sent": (f"SELECT {_NUMBER} FROM queued", _values("sent")),
+    "broadcasts that missed their subscriber": (
+        "SELECT queue FROM queued WHERE envelope LIKE '%Bulletin%' AND queue <> 'other.broadcast'",
+        lambda store: [],
+    ),
     "scheduled": (f"SELECT {_NUMBER} FROM scheduled", _values("scheduled")),
     "own rows": ("SELECT n FROM own_rows", _values("own rows")),
     "rejections": (

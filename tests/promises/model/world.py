@@ -53,7 +53,8 @@ class World:
 
     async def queue_emptied(self):
         """Gives the error of each command that became a dead letter, by message id, and removes those."""
-        await eventually(lambda: self.db.fetchval("SELECT NOT EXISTS (SELECT FROM queued WHERE queue <> 'out')"))
+        is_empty = "SELECT NOT EXISTS (SELECT FROM queued WHERE queue NOT IN ('out', 'other.broadcast'))"
+        await eventually(lambda: self.db.fetchval(is_empty))
         letters = await self.db.fetch("DELETE FROM dead_letters RETURNING message_id, error_type")
         return {message_id: error.rpartition(".")[2] for message_id, error in letters}
 
@@ -72,6 +73,7 @@ class World:
         # For a rival that may meet a lock which is held until the rival has finished.
         self.impatient = await enter(self._service("impatient", lock_timeout="20ms").client())
         await self.db.execute("CREATE TABLE own_rows (n bigint)")
+        await self.db.execute("INSERT INTO broadcast_subscribers VALUES ('Bulletin', 'other', now())")
         self.backups = await Backups.of(self.db)
         self.empty = await self.backups.take()
 
