@@ -31,10 +31,10 @@ class Postgres(Struct, frozen=True, kw_only=True):
     schema: str = "bus"
     migrate: bool = True
     pool_size: Annotated[int, Meta(ge=1)] = 10
-    """Connections for handlers that hold a transaction. The bus opens up to six more for its own work."""
+    """Connections for handlers that hold a transaction. The bus opens up to nine more for its own work."""
     lock_timeout: Timeout = 5.0
     timeout: Timeout = 10.0
-    """How long one of the bus's own statements may take before the server counts as unreachable."""
+    """How long one of the bus's own statements may take at its first try."""
     pgbouncer: bool | None = None
     """Whether the URL is a transaction-mode pooler. Unset, it is detected."""
 
