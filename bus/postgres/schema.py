@@ -20,6 +20,36 @@ _CREATE_MIGRATIONS = """CREATE TABLE IF NOT EXISTS {schema}.migrations (
     applied_at timestamptz NOT NULL DEFAULT now()
 );"""
 
+# While a change waits for an open transaction, every commit of the running workers waits behind it. So the tables are
+# locked all together beforehand, stepping aside again and again.
+_LOCK = """DO $$
+DECLARE
+    usual text := current_setting('lock_timeout');
+BEGIN
+    PERFORM set_config('lock_timeout', '100ms', true);
+    LOOP
+        BEGIN
+            LOCK TABLE {tables};
+            EXIT;
+        EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+            PERFORM pg_sleep(0.5);
+        END;
+    END LOOP;
+    PERFORM set_config('lock_timeout', usual, true);
+END $$;"""
+# Running workers and their successors can then use a new table before anybody has repeated the grants.
+_GRANT_LIKE_QUEUED = """DO $$
+DECLARE
+    given record;
+BEGIN
+    FOR given IN
+        SELECT a.privilege_type, CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END AS grantee
+        FROM pg_class c, aclexplode(c.relacl) a WHERE c.oid = 'queued'::regclass AND a.grantee <> c.relowner
+    LOOP
+        EXECUTE format('GRANT %s ON {tables} TO %s', given.privilege_type, given.grantee);
+    END LOOP;
+END $$;"""
+
 
 class Migration(NamedTuple):
     version: int
@@ -45,12 +75,20 @@ def migration_script(schema: str, *, after: int = 0, create_schema: bool = True)
     """The migrations above version `after`, to be run in one transaction."""
     name = quoted(schema)
     lines = [f"CREATE SCHEMA IF NOT EXISTS {name};"] if create_schema else []
-    lines += [f"SET LOCAL search_path = {name}, pg_temp;", qualified(_CREATE_MIGRATIONS, schema)]
+    lines += ["SET LOCAL statement_timeout = 0;", f"SET LOCAL search_path = {name}, pg_temp;"]
+    lines.append(qualified(_CREATE_MIGRATIONS, schema))
+    pending = "".join(migration.sql for migration in migrations()[after:])
+    created = re.findall(r"^CREATE (?:UNLOGGED )?TABLE (\w+)", pending, re.MULTILINE)
+    changed = re.findall(r"^ *(?:ALTER TABLE|CREATE (?:TRIGGER|INDEX) .* ON) (\w+)", pending, re.MULTILINE)
+    if existing := sorted(set(changed) - set(created)):
+        lines.append(_LOCK.format(tables=", ".join(existing)))
     for migration in migrations()[after:]:
         lines += [
             f"\n-- {migration.name}\n{migration.sql}",
             f"INSERT INTO migrations VALUES ({migration.version}, '{migration.name}', {migration.needs_code});",
         ]
+    if after and created:
+        lines.append(_GRANT_LIKE_QUEUED.format(tables=", ".join(created)))
     return "\n".join(lines) + "\n"
 
 

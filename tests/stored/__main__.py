@@ -35,6 +35,7 @@ async def fill(url, folder, dead_broker):
         await bus.invoke(Shelve("book-1", "978-1", "Ünïcode \0 'quoted'"))
         await bus.invoke(Shelve("book-2", "978-2", "Withdrawn"))
         await bus.invoke(Lend("978-1", "ann"), message_id="first-loan")
+        await bus.send(Lend("no such book", "cy"))
         for name in ("dead", "retried"):
             await bus.send(Chore(name), headers={"note": name})
         await bus.schedule(Chore("scheduled"), at=datetime(2200, 1, 1, tzinfo=UTC))
@@ -49,6 +50,9 @@ async def fill(url, folder, dead_broker):
     # As a killed worker leaves it, and with nothing of the machine that made it.
     await db.execute("""
         INSERT INTO nodes VALUES (gen_random_uuid(), 'library', true, 'worker-1', NULL, now() - interval '1 hour');
+        UPDATE readers SET node = (SELECT id FROM nodes);
+        INSERT INTO loans SELECT id, 1, gen_random_uuid(), '', 0 FROM nodes;
+        INSERT INTO broadcast_subscribers VALUES ('Shelved', 'catalogue', NULL);
         UPDATE queued SET owner = (SELECT id FROM nodes);
         UPDATE dead_letters SET traceback = 'ValueError';
         UPDATE outbox SET error = NULL;

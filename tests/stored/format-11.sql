@@ -1,0 +1,2318 @@
+--
+-- PostgreSQL database dump
+--
+
+
+-- Dumped from database version 15.18 (Debian 15.18-0+deb12u1)
+-- Dumped by pg_dump version 15.18 (Debian 15.18-0+deb12u1)
+
+SET statement_timeout = 0;
+SET lock_timeout = 0;
+SET idle_in_transaction_session_timeout = 0;
+SET client_encoding = 'UTF8';
+SET standard_conforming_strings = on;
+SELECT pg_catalog.set_config('search_path', '', false);
+SET check_function_bodies = false;
+SET xmloption = content;
+SET client_min_messages = warning;
+SET row_security = off;
+
+--
+-- Name: stored; Type: SCHEMA; Schema: -; Owner: -
+--
+
+CREATE SCHEMA stored;
+
+
+--
+-- Name: boundary_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.boundary_request AS (
+	request integer,
+	tags text[],
+	types text[]
+);
+
+
+--
+-- Name: inbox_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.inbox_request AS (
+	request integer,
+	message_key bytea,
+	subscriber text
+);
+
+
+--
+-- Name: paged_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.paged_stream AS (
+	request integer,
+	stream_id text,
+	aggregate text,
+	natural_key text,
+	after bigint,
+	fingerprint text,
+	stamp timestamp with time zone,
+	until bigint
+);
+
+
+--
+-- Name: paged_tags; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.paged_tags AS (
+	request integer,
+	tags text[],
+	types text[],
+	after bigint,
+	until bigint
+);
+
+
+--
+-- Name: stamped_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.stamped_stream AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	expected bigint,
+	version bigint,
+	archive boolean,
+	stamp timestamp with time zone
+);
+
+
+--
+-- Name: stream_request; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.stream_request AS (
+	request integer,
+	stream_id text,
+	aggregate text,
+	natural_key text,
+	after bigint,
+	fingerprint text
+);
+
+
+--
+-- Name: unit_boundary; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_boundary AS (
+	unit integer,
+	tags text[],
+	types text[],
+	after bigint
+);
+
+
+--
+-- Name: unit_dead_letter; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_dead_letter AS (
+	unit integer,
+	digest bytea,
+	message_key bytea,
+	message_id text,
+	message_type text,
+	queue text,
+	replay_to text,
+	subscriber text,
+	attempts integer,
+	error_type text,
+	error text,
+	traceback text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_event; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_event AS (
+	unit integer,
+	stream_id text,
+	version bigint,
+	type text,
+	data text,
+	"timestamp" timestamp with time zone,
+	causation_id text,
+	correlation_id text,
+	tags text[]
+);
+
+
+--
+-- Name: unit_key; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_key AS (
+	unit integer,
+	aggregate text,
+	stream_id text,
+	old_key text,
+	new_key text
+);
+
+
+--
+-- Name: unit_letter; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_letter AS (
+	unit integer,
+	digest bytea,
+	message_key bytea,
+	message_id text,
+	message_type text,
+	queue text,
+	replay_to text,
+	subscriber text,
+	attempts integer,
+	error_type text,
+	error text,
+	traceback text,
+	received_at double precision,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_lock; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_lock AS (
+	unit integer,
+	name text
+);
+
+
+--
+-- Name: unit_mark; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_mark AS (
+	unit integer,
+	token bigint,
+	message_key bytea,
+	subscriber text,
+	keep double precision,
+	record text,
+	response bytea
+);
+
+
+--
+-- Name: unit_outgoing; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_outgoing AS (
+	unit integer,
+	destination text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_queued; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_queued AS (
+	unit integer,
+	queue text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_scheduled; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_scheduled AS (
+	unit integer,
+	due_at timestamp with time zone,
+	delay double precision,
+	message_key bytea,
+	destination text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_scheduling; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_scheduling AS (
+	unit integer,
+	due_at timestamp with time zone,
+	delay double precision,
+	token bigint,
+	message_key bytea,
+	destination text,
+	subscriber text,
+	envelope text,
+	body bytea
+);
+
+
+--
+-- Name: unit_snapshot; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_snapshot AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	fingerprint text,
+	version bigint,
+	state text
+);
+
+
+--
+-- Name: unit_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_stream AS (
+	unit integer,
+	stream_id text,
+	aggregate text,
+	expected bigint,
+	version bigint,
+	archive boolean
+);
+
+
+--
+-- Name: unit_writes; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_writes AS (
+	kind text,
+	rows text
+);
+
+
+--
+-- Name: verdict; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.verdict AS (
+	unit integer,
+	refusal text,
+	subject text,
+	number bigint,
+	response bytea
+);
+
+
+--
+-- Name: wanted_stream; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.wanted_stream AS (
+	request integer,
+	stream_id text,
+	aggregate text,
+	natural_key text,
+	after bigint,
+	fingerprint text,
+	stamp timestamp with time zone
+);
+
+
+--
+-- Name: await_standby(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.await_standby() RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+BEGIN
+    IF current_setting('synchronous_standby_names') <> '' THEN
+        SET LOCAL synchronous_commit TO DEFAULT; -- The caller may have turned it off for its own writes.
+        PERFORM setval('standby_probe', 1);
+    END IF;
+    RETURN true;
+END $$;
+
+
+--
+-- Name: check_boundary(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_boundary(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
+    FROM json_to_recordset(p_rows) b (unit integer, tags text[], types text[], after bigint, stamp timestamptz)
+    WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0) OR b.stamp IS DISTINCT FROM (
+        SELECT e."timestamp" FROM event_tags t JOIN events e ON e.stream_id = t.stream_id AND e.version = t.version
+        WHERE b.after > 0 AND t.tag = b.tags[1] AND t.number = b.after
+    )
+); END $$;
+
+
+--
+-- Name: check_key(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_key(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    WITH changes AS (SELECT * FROM json_populate_recordset(NULL::unit_key, p_rows))
+    SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
+    FROM changes c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
+    -- A unit may take a key that it frees. A row with no stream says that the key was free already.
+    WHERE c.stream_id IS NULL OR NOT EXISTS (
+        SELECT FROM changes freed WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
+    )
+); END $$;
+
+
+--
+-- Name: check_rejection(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_rejection(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+--
+-- Name: check_snapshot(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_snapshot(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+SET default_tablespace = '';
+
+SET default_table_access_method = heap;
+
+--
+-- Name: queued; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.queued (
+    id bigint NOT NULL,
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    owner uuid,
+    lost integer DEFAULT 0 NOT NULL,
+    crashes integer DEFAULT 0 NOT NULL,
+    queue text NOT NULL COLLATE pg_catalog."C",
+    subscriber text,
+    envelope text NOT NULL,
+    body bytea NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: claim_queued(uuid, bigint, bigint[], text, text[], bigint[], integer[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.claim_queued(p_node uuid, p_round bigint, p_done bigint[], p_service text, p_queues text[], p_terms bigint[], p_counts integer[], p_bytes bigint) RETURNS SETOF stored.queued
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+BEGIN
+    IF is_current_round(p_node, p_round) THEN
+        p_counts := ARRAY(
+            SELECT CASE WHEN w.term IS NULL OR w.term = (
+                SELECT r.term FROM readers r WHERE r.service = p_service AND r.queue = w.queue
+            ) THEN w.count ELSE 0 END
+            FROM unnest(p_queues, p_terms, p_counts) WITH ORDINALITY w (queue, term, count, place) ORDER BY w.place
+        );
+        RETURN QUERY SELECT * FROM exchange_queued(p_node, p_done, p_queues, p_counts, p_bytes);
+        IF FOUND THEN
+            PERFORM await_standby();
+        END IF;
+    END IF;
+END $$;
+
+
+--
+-- Name: commit_group(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.unit_stream[], stored.unit_boundary[], stored.unit_event[], stored.unit_key[], stored.unit_snapshot[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduled[], stored.unit_dead_letter[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.commit_group(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.unit_stream[], p_boundaries stored.unit_boundary[], p_events stored.unit_event[], p_keys stored.unit_key[], p_snapshots stored.unit_snapshot[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduled[], p_dead_letters stored.unit_dead_letter[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+DECLARE
+    refused integer[] := '{}';
+    prefix text := current_schema();
+    wanted unit_lock;
+    tag_rows event_tags[];
+BEGIN
+    -- The guards must see what committed while the locks were being taken.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE EXCEPTION 'The bus writes only at READ COMMITTED, and this transaction is %. Begin it at READ COMMITTED.',
+            upper(current_setting('transaction_isolation')) USING ERRCODE = 'BUS01';
+    END IF;
+
+    IF p_wait_ms IS NULL THEN
+        -- A group never waits: one held stream would hold up every other unit in it.
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
+    ELSE
+        PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
+    END IF;
+
+    verdicts := verdicts || ARRAY(
+        SELECT (m.unit, 'duplicate', NULL, i.token, i.response)::verdict
+        FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
+        UNION ALL
+        SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
+        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        WHERE coalesce(s.version, 0) <> w.expected
+    );
+    IF p_boundaries IS NOT NULL THEN
+        verdicts := verdicts || ARRAY(
+            SELECT (b.unit, 'boundary', array_to_string(b.tags, ' and '), NULL, NULL)::verdict
+            FROM unnest(p_boundaries) b WHERE EXISTS (SELECT FROM tagged(b.tags, b.types, b.after) OFFSET 0)
+        );
+    END IF;
+    IF p_keys IS NOT NULL THEN
+        verdicts := verdicts || ARRAY(
+            SELECT (c.unit, 'key', c.aggregate || ' ' || quote_literal(c.new_key), NULL, NULL)::verdict
+            FROM unnest(p_keys) c JOIN natural_keys k ON k.aggregate = c.aggregate AND k.key = c.new_key
+            WHERE NOT EXISTS (
+                SELECT FROM unnest(p_keys) freed
+                WHERE freed.unit = c.unit AND freed.aggregate = k.aggregate AND freed.old_key = k.key
+            )
+        );
+    END IF;
+    IF cardinality(verdicts) > 0 THEN
+        refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
+    WITH marked AS (
+        INSERT INTO inbox (message_key, subscriber, token, expires_at, record, response)
+        SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
+        FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
+    ), moved AS (
+        INSERT INTO streams AS s (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive
+        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        ON CONFLICT (id) DO UPDATE
+        SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
+    ), numbered AS MATERIALIZED (
+        SELECT nextval('event_numbers') AS number, e.* FROM unnest(p_events) e WHERE e.unit <> ALL (refused)
+    ), appended AS (
+        INSERT INTO events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id)
+        SELECT stream_id, version, number, "timestamp", type, data::json, causation_id, correlation_id
+        FROM numbered
+    ), unpositioned AS (
+        INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
+    ), outdated AS (
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i
+        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+    )
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    IF p_keys IS NOT NULL THEN
+        DELETE FROM natural_keys k USING unnest(p_keys) c
+        WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (refused);
+        INSERT INTO natural_keys (aggregate, key, stream_id)
+        SELECT c.aggregate, c.new_key, c.stream_id
+        FROM unnest(p_keys) c WHERE c.new_key IS NOT NULL AND c.unit <> ALL (refused);
+    END IF;
+    IF p_snapshots IS NOT NULL THEN
+        INSERT INTO snapshots (stream_id, aggregate, fingerprint, version, state)
+        SELECT n.stream_id, n.aggregate, n.fingerprint, n.version, n.state::json
+        FROM unnest(p_snapshots) n WHERE n.unit <> ALL (refused)
+        ON CONFLICT (stream_id, aggregate) DO UPDATE
+        SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+    END IF;
+    IF p_queued IS NOT NULL THEN
+        INSERT INTO queued (queue, subscriber, envelope, body)
+        SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
+    END IF;
+    IF p_scheduled IS NOT NULL THEN
+        INSERT INTO scheduled (due_at, message_key, destination, subscriber, envelope, body)
+        SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
+               s.message_key, s.destination, s.subscriber, s.envelope, s.body
+        FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
+    END IF;
+    IF p_dead_letters IS NOT NULL THEN
+        INSERT INTO dead_letters (
+            digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
+            error_type, error, traceback, envelope, body
+        )
+        SELECT DISTINCT ON (d.digest)
+               d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body
+        FROM unnest(p_dead_letters) d WHERE d.unit <> ALL (refused)
+        -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
+        ON CONFLICT (digest) DO UPDATE
+        SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
+            error = excluded.error, traceback = excluded.traceback;
+    END IF;
+END $$;
+
+
+--
+-- Name: commit_units(uuid, integer, text[], stored.unit_lock[], stored.unit_mark[], stored.stamped_stream[], stored.unit_event[], stored.unit_outgoing[], stored.unit_queued[], stored.unit_scheduling[], stored.unit_letter[], stored.unit_writes[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.commit_units(p_node uuid, p_wait_ms integer, p_indexes text[], p_locks stored.unit_lock[], p_marks stored.unit_mark[], p_streams stored.stamped_stream[], p_events stored.unit_event[], p_outgoing stored.unit_outgoing[], p_queued stored.unit_queued[], p_scheduled stored.unit_scheduling[], p_dead_letters stored.unit_letter[], p_writes stored.unit_writes[], OUT verdicts stored.verdict[], OUT outbox_ids bigint[]) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $_$
+DECLARE
+    refused integer[] := '{}';
+    prefix text := current_schema();
+    wanted unit_lock;
+    other unit_writes;
+    tag_rows event_tags[];
+BEGIN
+    -- The guards must see what committed while the locks were being taken.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE EXCEPTION 'The bus writes only at READ COMMITTED, and this transaction is %. Begin it at READ COMMITTED.',
+            upper(current_setting('transaction_isolation')) USING ERRCODE = 'BUS01';
+    END IF;
+
+    IF p_wait_ms IS NULL THEN
+        -- A group never waits: one held stream would hold up every other unit in it.
+        FOREACH wanted IN ARRAY coalesce(p_locks, '{}') LOOP
+            IF NOT pg_try_advisory_xact_lock(hashtextextended(prefix || wanted.name, 0)) THEN
+                verdicts := verdicts || (wanted.unit, 'busy', wanted.name, NULL, NULL)::verdict;
+            END IF;
+        END LOOP;
+    ELSE
+        PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
+    END IF;
+
+    verdicts := verdicts || ARRAY(
+        SELECT (m.unit, 'duplicate', i.record, i.token, i.response)::verdict
+        FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
+        UNION ALL
+        SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
+        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        WHERE coalesce(s.version, 0) <> w.expected OR w.stamp IS DISTINCT FROM (
+            SELECT e."timestamp" FROM events e WHERE e.stream_id = w.stream_id AND e.version = w.expected
+        )
+    );
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT $2 || %I($1)', 'check_' || other.kind) INTO verdicts USING other.rows::json, verdicts;
+    END LOOP;
+    IF cardinality(verdicts) > 0 THEN
+        refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
+    WITH marked AS (
+        INSERT INTO inbox (message_key, subscriber, token, expires_at, record, response)
+        SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
+        FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
+    ), moved AS (
+        INSERT INTO streams AS s (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive
+        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        ON CONFLICT (id) DO UPDATE
+        SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
+    ), numbered AS MATERIALIZED (
+        SELECT nextval('event_numbers') AS number, e.* FROM unnest(p_events) e WHERE e.unit <> ALL (refused)
+    ), appended AS (
+        INSERT INTO events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id)
+        SELECT stream_id, version, number, "timestamp", type, data::json, causation_id, correlation_id
+        FROM numbered
+    ), unpositioned AS (
+        INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
+    ), outdated AS (
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i
+        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+    )
+    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
+    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+
+    -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
+    IF tag_rows IS NOT NULL THEN
+        INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
+    END IF;
+    IF p_outgoing IS NOT NULL THEN
+        WITH sent AS (
+            INSERT INTO outbox (owner, destination, envelope, body)
+            SELECT p_node, o.destination, o.envelope, o.body FROM unnest(p_outgoing) o WHERE o.unit <> ALL (refused)
+            RETURNING id
+        )
+        SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
+        EXECUTE format('SELECT %I($1, $2)', 'write_' || other.kind) USING other.rows::json, refused;
+    END LOOP;
+    IF p_queued IS NOT NULL THEN
+        INSERT INTO queued (queue, subscriber, envelope, body)
+        SELECT q.queue, q.subscriber, q.envelope, q.body FROM unnest(p_queued) q WHERE q.unit <> ALL (refused);
+    END IF;
+    IF p_scheduled IS NOT NULL THEN
+        INSERT INTO scheduled (due_at, token, message_key, destination, subscriber, envelope, body)
+        SELECT coalesce(s.due_at, clock_timestamp() + make_interval(secs => s.delay)),
+               s.token, s.message_key, s.destination, s.subscriber, s.envelope, s.body
+        FROM unnest(p_scheduled) s WHERE s.unit <> ALL (refused);
+    END IF;
+    IF p_dead_letters IS NOT NULL THEN
+        INSERT INTO dead_letters (
+            digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts,
+            error_type, error, traceback, envelope, body, node, received_at
+        )
+        SELECT d.digest, d.message_key, d.message_id, d.message_type, d.queue, d.replay_to, d.subscriber,
+               d.attempts, d.error_type, d.error, d.traceback, d.envelope, d.body, p_node, d.received_at
+        FROM (
+            SELECT DISTINCT ON (digest) * FROM unnest(p_dead_letters) WITH ORDINALITY
+            WHERE unit <> ALL (refused) ORDER BY digest, ordinality
+        ) d ORDER BY d.ordinality -- A replay falls back on the order of their ids.
+        -- An update, so that a replay which is taking the earlier row away cannot swallow this failure.
+        ON CONFLICT (digest) DO UPDATE
+        SET failed_at = now(), attempts = excluded.attempts, error_type = excluded.error_type,
+            error = excluded.error, traceback = excluded.traceback;
+    END IF;
+END $_$;
+
+
+--
+-- Name: copy_to_subscribers(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.copy_to_subscribers() RETURNS trigger
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    AS $$
+BEGIN
+    INSERT INTO queued (queue, envelope, body)
+    SELECT s.service || '.broadcast', NEW.envelope, NEW.body FROM broadcast_subscribers s
+    WHERE s.message = ANY (string_to_array(substr(NEW.queue, length('(broadcast) ') + 1), chr(10)))
+      AND s.kept_until IS NOT NULL
+    GROUP BY s.service;
+    RETURN NULL;
+END $$;
+
+
+--
+-- Name: delete_sent(uuid, text, bigint[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.delete_sent(p_node uuid, p_destination text, p_ids bigint[]) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+BEGIN
+    SET LOCAL synchronous_commit = off;
+    DELETE FROM outbox WHERE owner = p_node AND destination = p_destination AND id = ANY (p_ids);
+END $$;
+
+
+--
+-- Name: events_page(text[], bigint[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.events_page(p_streams text[], p_versions bigint[], p_bytes bigint) RETURNS TABLE(place bigint, number bigint, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+DECLARE
+    body json;
+BEGIN
+    FOR place, number, stream_id, version, type, body, "timestamp", causation_id, correlation_id IN
+        SELECT w.place, e.number, e.stream_id, e.version, e.type, e.data, e."timestamp", e.causation_id, e.correlation_id
+        FROM unnest(p_streams, p_versions) WITH ORDINALITY w (stream_id, version, place)
+        JOIN events e ON e.stream_id = w.stream_id AND e.version = w.version ORDER BY w.place
+    LOOP
+        data := body::text;
+        p_bytes := p_bytes - octet_length(data);
+        RETURN NEXT;
+        EXIT WHEN p_bytes <= 0;
+    END LOOP;
+END $$;
+
+
+--
+-- Name: exchange_queued(uuid, bigint[], text[], integer[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.exchange_queued(p_node uuid, p_done bigint[], p_queues text[], p_counts integer[], p_bytes bigint) RETURNS SETOF stored.queued
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+BEGIN
+    SET LOCAL synchronous_commit = off;
+    DELETE FROM queued WHERE id = ANY (p_done);
+    RETURN QUERY
+    WITH waiting AS (
+        SELECT q.id, sum(q.size) OVER (ORDER BY q.id) - q.size AS bytes_before
+        FROM unnest(p_queues, p_counts) wanted (queue, count), LATERAL (
+            SELECT id, octet_length(body) AS size FROM queued
+            WHERE queue = wanted.queue AND owner IS NULL
+            ORDER BY queue, id LIMIT wanted.count FOR UPDATE SKIP LOCKED
+        ) q
+    ), claimed AS (
+        UPDATE queued SET owner = p_node
+        WHERE id = ANY (ARRAY(SELECT id FROM waiting WHERE bytes_before < p_bytes))
+        RETURNING *
+    )
+    SELECT * FROM claimed ORDER BY id;
+END $$;
+
+
+--
+-- Name: fits_page(integer, bigint, bigint, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.fits_page(p_stored integer, p_share bigint, p_spent bigint, p_page bigint) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    AS $$
+    SELECT p_stored <= p_share AND p_spent < CASE WHEN p_stored <= 2048 THEN 2 * p_page ELSE p_page END
+$$;
+
+
+--
+-- Name: inherit_queue(text, text, bigint, boolean); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.inherit_queue(p_service text, p_queue text, p_term bigint, p_consumes boolean) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+DECLARE
+    earlier uuid;
+BEGIN
+    UPDATE readers r SET has_let_go = r.has_let_go AND NOT p_consumes
+    WHERE r.service = p_service AND r.queue = p_queue AND r.term = p_term RETURNING nullif(r.previous, r.node) INTO earlier;
+    IF earlier IS NOT NULL THEN
+        PERFORM is_current_round(earlier, 0); -- For its lock, which waits out a claim that is under way.
+        UPDATE queued q
+        SET owner = NULL, lost = q.lost + (NOT EXISTS (SELECT FROM nodes n WHERE n.id = earlier))::integer
+        WHERE q.owner = earlier AND q.queue = p_queue;
+        DELETE FROM loans l WHERE NOT EXISTS (SELECT FROM nodes n WHERE n.id = l.reader);
+    END IF;
+END $$;
+
+
+--
+-- Name: is_current_round(uuid, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.is_current_round(p_node uuid, p_round bigint) RETURNS boolean
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+BEGIN
+    PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' claims of ' || p_node, 0));
+    RETURN NOT EXISTS (SELECT FROM nodes n WHERE n.id = p_node AND n.round > p_round);
+END $$;
+
+
+--
+-- Name: load_group(stored.stream_request[], stored.boundary_request[], stored.inbox_request[], text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_group(p_streams stored.stream_request[], p_boundaries stored.boundary_request[], p_inbox stored.inbox_request[], p_indexes text[], p_page integer) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+BEGIN
+    IF p_streams IS NOT NULL THEN
+        RETURN QUERY
+        WITH heads AS MATERIALIZED (
+            -- `after` is the version that the caller has cached, for the stream that it expects to find.
+            SELECT r.request, s.id, s.version, s.aggregate, s.archived, snapshot.state,
+                   coalesce(snapshot.version, CASE WHEN s.id = r.stream_id THEN r.after ELSE 0 END) AS after
+            FROM unnest(p_streams) r
+            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+            ) END
+            LEFT JOIN LATERAL (
+                SELECT n.version, n.state::text FROM snapshots n
+                WHERE r.fingerprint IS NOT NULL AND n.stream_id = s.id AND n.aggregate = r.aggregate
+                  AND n.fingerprint = r.fingerprint AND (n.version > r.after OR s.id <> r.stream_id)
+                LIMIT 1
+            ) snapshot ON true
+        )
+        SELECT CASE WHEN h.archived THEN 'archived' ELSE 'stream' END, h.request, h.id, h.version,
+               h.aggregate, h.state, NULL::timestamptz, NULL, NULL, h.after
+        FROM heads h
+        UNION ALL
+        SELECT 'event', h.request, e.* FROM heads h, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id,
+                   e.correlation_id, e.number
+            FROM events e WHERE h.version > h.after AND e.stream_id = h.id AND e.version > h.after
+            ORDER BY e.version LIMIT p_page
+        ) e;
+    END IF;
+
+    IF p_boundaries IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'event', b.request, e.stream_id, e.version, e.type, e.data::text, e."timestamp",
+               e.causation_id, e.correlation_id, e.number
+        FROM unnest(p_boundaries) b, LATERAL (SELECT * FROM tagged(b.tags, b.types, 0) OFFSET 0) t
+        JOIN events e ON e.stream_id = t.stream_id AND e.version = t.version;
+    END IF;
+
+    IF p_inbox IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'handled', r.request, NULL, NULL::bigint, NULL, convert_from(i.response, 'UTF8'),
+               NULL::timestamptz, NULL, NULL, i.token
+        FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+    END IF;
+
+    IF p_indexes IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'incomplete', 0, NULL, NULL::bigint, wanted, NULL, NULL::timestamptz, NULL, NULL, NULL::bigint
+        FROM unnest(p_indexes) wanted
+        WHERE NOT EXISTS (SELECT FROM indexes i WHERE i.name = wanted AND i.complete);
+    END IF;
+END $$;
+
+
+--
+-- Name: load_page(stored.paged_stream[], stored.paged_tags[], integer, stored.inbox_request[], text[], integer, bigint, boolean, xid8); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_page(p_streams stored.paged_stream[], p_tags stored.paged_tags[], p_boundaries integer, p_inbox stored.inbox_request[], p_indexes text[], p_rows integer, p_bytes bigint, p_durable boolean, p_durable_before xid8) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+DECLARE
+    alone boolean := coalesce(cardinality(p_streams), 0) + p_boundaries = 1;
+    -- No request takes the whole of a page that others wait for.
+    most_rows integer := greatest(p_rows / 5, 1);
+    most_bytes bigint := CASE WHEN alone THEN p_bytes ELSE p_bytes / 4 END;
+    sharers integer := p_boundaries;
+    served integer := 0;
+    spent bigint := 0;
+    share_rows integer;
+    share_bytes bigint;
+    body json;
+    stored integer;
+    snapshot_version bigint;
+    wanted_id text;
+    wanted_after bigint;
+    wanted_until bigint;
+    item paged_tags;
+    matches event_tags[];
+    writer xid;
+    -- A read-only session cannot make the write that waiting takes.
+    watchful boolean := p_durable AND current_setting('synchronous_standby_names') <> ''
+        AND NOT pg_is_in_recovery() AND NOT current_setting('default_transaction_read_only')::boolean;
+    is_recent boolean := false;
+BEGIN
+    IF p_streams IS NOT NULL THEN
+        FOR kind, request, stream_id, version, type, "timestamp", causation_id, number,
+            snapshot_version, body, stored, writer, sharers IN
+            SELECT CASE WHEN s.archived THEN 'archived' ELSE 'stream' END, r.request, s.id, head.version, s.aggregate,
+                   last.stamp,
+                   -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
+                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
+                       SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
+                   ) END,
+                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.xmin,
+                   p_boundaries + (count(*) FILTER (WHERE head.version > known.after) OVER ())::integer
+            FROM unnest(p_streams) r
+            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+            ) END
+            CROSS JOIN LATERAL (SELECT least(s.version, r.until) AS version) head
+            LEFT JOIN LATERAL (
+                SELECT e."timestamp" AS stamp FROM events e WHERE e.stream_id = s.id AND e.version = head.version
+                OFFSET 0
+            ) last ON true
+            -- The caller has the state at `after`. That counts only if it is of this stream, and of these events.
+            CROSS JOIN LATERAL (
+                SELECT CASE WHEN s.id = r.stream_id AND (r.stamp IS NULL OR r.stamp = CASE
+                    WHEN r.after = head.version THEN last.stamp
+                    ELSE (SELECT e."timestamp" FROM events e WHERE e.stream_id = s.id AND e.version = r.after)
+                END) THEN r.after ELSE 0 END AS after OFFSET 0
+            ) known
+            LEFT JOIN LATERAL (
+                SELECT n.version, n.state FROM snapshots n
+                WHERE r.fingerprint IS NOT NULL AND n.stream_id = s.id AND n.aggregate = r.aggregate
+                  AND n.fingerprint = r.fingerprint AND n.version > known.after AND n.version <= head.version
+                LIMIT 1
+            ) snapshot ON true
+            -- The short ones first, so that the long ones share what those leave.
+            ORDER BY head.version - coalesce(snapshot.version, known.after)
+        LOOP
+            IF watchful THEN
+                is_recent := is_recent OR (age(writer) > age(p_durable_before::xid)) IS NOT TRUE;
+            END IF;
+            data := NULL;
+            RETURN NEXT;
+            CONTINUE WHEN version <= number;
+
+            wanted_id := stream_id;
+            wanted_after := coalesce(snapshot_version, number);
+            wanted_until := version;
+            share_rows := least(most_rows, ceil(p_rows::float8 / (sharers - served)));
+            share_bytes := least(most_bytes, greatest((p_bytes - spent) / (sharers - served), p_bytes / sharers));
+            served := served + 1;
+            IF snapshot_version IS NOT NULL THEN
+                kind := 'snapshot';
+                number := snapshot_version;
+                IF alone OR fits_page(stored, share_bytes, spent, p_bytes) THEN
+                    data := body::text;
+                    spent := spent + octet_length(data);
+                    share_bytes := share_bytes - octet_length(data);
+                END IF;
+                RETURN NEXT; -- With no data, it tells the caller to ask for it alone.
+                CONTINUE WHEN data IS NULL OR wanted_after = wanted_until;
+            END IF;
+
+            kind := 'event';
+            FOR version, type, body, stored, "timestamp", causation_id, correlation_id IN
+                SELECT e.version, e.type, e.data, pg_column_size(e.data), e."timestamp", e.causation_id, e.correlation_id
+                FROM events e WHERE e.stream_id = wanted_id AND e.version > wanted_after AND e.version <= wanted_until
+                ORDER BY e.version LIMIT share_rows
+            LOOP
+                EXIT WHEN NOT (alone AND spent = 0 OR fits_page(stored, share_bytes, spent, p_bytes));
+                data := body::text;
+                spent := spent + octet_length(data);
+                share_bytes := share_bytes - octet_length(data);
+                p_rows := p_rows - 1;
+                RETURN NEXT;
+            END LOOP;
+        END LOOP;
+        sharers := served + p_boundaries;
+    END IF;
+
+    FOR place IN 1 .. coalesce(cardinality(p_tags), 0) LOOP
+        item := p_tags[place];
+        IF item.request IS DISTINCT FROM (p_tags[place - 1]).request THEN
+            share_rows := least(most_rows, ceil(p_rows::float8 / (sharers - served)));
+            share_bytes := least(most_bytes, greatest((p_bytes - spent) / (sharers - served), p_bytes / sharers));
+            served := served + 1;
+            matches := '{}';
+        END IF;
+
+        -- The item's last match. Within one tag numbers are in commit order, so none can turn up below it later.
+        SELECT t.number, e."timestamp", e.writer INTO number, "timestamp", writer
+        FROM tagged(item.tags, item.types, 0) t, LATERAL (
+            SELECT e."timestamp", e.xmin AS writer
+            FROM events e WHERE e.stream_id = t.stream_id AND e.version = t.version OFFSET 0
+        ) e
+        WHERE t.number <= coalesce(item.until, 9223372036854775807) ORDER BY t.number DESC LIMIT 1;
+        IF watchful AND FOUND THEN
+            is_recent := is_recent OR (age(writer) > age(p_durable_before::xid)) IS NOT TRUE;
+        END IF;
+        kind := 'last match';
+        request := item.request;
+        data := NULL;
+        RETURN NEXT;
+
+        -- The earliest matches of the items so far. Once they fill the share, no item is read past the last of them.
+        IF number > item.after THEN
+            wanted_until := least(number, (matches[share_rows]).number);
+            matches := ARRAY(
+                SELECT DISTINCT ON (m.number) m::event_tags FROM (
+                    SELECT * FROM unnest(matches)
+                    UNION ALL (
+                        SELECT * FROM tagged(item.tags, item.types, item.after) t WHERE t.number <= wanted_until
+                        ORDER BY t.number LIMIT share_rows
+                    )
+                ) m ORDER BY m.number LIMIT share_rows
+            );
+        END IF;
+        CONTINUE WHEN item.request = (p_tags[place + 1]).request OR cardinality(matches) = 0;
+
+        kind := 'match';
+        FOR number, stream_id, version, type, body, stored, "timestamp", causation_id, correlation_id IN
+            SELECT m.number, m.stream_id, m.version, e.type, e.data, coalesce(pg_column_size(e.data), 0), e."timestamp",
+                   e.causation_id, e.correlation_id
+            FROM unnest(matches) WITH ORDINALITY m
+            -- A tag whose event was deleted still gives a row, so that the next page starts after it.
+            LEFT JOIN events e ON e.stream_id = m.stream_id AND e.version = m.version ORDER BY m.ordinality
+        LOOP
+            EXIT WHEN NOT (alone AND spent = 0 OR fits_page(stored, share_bytes, spent, p_bytes));
+            data := body::text;
+            spent := spent + coalesce(octet_length(data), 0);
+            share_bytes := share_bytes - coalesce(octet_length(data), 0);
+            p_rows := p_rows - 1;
+            RETURN NEXT;
+        END LOOP;
+    END LOOP;
+
+    IF p_inbox IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'handled', r.request, NULL, NULL::bigint, i.record, convert_from(i.response, 'UTF8'),
+               NULL::timestamptz, NULL, NULL, i.token
+        FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+        IF FOUND THEN
+            PERFORM await_standby();
+        END IF;
+    END IF;
+
+    IF is_recent THEN
+        RETURN QUERY
+        SELECT 'durable', 0, NULL, NULL::bigint, NULL, NULL, NULL::timestamptz, NULL, NULL,
+               pg_snapshot_xmin(pg_current_snapshot())::text::bigint
+        WHERE await_standby();
+    END IF;
+
+    IF p_indexes IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'incomplete', 0, NULL, NULL::bigint, wanted, NULL, NULL::timestamptz, NULL, NULL, NULL::bigint
+        FROM unnest(p_indexes) wanted
+        WHERE NOT EXISTS (SELECT FROM indexes i WHERE i.name = wanted AND i.complete);
+    END IF;
+END $$;
+
+
+--
+-- Name: load_units(stored.wanted_stream[], stored.boundary_request[], stored.inbox_request[], text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_units(p_streams stored.wanted_stream[], p_boundaries stored.boundary_request[], p_inbox stored.inbox_request[], p_indexes text[], p_page integer) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+BEGIN
+    IF p_streams IS NOT NULL THEN
+        RETURN QUERY
+        WITH heads AS MATERIALIZED (
+            SELECT r.request, s.id, s.version, s.aggregate, s.archived, snapshot.state, last.stamp,
+                   coalesce(snapshot.version, known.after) AS after,
+                   -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
+                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
+                       SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
+                   ) END AS first_event
+            FROM unnest(p_streams) r
+            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+            ) END
+            LEFT JOIN LATERAL (
+                SELECT e."timestamp" AS stamp FROM events e WHERE e.stream_id = s.id AND e.version = s.version OFFSET 0
+            ) last ON true
+            -- The caller has the state at `after`. That counts only if it is of this stream, and of these events.
+            CROSS JOIN LATERAL (
+                SELECT CASE WHEN s.id = r.stream_id AND (r.stamp IS NULL OR r.stamp = CASE
+                    WHEN r.after = s.version THEN last.stamp
+                    ELSE (SELECT e."timestamp" FROM events e WHERE e.stream_id = s.id AND e.version = r.after)
+                END) THEN r.after ELSE 0 END AS after OFFSET 0
+            ) known
+            LEFT JOIN LATERAL (
+                SELECT n.version, n.state::text FROM snapshots n
+                WHERE r.fingerprint IS NOT NULL AND n.stream_id = s.id AND n.aggregate = r.aggregate
+                  AND n.fingerprint = r.fingerprint AND n.version > known.after AND n.version <= s.version
+                LIMIT 1
+            ) snapshot ON true
+        )
+        SELECT CASE WHEN h.archived THEN 'archived' ELSE 'stream' END, h.request, h.id, h.version,
+               h.aggregate, h.state, h.stamp, h.first_event, NULL, h.after
+        FROM heads h
+        UNION ALL
+        SELECT 'event', h.request, e.* FROM heads h, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id,
+                   e.correlation_id, e.number
+            FROM events e WHERE h.version > h.after AND e.stream_id = h.id AND e.version > h.after
+            ORDER BY e.version LIMIT p_page
+        ) e;
+    END IF;
+
+    IF p_inbox IS NOT NULL THEN
+        RETURN QUERY
+        SELECT 'handled', r.request, NULL, NULL::bigint, i.record, convert_from(i.response, 'UTF8'),
+               NULL::timestamptz, NULL, NULL, i.token
+        FROM unnest(p_inbox) r JOIN inbox i ON i.message_key = r.message_key AND i.subscriber = r.subscriber;
+    END IF;
+
+    IF p_boundaries IS NOT NULL OR p_indexes IS NOT NULL THEN
+        RETURN QUERY SELECT * FROM load_group(NULL, p_boundaries, NULL, p_indexes, p_page);
+    END IF;
+END $$;
+
+
+--
+-- Name: log_page(bigint, bigint, text[], integer, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.log_page(p_after bigint, p_until bigint, p_unwanted text[], p_rows integer, p_bytes bigint) RETURNS TABLE("position" bigint, cut boolean, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    AS $$
+DECLARE
+    body json;
+BEGIN
+    FOR "position", stream_id, version, type, body, "timestamp", causation_id, correlation_id IN
+        SELECT l.position, e.* FROM event_log l, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data, e."timestamp", e.causation_id, e.correlation_id
+            FROM events e WHERE e.stream_id = l.stream_id AND e.version = l.version AND e.type <> ALL (p_unwanted)
+            OFFSET 0
+        ) e
+        WHERE l.position > p_after AND l.position <= p_until ORDER BY l.position
+    LOOP
+        data := body::text;
+        p_rows := p_rows - 1;
+        p_bytes := p_bytes - octet_length(data);
+        cut := p_rows <= 0 OR p_bytes <= 0;
+        RETURN NEXT;
+        EXIT WHEN cut;
+    END LOOP;
+END $$;
+
+
+--
+-- Name: position_events(integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.position_events(p_limit integer, OUT head bigint, OUT more boolean) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+DECLARE
+    moved integer := 0;
+BEGIN
+    IF (SELECT min(number) FROM unpositioned_events) IS NOT NULL THEN
+        -- Held for this one statement, so a frozen worker cannot keep it.
+        PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' event log', 0));
+        WITH taken AS (
+            DELETE FROM unpositioned_events
+            WHERE number = ANY (ARRAY(SELECT number FROM unpositioned_events ORDER BY number LIMIT p_limit))
+            RETURNING *
+        )
+        INSERT INTO event_log (position, stream_id, version)
+        SELECT (SELECT coalesce(max(l.position), 0) FROM event_log l) + row_number() OVER (ORDER BY number),
+               stream_id, version
+        FROM taken;
+        GET DIAGNOSTICS moved = ROW_COUNT;
+    END IF;
+    more := moved = p_limit;
+    head := (SELECT coalesce(max(l.position), 0) FROM event_log l);
+END $$;
+
+
+--
+-- Name: read_log(bigint, bigint, text[], integer, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.read_log(p_after bigint, p_until bigint, p_unwanted text[], p_rows integer, p_bytes bigint) RETURNS TABLE("position" bigint, cut boolean, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    AS $$
+BEGIN
+    FOR "position", stream_id, version, type, data, "timestamp", causation_id, correlation_id IN
+        SELECT l.position, e.* FROM event_log l, LATERAL (
+            SELECT e.stream_id, e.version, e.type, e.data::text, e."timestamp", e.causation_id, e.correlation_id
+            FROM events e WHERE e.stream_id = l.stream_id AND e.version = l.version AND e.type <> ALL (p_unwanted)
+            OFFSET 0
+        ) e
+        WHERE l.position > p_after AND l.position <= p_until ORDER BY l.position
+    LOOP
+        p_rows := p_rows - 1;
+        p_bytes := p_bytes - octet_length(data);
+        cut := p_rows <= 0 OR p_bytes <= 0;
+        RETURN NEXT;
+        EXIT WHEN cut;
+    END LOOP;
+END $$;
+
+
+--
+-- Name: release_queued(uuid, bigint, bigint[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.release_queued(p_node uuid, p_round bigint, p_keep bigint[]) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+BEGIN
+    IF is_current_round(p_node, p_round) THEN
+        UPDATE nodes n SET round = p_round WHERE n.id = p_node;
+        UPDATE queued SET owner = NULL WHERE owner = p_node AND id NOT IN (SELECT unnest(p_keep));
+    END IF;
+END $$;
+
+
+--
+-- Name: event_tags; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.event_tags (
+    tag text NOT NULL COLLATE pg_catalog."C",
+    number bigint NOT NULL,
+    type text NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+);
+
+
+--
+-- Name: tagged(text[], text[], bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.tagged(p_tags text[], p_types text[], p_after bigint) RETURNS SETOF stored.event_tags
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT t.* FROM event_tags t
+    WHERE t.tag = p_tags[1] AND t.number > p_after AND (p_types IS NULL OR t.type = ANY (p_types))
+      AND NOT EXISTS (
+          SELECT FROM unnest(p_tags[2:]) other
+          WHERE NOT EXISTS (SELECT FROM event_tags o WHERE o.tag = other AND o.number = t.number)
+      )
+$$;
+
+
+--
+-- Name: take_locks(text[], integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.take_locks(p_names text[], p_wait_ms integer) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET lock_timeout TO '0'
+    AS $$
+DECLARE
+    name text;
+BEGIN
+    PERFORM set_config('lock_timeout', p_wait_ms::text, true);
+    FOR name IN SELECT n FROM unnest(p_names) n ORDER BY n NOT LIKE 'stream:%', n COLLATE "C" LOOP
+        PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || name, 0));
+    END LOOP;
+END $$;
+
+
+--
+-- Name: write_boundary(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_boundary(json, integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$BEGIN END$$;
+
+
+--
+-- Name: write_key(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_key(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    DELETE FROM natural_keys k USING json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE k.aggregate = c.aggregate AND k.key = c.old_key AND c.unit <> ALL (p_refused);
+    INSERT INTO natural_keys (aggregate, key, stream_id)
+    SELECT c.aggregate, c.new_key, c.stream_id FROM json_populate_recordset(NULL::unit_key, p_rows) c
+    WHERE c.new_key IS NOT NULL AND c.stream_id IS NOT NULL AND c.unit <> ALL (p_refused);
+END $$;
+
+
+--
+-- Name: write_rejection(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_rejection(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    INSERT INTO rejections (
+        service, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body
+    )
+    SELECT r.service, now() + make_interval(secs => r.keep), r.message_id, r.message_type, r.handler, r.queue,
+           r.stream_id, r.status, r.detail, r.answered, decode(r.body, 'base64')
+    FROM json_to_recordset(p_rows) r (
+        unit integer, service text, keep float8, message_id text, message_type text, handler text, queue text,
+        stream_id text, status integer, detail text, answered boolean, body text
+    ) WHERE r.unit <> ALL (p_refused);
+END $$;
+
+
+--
+-- Name: write_snapshot(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_snapshot(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    INSERT INTO snapshots (stream_id, aggregate, fingerprint, version, state)
+    SELECT n.stream_id, n.aggregate, n.fingerprint, n.version, n.state::json
+    FROM json_populate_recordset(NULL::unit_snapshot, p_rows) n WHERE n.unit <> ALL (p_refused)
+    ON CONFLICT (stream_id, aggregate) DO UPDATE
+    SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+END $$;
+
+
+--
+-- Name: broadcast_subscribers; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.broadcast_subscribers (
+    message text NOT NULL COLLATE pg_catalog."C",
+    service text NOT NULL COLLATE pg_catalog."C",
+    kept_until timestamp with time zone
+);
+
+
+--
+-- Name: checkpoints; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.checkpoints (
+    name text NOT NULL,
+    "position" bigint DEFAULT 0 NOT NULL,
+    error text,
+    owner uuid,
+    rebuild_until timestamp with time zone,
+    updated_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+
+--
+-- Name: dead_letters; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.dead_letters (
+    id bigint NOT NULL,
+    failed_at timestamp with time zone DEFAULT now() NOT NULL,
+    digest bytea NOT NULL,
+    message_key bytea NOT NULL,
+    message_id text NOT NULL,
+    message_type text NOT NULL,
+    queue text,
+    replay_to text NOT NULL,
+    subscriber text,
+    attempts integer NOT NULL,
+    error_type text NOT NULL,
+    error text NOT NULL,
+    traceback text,
+    envelope text NOT NULL,
+    body bytea NOT NULL,
+    node uuid,
+    received_at double precision
+);
+
+
+--
+-- Name: dead_letters_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.dead_letters ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.dead_letters_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: event_log; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.event_log (
+    "position" bigint NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+);
+
+
+--
+-- Name: event_numbers; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+CREATE SEQUENCE stored.event_numbers
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: events; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.events (
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL,
+    number bigint NOT NULL,
+    "timestamp" timestamp with time zone NOT NULL,
+    type text NOT NULL,
+    data json NOT NULL,
+    causation_id text,
+    correlation_id text
+);
+
+
+--
+-- Name: inbox; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.inbox (
+    message_key bytea NOT NULL,
+    subscriber text NOT NULL COLLATE pg_catalog."C",
+    token bigint NOT NULL,
+    handled_at timestamp with time zone DEFAULT now() NOT NULL,
+    expires_at timestamp with time zone NOT NULL,
+    record text,
+    response bytea
+);
+
+
+--
+-- Name: indexes; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.indexes (
+    name text NOT NULL,
+    event_types text[] NOT NULL,
+    complete boolean NOT NULL,
+    rebuild uuid
+);
+
+
+--
+-- Name: loan_list; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.loan_list (
+    book text,
+    reader text
+);
+
+
+--
+-- Name: loans; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE UNLOGGED TABLE stored.loans (
+    reader uuid NOT NULL,
+    number bigint NOT NULL,
+    helper uuid NOT NULL,
+    commands bytea NOT NULL,
+    handled integer
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='2000', vacuum_truncate='false');
+
+
+--
+-- Name: migrations; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.migrations (
+    version integer NOT NULL,
+    name text NOT NULL,
+    needs_code integer NOT NULL,
+    applied_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+
+--
+-- Name: natural_keys; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.natural_keys (
+    aggregate text NOT NULL COLLATE pg_catalog."C",
+    key text NOT NULL COLLATE pg_catalog."C",
+    stream_id text NOT NULL COLLATE pg_catalog."C"
+);
+
+
+--
+-- Name: nodes; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.nodes (
+    id uuid NOT NULL,
+    service text NOT NULL,
+    is_worker boolean NOT NULL,
+    host text NOT NULL,
+    backend_pid integer,
+    seen_at timestamp with time zone DEFAULT now() NOT NULL,
+    release text,
+    queues text[] DEFAULT '{}'::text[] NOT NULL,
+    consumed text[] DEFAULT '{}'::text[] NOT NULL,
+    is_fit boolean DEFAULT false NOT NULL,
+    round bigint DEFAULT 0 NOT NULL
+);
+
+
+--
+-- Name: outbox_ids; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+CREATE SEQUENCE stored.outbox_ids
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: outbox; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.outbox (
+    owner uuid NOT NULL,
+    id bigint DEFAULT nextval('stored.outbox_ids'::regclass) NOT NULL,
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    destination text NOT NULL COLLATE pg_catalog."C",
+    envelope text NOT NULL,
+    body bytea NOT NULL,
+    error text
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: queued_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.queued ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.queued_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: readers; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.readers (
+    service text NOT NULL,
+    queue text NOT NULL COLLATE pg_catalog."C",
+    node uuid NOT NULL,
+    term bigint DEFAULT 1 NOT NULL,
+    previous uuid,
+    has_let_go boolean DEFAULT true NOT NULL
+);
+
+
+--
+-- Name: rejections; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.rejections (
+    service text NOT NULL COLLATE pg_catalog."C",
+    id bigint NOT NULL,
+    rejected_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    expires_at timestamp with time zone NOT NULL,
+    message_id text NOT NULL,
+    message_type text NOT NULL,
+    handler text NOT NULL COLLATE pg_catalog."C",
+    queue text,
+    stream_id text,
+    status integer NOT NULL,
+    detail text,
+    answered boolean NOT NULL,
+    body bytea
+);
+
+
+--
+-- Name: rejections_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.rejections ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME stored.rejections_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: releases; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.releases (
+    digest text NOT NULL,
+    service text NOT NULL,
+    declared text NOT NULL,
+    declared_at timestamp with time zone DEFAULT now() NOT NULL,
+    worked_at timestamp with time zone
+);
+
+
+--
+-- Name: scheduled; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.scheduled (
+    id bigint NOT NULL,
+    due_at timestamp with time zone NOT NULL,
+    message_key bytea NOT NULL,
+    destination text NOT NULL,
+    subscriber text,
+    envelope text NOT NULL,
+    body bytea NOT NULL,
+    token bigint
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: scheduled_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.scheduled ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME stored.scheduled_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: snapshots; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.snapshots (
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    aggregate text NOT NULL COLLATE pg_catalog."C",
+    fingerprint text NOT NULL,
+    version bigint NOT NULL,
+    state json NOT NULL
+)
+WITH (fillfactor='80');
+
+
+--
+-- Name: standby_probe; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+CREATE SEQUENCE stored.standby_probe
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: streams; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.streams (
+    id text NOT NULL COLLATE pg_catalog."C",
+    aggregate text,
+    version bigint NOT NULL,
+    archived boolean DEFAULT false NOT NULL
+)
+WITH (fillfactor='80');
+
+
+--
+-- Name: unpositioned_events; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.unpositioned_events (
+    number bigint NOT NULL,
+    stream_id text NOT NULL COLLATE pg_catalog."C",
+    version bigint NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Data for Name: broadcast_subscribers; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.broadcast_subscribers (message, service, kept_until) VALUES ('Shelved', 'catalogue', NULL);
+
+
+--
+-- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '5d9a3de4-2d7d-4eec-82f9-89fdab074011', NULL, '2026-12-21 04:09:38.721779+00');
+
+
+--
+-- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 04:09:38.693738+00', '\x825343efc23e7c95672280d2a44fa369', '\x132d1c5988fbe2063a55ca10f94dba95', '29a48fca-9c68-410c-ae83-63bd5b25ebea', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"29a48fca-9c68-410c-ae83-63bd5b25ebea","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '5d9a3de4-2d7d-4eec-82f9-89fdab074011', 4706.604171029);
+
+
+--
+-- Data for Name: event_log; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (1, 'book-1', 1);
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (2, 'book-2', 1);
+INSERT INTO stored.event_log ("position", stream_id, version) VALUES (3, 'book-1', 2);
+
+
+--
+-- Data for Name: event_tags; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('reader:ann', 3, 'Lent', 'book-1', 2);
+INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('reader:bo', 4, 'Lent', 'book-1', 3);
+
+
+--
+-- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 04:09:38.596757+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', 'e3e21705-3936-4c30-ac30-63045be9cea8', 'e3e21705-3936-4c30-ac30-63045be9cea8');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 04:09:38.616449+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '3ba04206-2675-4678-a69a-1998864fefc8', '3ba04206-2675-4678-a69a-1998864fefc8');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 04:09:38.62252+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 04:09:38.902186+00', 'Lent', '{"reader":"bo"}', 'c391506a-dcaf-45f2-ac40-0371683d58c2', 'c391506a-dcaf-45f2-ac40-0371683d58c2');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 04:09:38.939498+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+
+
+--
+-- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xbf3b0a94c8f6c5eb0aa4587e7c764d8a', 'library/library.handle_shelve', 2382728612851642528, '2026-12-21 04:09:38.606967+00', '2126-11-27 04:09:38.606967+00', '{"id":"e3e21705-3936-4c30-ac30-63045be9cea8","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5f3a2652f050c68c5db4acccdee995ce', 'library/library.handle_shelve', 2382728612851642529, '2026-12-21 04:09:38.616937+00', '2126-11-27 04:09:38.616937+00', '{"id":"3ba04206-2675-4678-a69a-1998864fefc8","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 2382728612851642530, '2026-12-21 04:09:38.62574+00', '2126-11-27 04:09:38.62574+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["59d10b49-5759-47fc-a5af-28a661bc1cae","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x2b497c90c8b56f8cd1a94bbecf53bed8', '', 2382728612851642531, '2026-12-21 04:09:38.630724+00', '2026-12-21 05:09:38.630724+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4a9f32a7ace2892c51a7886c9f8fbc43', '', 2382728612851642532, '2026-12-21 04:09:38.649939+00', '2026-12-21 05:09:38.649939+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x815331069a403b0258d8ee07812d2821', '', 2382728612851642533, '2026-12-21 04:09:38.679989+00', '2026-12-21 05:09:38.679989+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5ad483a89d21163a45c96e5c0af4e001', 'library/library.handle_lend', 2382728612851642534, '2026-12-21 04:09:38.693738+00', '2126-11-27 04:09:38.693738+00', '{"id":"ca13effc-3bfb-4722-ad4c-f1b676fd17ee","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x65707e49874533e189feb3bf441f96e2', '', 2382728612851642535, '2026-12-21 04:09:38.693738+00', '2026-12-21 05:09:38.693738+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xefa1b261794c517a6c183d35188ddd09', '', 2382728612851642536, '2026-12-21 04:09:38.699+00', '2026-12-21 05:09:38.699+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe1e0479716af35fd184d324735c3b80e', '', 2382728612851642537, '2026-12-21 04:09:38.702247+00', '2026-12-21 05:09:38.702247+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6417a972bf528a9591bc33c94e0c466a', 'library/library.handle_lend', 4276743907704028581, '2026-12-21 04:09:38.913884+00', '2126-11-27 04:09:38.913884+00', '{"id":"c391506a-dcaf-45f2-ac40-0371683d58c2","type":"Lend","streams":[["book-1",3,3]],"sent":[["28cb5728-8dfd-4308-aef1-f586a8784b69","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcca8089b261817c8445b7759b6b2af9d', '', 4276743907704028582, '2026-12-21 04:09:38.921704+00', '2026-12-21 05:09:38.921704+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x737d4d5c154f20bc43e3891b524cd760', '', 4276743907704028583, '2026-12-21 04:09:38.951176+00', '2026-12-21 05:09:38.951176+00', NULL, NULL);
+
+
+--
+-- Data for Name: indexes; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.indexes (name, event_types, complete, rebuild) VALUES ('natural key Book.isbn', '{Lent,Shelved}', true, NULL);
+INSERT INTO stored.indexes (name, event_types, complete, rebuild) VALUES ('tags of Lent (reader=reader)', '{Lent}', true, NULL);
+
+
+--
+-- Data for Name: loan_list; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
+
+
+--
+-- Data for Name: loans; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('3fa6dbca-3933-497a-96d6-4b55afd1040e', 1, 'de89900d-a705-4c56-91dc-0e48afef0b78', '\x', 0);
+
+
+--
+-- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 04:09:38.354911+00');
+
+
+--
+-- Data for Name: natural_keys; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978-1', 'book-1');
+INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978-2', 'book-2');
+
+
+--
+-- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('3fa6dbca-3933-497a-96d6-4b55afd1040e', 'library', true, 'worker-1', NULL, '2026-12-21 03:09:38.968091+00', NULL, '{}', '{}', false, 0);
+
+
+--
+-- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('5d9a3de4-2d7d-4eec-82f9-89fdab074011', 1, '2026-12-21 04:09:38.62574+00', 'queue:stored.reminders', '{"sender":"library / localhost:30082","message_id":"59d10b49-5759-47fc-a5af-28a661bc1cae","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('84ef5a0c-a55e-4e9a-a593-e29340e46d33', 2, '2026-12-21 04:09:38.913884+00', 'queue:stored.reminders', '{"sender":"library / localhost:30082","message_id":"28cb5728-8dfd-4308-aef1-f586a8784b69","message_type":"Remind","correlation_id":"c391506a-dcaf-45f2-ac40-0371683d58c2","causation_id":"c391506a-dcaf-45f2-ac40-0371683d58c2"}', '\x7b22726561646572223a22626f227d', NULL);
+
+
+--
+-- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (4, '2026-12-21 04:09:38.921704+00', '3fa6dbca-3933-497a-96d6-4b55afd1040e', 0, 0, 'library (local)', NULL, '{"message_id":"1dd9a50a-1d5e-4bb4-a06b-594f4d510cba","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+
+
+--
+-- Data for Name: readers; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', '3fa6dbca-3933-497a-96d6-4b55afd1040e', 1, NULL, true);
+
+
+--
+-- Data for Name: rejections; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 04:09:38.694807+00', '2126-11-27 04:09:38.693738+00', 'ca13effc-3bfb-4722-ad4c-f1b676fd17ee', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
+
+
+--
+-- Data for Name: releases; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('78aa102b87b54989c3c6d613', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[]},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[]},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"]},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"]}],"events":["Archived","Chore","CountLoans","Lend","Lent","Remind","Shelve","Shelved","Struct"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"projections":{"projection LoanList":["Lent"]},"broker":{"hosts":["localhost:30082"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"]}', '2026-12-21 04:09:38.505745+00', '2026-12-21 04:09:38.506973+00');
+
+
+--
+-- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x3518c0ee474dc14d48823fc6dcf7ce9c', 'table:library (local)', NULL, '{"sender":"library / localhost:30082","message_id":"f0c359ee-9ac7-46d7-a184-5e2ee58a3ead","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 4964944398151033901);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 04:09:38.702569+00', '\xbc2835bc4b34f8f3c1a884287b6159c4', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:30082","message_id":"a3f06573-0c06-4a70-a64f-1e911c9ea82d","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+
+
+--
+-- Data for Name: snapshots; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.snapshots (stream_id, aggregate, fingerprint, version, state) VALUES ('book-1', 'Book', '628a08d6062d0000e083085b', 3, '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''","loans":2}');
+INSERT INTO stored.snapshots (stream_id, aggregate, fingerprint, version, state) VALUES ('book-2', 'Book', '628a08d6062d0000e083085b', 2, '{"isbn":"978-2","title":"Withdrawn","loans":0}');
+
+
+--
+-- Data for Name: streams; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-1', 'Book', 3, false);
+INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-2', 'Book', 2, true);
+
+
+--
+-- Data for Name: unpositioned_events; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.unpositioned_events (number, stream_id, version) VALUES (4, 'book-1', 3);
+INSERT INTO stored.unpositioned_events (number, stream_id, version) VALUES (5, 'book-2', 2);
+
+
+--
+-- Name: dead_letters_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.dead_letters_id_seq', 1, true);
+
+
+--
+-- Name: event_numbers; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.event_numbers', 5, true);
+
+
+--
+-- Name: outbox_ids; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.outbox_ids', 2, true);
+
+
+--
+-- Name: queued_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.queued_id_seq', 4, true);
+
+
+--
+-- Name: rejections_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.rejections_id_seq', 1, true);
+
+
+--
+-- Name: scheduled_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.scheduled_id_seq', 2, true);
+
+
+--
+-- Name: standby_probe; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.standby_probe', 1, false);
+
+
+--
+-- Name: broadcast_subscribers broadcast_subscribers_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.broadcast_subscribers
+    ADD CONSTRAINT broadcast_subscribers_pkey PRIMARY KEY (message, service);
+
+
+--
+-- Name: checkpoints checkpoints_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.checkpoints
+    ADD CONSTRAINT checkpoints_pkey PRIMARY KEY (name);
+
+
+--
+-- Name: dead_letters dead_letters_digest_key; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.dead_letters
+    ADD CONSTRAINT dead_letters_digest_key UNIQUE (digest);
+
+
+--
+-- Name: dead_letters dead_letters_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.dead_letters
+    ADD CONSTRAINT dead_letters_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: event_log event_log_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.event_log
+    ADD CONSTRAINT event_log_pkey PRIMARY KEY ("position");
+
+
+--
+-- Name: event_tags event_tags_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.event_tags
+    ADD CONSTRAINT event_tags_pkey PRIMARY KEY (tag, number);
+
+
+--
+-- Name: events events_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.events
+    ADD CONSTRAINT events_pkey PRIMARY KEY (stream_id, version);
+
+
+--
+-- Name: inbox inbox_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.inbox
+    ADD CONSTRAINT inbox_pkey PRIMARY KEY (message_key, subscriber);
+
+
+--
+-- Name: indexes indexes_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.indexes
+    ADD CONSTRAINT indexes_pkey PRIMARY KEY (name);
+
+
+--
+-- Name: loans loans_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.loans
+    ADD CONSTRAINT loans_pkey PRIMARY KEY (reader, number);
+
+
+--
+-- Name: migrations migrations_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.migrations
+    ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
+
+
+--
+-- Name: natural_keys natural_keys_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.natural_keys
+    ADD CONSTRAINT natural_keys_pkey PRIMARY KEY (aggregate, key);
+
+
+--
+-- Name: nodes nodes_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.nodes
+    ADD CONSTRAINT nodes_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: outbox outbox_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.outbox
+    ADD CONSTRAINT outbox_pkey PRIMARY KEY (owner, destination, id);
+
+
+--
+-- Name: queued queued_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.queued
+    ADD CONSTRAINT queued_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: readers readers_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.readers
+    ADD CONSTRAINT readers_pkey PRIMARY KEY (service, queue);
+
+
+--
+-- Name: rejections rejections_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.rejections
+    ADD CONSTRAINT rejections_pkey PRIMARY KEY (service, id);
+
+
+--
+-- Name: releases releases_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.releases
+    ADD CONSTRAINT releases_pkey PRIMARY KEY (digest);
+
+
+--
+-- Name: scheduled scheduled_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.scheduled
+    ADD CONSTRAINT scheduled_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: snapshots snapshots_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.snapshots
+    ADD CONSTRAINT snapshots_pkey PRIMARY KEY (stream_id, aggregate);
+
+
+--
+-- Name: streams streams_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.streams
+    ADD CONSTRAINT streams_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: unpositioned_events unpositioned_events_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.unpositioned_events
+    ADD CONSTRAINT unpositioned_events_pkey PRIMARY KEY (number);
+
+
+--
+-- Name: dead_letters_message; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX dead_letters_message ON stored.dead_letters USING btree (message_key);
+
+
+--
+-- Name: inbox_expiry; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX inbox_expiry ON stored.inbox USING btree (expires_at);
+
+
+--
+-- Name: loans_done; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX loans_done ON stored.loans USING btree (reader) WHERE (handled IS NOT NULL);
+
+
+--
+-- Name: loans_open; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX loans_open ON stored.loans USING btree (helper, reader, number) WHERE (handled IS NULL);
+
+
+--
+-- Name: queued_held; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX queued_held ON stored.queued USING btree (owner) WHERE (owner IS NOT NULL);
+
+
+--
+-- Name: queued_waiting; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX queued_waiting ON stored.queued USING btree (queue, id) WHERE (owner IS NULL);
+
+
+--
+-- Name: rejections_expiry; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX rejections_expiry ON stored.rejections USING btree (expires_at);
+
+
+--
+-- Name: rejections_kinds; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX rejections_kinds ON stored.rejections USING btree (service, handler, status, answered, rejected_at);
+
+
+--
+-- Name: scheduled_due; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX scheduled_due ON stored.scheduled USING btree (due_at, id);
+
+
+--
+-- Name: scheduled_message; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX scheduled_message ON stored.scheduled USING btree (message_key);
+
+
+--
+-- Name: queued broadcast; Type: TRIGGER; Schema: stored; Owner: -
+--
+
+CREATE TRIGGER broadcast BEFORE INSERT ON stored.queued FOR EACH ROW WHEN (starts_with(new.queue, '(broadcast) '::text)) EXECUTE FUNCTION stored.copy_to_subscribers();
+
+
+--
+-- PostgreSQL database dump complete
+--
+
+
