@@ -43,6 +43,8 @@ class Call:
         """Whether `message` must be decoded anew before an attempt can have it."""
         self.unreadable: Exception | None = None
         """Why `renew` failed, if it did."""
+        self.may_have_unsent = False
+        """Whether another worker may have just handled it, and left its messages for this one to send."""
         self.cancelled = False
         """Set by whoever cancels its task, since a step may swallow the CancelledError."""
         self._own_key: InboxKey | None = None

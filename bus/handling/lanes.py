@@ -60,7 +60,7 @@ class _Lane:
     __slots__ = ("holders", "queries", "use", "waiting")
 
     def __init__(self, job: Place, use: _Use) -> None:
-        self.holders = {job}
+        self.holders = {job: None}
         self.use = use
         self.waiting: deque[Place] = deque()
         self.queries = 0
@@ -84,7 +84,7 @@ class Lanes:
                 if use != "query":
                     self._lanes[key] = _Lane(job, use)
             elif not lane.waiting and lane.admits(use):
-                lane.holders.add(job)
+                lane.holders[job] = None
             elif use != "query" or lane.use == "write":
                 lane.waiting.append(job)
                 lane.queries += use == "query"
@@ -101,9 +101,12 @@ class Lanes:
         """Put a job that waits in a lane ahead of one that has its turn there, which starts again after it."""
         lane = self._lanes[key]
         lane.waiting.remove(other)
-        lane.holders.remove(holder)
-        holder.blocked += 1
-        lane.waiting.extendleft((holder, other))
+        # Sharers that have not started go back too, since in another lane they may be waiting for this very job.
+        back = [each for each in lane.holders if each is holder or each.blocked]
+        for each in back:
+            del lane.holders[each]
+            each.blocked += 1
+        lane.waiting.extendleft([*reversed(back), other])
         self._admit_next(key, lane)
 
     def leave(self, job: Place) -> None:
@@ -112,7 +115,7 @@ class Lanes:
             if (lane := self._lanes.get(key)) is None:
                 continue
             if job in lane.holders:
-                lane.holders.remove(job)
+                del lane.holders[job]
             elif job.blocked and job in lane.waiting:
                 lane.waiting.remove(job)
                 lane.queries -= job.uses[key] == "query"
@@ -132,7 +135,7 @@ class Lanes:
         if (use := job.uses[key]) == "query":
             lane.queries -= 1
         else:
-            lane.holders.add(job)
+            lane.holders[job] = None
             lane.use = use
         job.blocked -= 1
         if not job.blocked:

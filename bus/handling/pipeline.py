@@ -118,6 +118,8 @@ class Pipeline:
                 attempts.append(attempt := Attempt(self.host, self.store, call, attempt.outside))
             if marks and (mark := _first_delivery(call, marks)):
                 attempt.error, attempt.began_steps = AlreadyHandled(mark), False
+                if call.may_have_unsent:
+                    break  # Those messages must be found before a later command sends its own.
                 continue
             if attempt.error is not None:
                 break

@@ -94,7 +94,9 @@ class Database(Statements):
                 raise ConfigurationException(message) from None
             raise refusal_in(error) or Outage(self._unreachable(error)) from None
         self.reachable = True
-        pool = HandlerPool(self.settings.pool_size, partial(self._connect, {}), self.settings.timeout)
+        pool = HandlerPool(
+            self.settings.pool_size, partial(self._connect, {}), self.require_standby, self.settings.timeout
+        )
         await pool.open()
         self._pool = pool
 

@@ -88,7 +88,9 @@ class HandlerPool:
     Without the reserve, `size` such handlers would each wait for ever for a connection that another holds.
     """
 
-    def __init__(self, size: int, connect: Connect, timeout: float) -> None:
+    def __init__(self, size: int, connect: Connect, require_usable: Callable[[], None], timeout: float) -> None:
+        self._require_usable = require_usable
+
         async def connect_for_pool(*_: object, **__: object) -> Connection:
             return await connect()
 
@@ -110,6 +112,7 @@ class HandlerPool:
         return connection
 
     async def _find(self) -> Any:
+        self._require_usable()  # Not sooner: much may change during the wait for a slot.
         if self._is_expired:
             self._is_expired = False
             await self._pool.expire_connections()

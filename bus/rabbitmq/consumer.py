@@ -192,7 +192,8 @@ class Consumer:
             subscription.consuming, subscription.is_standing_by = True, False
             self._seen_before.add(listen.queue)
             self._note_subscribed(listen.queue)
-            await watch(connection, subscription, may_ask=found != "hidden")
+            is_out_of_turn = turn is not None and not subscription.keeps_order
+            await watch(connection, subscription, may_ask=found != "hidden", only_alone=is_out_of_turn)
             failure = BusException(subscription.reason)
         except BusException as error:
             failure = error

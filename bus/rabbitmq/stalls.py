@@ -14,13 +14,19 @@ _LOOKS = 4
 _HANDOVER = 2.0
 
 
-async def watch(connection: BrokerConnection, subscription: Subscription, *, may_ask: bool) -> None:
-    """Returns when the subscription has ended, and ends one that has stalled. A busy queue is never asked."""
+async def watch(connection: BrokerConnection, subscription: Subscription, *, may_ask: bool, only_alone: bool) -> None:
+    """Returns when the subscription has ended, and ends one that has stalled. A busy queue is not asked about that.
+
+    With `only_alone`, it also ends once the queue has another consumer.
+    """
     suspicious = 0
     while subscription.alive:
         last_tag = subscription.last_tag
         await asyncio.wait([subscription.ended], timeout=_INTERVAL)
         symptom = ""
+        if only_alone and subscription.alive and (await look_on(connection, subscription, subscription.queue))[1] > 1:
+            subscription.is_left = True
+            subscription.end("another worker consumes the queue")
         is_quiet = subscription.last_tag == last_tag and not connection.tap.paused and not subscription.is_paused
         if may_ask and subscription.alive and is_quiet:
             idle = subscription.idle

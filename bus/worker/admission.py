@@ -133,7 +133,7 @@ class Admission:
         if held.has_expired:
             log.info("Dropped an expired message", **log_fields(held.envelope))
             return []
-        if len(plans := self._plans(held)) > 1 and held.suspect:
+        if len(plans := self._plans(held)) > 1 and held.suspect and held.crashes:
             # Crashes are counted by the row, so each handler needs a row of its own.
             rows = [Message(self._application.router.local, held.envelope, plan.name) for plan in plans]
             self._finish_with(held, self._settler.store_messages(rows))

@@ -40,7 +40,7 @@ class Holder(Protocol):
     def finished(self, held: InFlight) -> None:
         """Everything about the message is committed."""
 
-    def make_room(self, held: InFlight) -> None: ...
+    def make_room(self, held: InFlight) -> bool: ...
 
 
 class _MustWait(Exception):
@@ -112,9 +112,11 @@ class Dispatcher:
             and self._may_lend(other)
         )
 
-    def lent(self, job: AnyJob) -> None:
-        job.held.running = True
-        self._holder.make_room(job.held)
+    def lent(self, jobs: Sequence[AnyJob]) -> None:
+        is_ahead = True
+        for job in jobs:
+            job.held.running = True
+            is_ahead = is_ahead and self._holder.make_room(job.held)
 
     def start_here(self, job: AnyJob) -> None:
         if not self.stopping:
@@ -178,8 +180,8 @@ class Dispatcher:
         except Exception as refusal:
             await self.settler.refuse(job.held, error := refusal, job.call)
         else:
-            if job.call.used and job.held.has_expired and not job.call.is_large:
-                log.info("Dropped an expired message", **log_fields(job.held.envelope))  # While it waited.
+            if job.held.has_waited and job.held.has_expired:
+                log.info("Dropped an expired message", **log_fields(job.held.envelope))
             elif not job.held.taken_back:
                 done, error = await self._attempt([job, *self._followers(job)])
         finally:
@@ -200,6 +202,9 @@ class Dispatcher:
 
     async def _attempt(self, batch: list[QueuedJob]) -> tuple[list[QueuedJob], BaseException | None]:
         """Returns the jobs that are settled, and the first one's error. If that one must wait, none is settled."""
+        if (is_wary := self.is_wary) or batch[0].held.is_returned:
+            for each in batch:
+                each.call.may_have_unsent = is_wary or each.held.is_returned
         attempts = await self._pipeline.run([each.call for each in batch])
         if self.lender.equals:
             self.lender.weigh(attempts[0])
@@ -241,7 +246,7 @@ class Dispatcher:
                     raise _MustWait from error
                 await attempt.run(self.settler.refuse(held, error, attempt.call))
                 return error
-            if isinstance(error, AlreadyHandled) and (held.is_returned or self.is_wary):
+            if isinstance(error, AlreadyHandled) and attempt.call.may_have_unsent:
                 await self._catch_up_patiently()  # What it sent must go before what the next command sends.
             await attempt.run(self.settler.settle(attempt.call, error, held.received_at))
             return None if isinstance(error, AlreadyHandled) else error

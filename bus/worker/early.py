@@ -49,7 +49,7 @@ class EarlyCommands:
             if load.read_id is not None:
                 lane = load.lanes[0](job.call)
                 stream = self._store.ref(load.aggregate, load.read_id(job.call), by_key=load.by_key)
-        job.held.running = False
+        job.held.running, job.held.has_waited = False, True
         self._waited.add(job)
         self._waiting[job] = _Wait(lane, stream, monotonic())
         self._by_lane.setdefault(lane, {})[job] = None

@@ -35,6 +35,8 @@ class InFlight:
         self.running = False
         self.is_dropped = False
         """Whether it is no longer this worker's to run: its queue has another reader, or it goes back to its lender."""
+        self.has_waited = False
+        """Whether it has been kept for its stream, or for a worker of another release."""
         self.is_returned = False
         """Whether another worker was asked to run it, and may or may not have."""
         self.lender: UUID | None = None

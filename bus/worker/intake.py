@@ -63,6 +63,7 @@ class Intake:
         self._done: list[int] = []
         self._to_park: list[InFlight] = []
         self._parking_bytes = 0
+        self._unparked: dict[str | None, InFlight] = {}
         self._in_doubt = self._has_strays = False
         self._outages = 0
         self._looked_at = monotonic()
@@ -70,11 +71,19 @@ class Intake:
     def receive(self, delivery: Delivery) -> None:
         held = InFlight(delivery.envelope, delivery)
         metrics.consumed("rabbitmq", held.envelope.queue or "")
-        if delivery.redelivered and self._has_room():
-            held.lost = 1
-            self._park(held)
+        if delivery.redelivered:
+            self._park_redelivered(held)
         self.in_flight[held] = None
         self.dispatcher.dispatch(held)
+
+    def _park_redelivered(self, held: InFlight) -> None:
+        """Unless an earlier one found no room and is still on the broker, which it would then overtake."""
+        earlier = self._unparked.pop(held.source, None)
+        if not self._has_room() or (earlier and earlier.unfinished and not (earlier.parking or earlier.taken_back)):
+            self._unparked[held.source] = held
+        else:
+            held.lost = 1
+            self._park(held)
 
     def finished(self, held: InFlight) -> None:
         del self.in_flight[held]
@@ -85,13 +94,17 @@ class Intake:
             self._done.append(held.row)
             self.loop.wake()
 
-    def make_room(self, held: InFlight) -> None:
-        """Another worker runs it, so it should not keep this one from taking more."""
+    def make_room(self, held: InFlight) -> bool:
+        """Another worker runs it, so it should not keep this one from taking more.
+
+        False if it stays on the broker. Later commands for its stream must then stay too, since the table goes first.
+        """
         self._leave_window(held)
         # With other handlers yet to run, it could overtake earlier messages that stay on the broker.
         if held.delivery is not None and held.parking is None and held.unfinished == 1 and self._has_room():
             self._park(held)
         self.loop.wake()
+        return held.delivery is None or held.parking is not None
 
     def see(self, peers: list[Peer]) -> None:
         self.dispatcher.lender.see(peers)

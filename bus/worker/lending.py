@@ -28,10 +28,12 @@ _MEMORY = 8
 """How many attempts it takes to change the opinion of a handler, since the system can delay any one of them."""
 _STATEMENT_BYTES = 8 * 1024 * 1024
 _WAITING_POLL = 0.25
+_COUNT_EVERY = 1.0
+_UNFIT = 5.0
 
 
 class Runner(Protocol):
-    def lent(self, job: AnyJob) -> None: ...
+    def lent(self, jobs: Sequence[AnyJob]) -> None: ...
 
     def done(self, jobs: Sequence[AnyJob]) -> None: ...
 
@@ -66,10 +68,14 @@ class Lender:
         self._looked_at = 0.0
         self._warned: set[str] = set()
         self._in_doubt = False
-        self._outages = 0
+        self._counted_at = 0.0
+        self._able_at: dict[UUID, float] = {}
 
     def see(self, peers: list[Peer]) -> None:
         self._peers = {peer.id: peer for peer in peers}
+        # One that wants no queue is stopping, and still finishes what it has begun.
+        now, before = monotonic(), self._able_at
+        self._able_at = {p.id: now if p.is_fit or not p.queues else before.get(p.id, now) for p in peers}
         self.equals = sorted(peer.id for peer in peers if peer.is_fit and self._is_equal(peer))
 
     def _is_equal(self, peer: Peer) -> bool:
@@ -100,13 +106,12 @@ class Lender:
         self._unsent.append(number)
         self._load[helper] += len(jobs)
         self.out.update(jobs)
-        for job in jobs:
-            self._runner.lent(job)
+        self._runner.lent(jobs)
         self.loop.wake()
 
     def hold_for(self, job: AnyJob, knows: Knows) -> None:
         """Keep a job in its place until a worker is there whose release knows what this one does not."""
-        job.held.running = False
+        job.held.running, job.held.has_waited = False, True
         if job.held.is_returned or not self._lend_to_one_that(knows, job):
             self._waiting[job] = knows
             self.loop.wake()
@@ -132,10 +137,7 @@ class Lender:
         database = self._node.database
         if self._waiting and monotonic() - self._looked_at > _WAITING_POLL:
             self._look_at_waiting()
-        # A crash of PostgreSQL empties the table, and after a lost answer nobody knows what it holds.
-        is_void = self._in_doubt or self._outages != database.outages
-        self._outages = database.outages
-        if gone := [n for n, loan in self._loans.items() if is_void or loan.helper not in self._peers]:
+        if gone := await self._lost_loans():
             for number in gone:
                 self._settle(number, 0)
             self._unsent = [number for number in self._unsent if number in self._loans]
@@ -149,6 +151,19 @@ class Lender:
         if self._unsent:
             return 0
         return (0.02 if database.pooled else 0.25) if self._loans else _WAITING_POLL if self._waiting else IDLE
+
+    async def _lost_loans(self) -> list[int]:
+        if self._in_doubt:
+            return list(self._loans)  # After a lost answer, nobody knows what the table holds.
+        lost = {number for number, loan in self._loans.items() if not self._can_finish(loan.helper)}
+        if self._loans and monotonic() - self._counted_at > _COUNT_EVERY:
+            # A crash or a failover of PostgreSQL empties the table, and behind a pooler no error shows that.
+            sent, self._counted_at = self._loans.keys() - self._unsent, monotonic()
+            lost |= sent - await loans.numbers(self._node.database, self._node.id)
+        return sorted(lost)
+
+    def _can_finish(self, helper: UUID) -> bool:
+        return helper in self._peers and monotonic() - self._able_at[helper] < _UNFIT
 
     async def _exchange(self) -> None:
         new, size = [], 0

@@ -33,13 +33,18 @@ class _Turn:
 
     def __init__(self, owner: "Readers") -> None:
         self.lease: Lease | None = None
-        self.has_consumed = self.is_consumed_elsewhere = False
+        self.has_consumed = False
+        self.consumed_elsewhere_at = float("-inf")
         self.began = asyncio.Event()
         self._owner = owner
 
     @property
     def is_ours(self) -> bool:
         return self.began.is_set()
+
+    @property
+    def is_consumed_elsewhere(self) -> bool:
+        return monotonic() - self.consumed_elsewhere_at < 4 * _POLL  # Older news may be from before an outage.
 
     async def wait(self, seconds: float) -> None:
         with suppress(TimeoutError):
@@ -132,7 +137,8 @@ class Readers:
         self._intake.see(self._peers)
         leases = {lease.queue: lease for lease in found}
         for queue, turn in self.turns.items():
-            turn.is_consumed_elsewhere = any(queue in peer.consumed for peer in self._peers)
+            if any(queue in peer.consumed for peer in self._peers):
+                turn.consumed_elsewhere_at = monotonic()
             if turn.lease and (queue not in leases or leases[queue][:3] != turn.lease[:3]):
                 log.warning("Another worker has taken over a queue", queue=queue)
                 self._drop(queue)

@@ -201,6 +201,44 @@ async def test_helpers_widen_the_window(rig, broker):
     assert no_attempt_failed(*workers)
 
 
+async def test_commands_whose_loans_vanish_are_run_by_the_reader(rig):
+    rig = rig()
+    async with rig.service.worker(), rig.service.worker():
+        await rig.has(2, FIT)
+        gate, commands = rig.gate(), []
+
+        async def lent():
+            await rig.send(more := [AddSlowly(f"t-{len(commands)}", len(commands), gate.path)])
+            commands.extend(more)
+            await gate.reached(len(commands))
+            return await rig.fetch("DELETE FROM loans RETURNING 1")  # As a failover behind a pooler does.
+
+        await eventually(lent)
+        gate.open()
+        await rig.send(later := [Add(each.tally_id, 100 + each.n) for each in commands])
+        await rig.completed(commands + later, in_order=True)
+
+
+async def test_a_long_outage_of_postgres_leaves_one_consumer(rig, postgres_proxy, monkeypatch):
+    monkeypatch.setattr("bus.worker.readers._OUT_OF_TOUCH", 2.5)
+    monkeypatch.setattr("bus.rabbitmq.consumer._STANDBY_LOOK", 0.2)
+    rig = rig(postgres={"url": postgres_proxy.url()})
+
+    def consumers():
+        return rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count
+
+    async with rig.service.worker(), rig.service.worker():
+        await rig.has(2, "nodes WHERE cardinality(consumed) = 1")
+        postgres_proxy.refuse()
+        await eventually(lambda: consumers() == 0)
+        await rig.send(commands := shuffled(60))
+        with pytest.raises(AssertionError, match="Waited"):
+            await eventually(consumers, timeout=2)
+        postgres_proxy.restore()
+        await rig.completed(commands, in_order=True)
+        assert consumers() == 1
+
+
 async def test_with_order_none_every_worker_consumes(rig):
     rig = rig(listen={"order": "none"})
     async with rig.service.worker(), rig.service.worker():

@@ -56,7 +56,7 @@ async def test_a_missing_standby_stops_the_work_and_uses_few_connections(on_pair
     rig = on_pair()
     worker = await rig.service.start()
     await asyncio.to_thread(pair.cut_standby)
-    publish(rig, commands := adds(80, kinds=MIXED))
+    publish(rig, commands := adds(200, streams=50, kinds=MIXED[::-1]))
 
     await readiness(worker, 503, "waits for its synchronous standby")
     await eventually(lambda: worker.logged("Waiting for PostgreSQL"))

@@ -34,6 +34,7 @@ class Open(Struct):
 class Note(Struct):
     case_id: str
     n: int
+    padding: str = ""
 
 
 class NoteNow(Note): ...
@@ -45,6 +46,20 @@ class Look(Note): ...
 class NoteByCode(Struct):
     code: str
     n: int
+
+
+class Cite(Struct):
+    case_id: str
+    cited: str
+    n: int
+
+
+def handle_cite(
+    command: Cite,
+    case: Annotated[Case, WriteAggregate()],
+    cited: Annotated[Case, ReadAggregate("cited", on_missing=OnMissing.WAIT)],
+) -> Noted:
+    return Noted(command.n)
 
 
 def handle_open(command: Open) -> StartStream:
@@ -71,7 +86,9 @@ def handle_by_code(command: NoteByCode, case: Annotated[Case, WriteAggregate(on_
 @pytest.fixture
 def made(service, broker, queue_name):
     def make(**keys):
-        routes = [{"message": cls.__name__, "queue": queue_name()} for cls in (Open, Note, NoteNow, Look, NoteByCode)]
+        routes = [
+            {"message": cls.__name__, "queue": queue_name()} for cls in (Open, Note, NoteNow, Look, NoteByCode, Cite)
+        ]
         rabbitmq = {"rabbitmq": {"url": broker}} if broker else {}
         return service(listen=[{"queue": queue_name(), "prefetch": 8}], route=routes, service=keys, **rabbitmq)
 
@@ -119,6 +136,14 @@ async def test_it_goes_on_when_the_stream_is_started_by_invoke(made, db, starter
         await becomes(db, "b", [2])
 
 
+async def test_commands_that_write_one_stream_wait_in_order_for_another_that_they_read(made, db):
+    async with made().worker() as bus:
+        await send(bus, Open("a"), *(Cite("a", "b", n) for n in range(3)), Open("c"))
+        await becomes(db, "c", [])
+        await send(bus, Open("b"))
+        await becomes(db, "a", range(3))
+
+
 async def test_it_outlasts_a_restart(made, db):
     service = made()
     async with service.worker() as bus:
@@ -137,9 +162,10 @@ async def test_it_is_a_dead_letter_after_wait_for_start_whatever_its_policy_says
         assert "Case a was not found" in error and "service.wait_for_start" in error and attempts <= 1
 
 
-async def test_one_that_expires_while_it_waits_is_dropped(made, db):
+@pytest.mark.parametrize("size", [0, 200_000])
+async def test_one_that_expires_while_it_waits_is_dropped(made, db, size):
     async with made().worker() as bus:
-        await send(bus, Note("a", 0), expires_in=timedelta(seconds=1))
+        await send(bus, Note("a", 0, "x" * size), expires_in=timedelta(seconds=1))
         await send(bus, NoteNow("a", 1))
         await eventually(lambda: db.fetchval("SELECT count(*) FROM rejections"))
     assert await db.fetchval("SELECT count(*) FROM dead_letters") == 0

@@ -29,6 +29,10 @@ async def exchange(db: Statements, reader: UUID, new: list[tuple[int, UUID, list
     return dict(await db.fetch(sql, reader, *columns))
 
 
+async def numbers(db: Statements, reader: UUID) -> set[int]:
+    return set(await db.column("SELECT number FROM {schema}.loans WHERE reader = $1", reader))
+
+
 async def call_in(db: Statements, reader: UUID, keep: list[int]) -> None:
     await db.fetch("DELETE FROM {schema}.loans WHERE reader = $1 AND number <> ALL ($2::bigint[])", reader, keep)
 
