@@ -42,6 +42,14 @@ def pytest_configure_node(node):
     node.workerinput["urls"] = _start_or_exit(node.config, _SERVERS)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a costly fixture stay in one process, so that it is made once."""
+    for item in items:
+        for name in {"own_rabbit", "rows_of"}.intersection(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.xdist_group(name))
+
+
 def pytest_collection_finish(session):
     """Start the servers ahead of the tests, so that an installation does not count against a timeout."""
     if not session.config.option.collectonly:

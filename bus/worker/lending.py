@@ -94,7 +94,9 @@ class Lender:
         """A worker that has less to do than this one, which is `running` so many commands."""
         if self._scores.get(job.call.plan, 0) < 0:
             return None
-        loads = {None: running} | {each: self._load[each] for each in self.equals if self._load[each] < window}
+        # A busy reader lends on a tie, since its own commands keep the broker from sending more.
+        loads: dict[UUID | None, float] = {None: running and running + 0.75}
+        loads |= {each: self._load[each] for each in self.equals if self._load[each] < window}
         least = min(loads, key=loads.__getitem__)
         # A stream goes to the same worker where that costs little, since its state is cached there.
         home = [None, *self.equals][hash(job.stream) % (len(self.equals) + 1)]

@@ -1,6 +1,6 @@
 """A worker's maintenance: scheduled messages, taking over from dead workers, and keeping the inbox small."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from time import monotonic
 from typing import TypeVar
 from uuid import UUID
@@ -71,7 +71,7 @@ class Maintenance:
         await self.adopt_orphans()
         return BEAT if node.relay is None else BEAT / 2
 
-    async def catch_up(self, predecessors: list[UUID] | None) -> None:
+    async def catch_up(self, predecessors: Mapping[UUID, bool] | None) -> None:
         """Have the relay see all that other workers have left to this one, before it is offered anything newer."""
         node = self._node
         if node.relay is not None:
@@ -81,19 +81,22 @@ class Maintenance:
                 if rows.owner == node.id:
                     node.relay.look(Destination.parse(rows.destination))
 
-    async def adopt_orphans(self, predecessors: Collection[UUID] = ()) -> None:
+    async def adopt_orphans(self, predecessors: Mapping[UUID, bool] | None = None) -> None:
         """Take the outbox rows that are ours to send, from processes that are gone and clients that are cut off."""
         node, database = self._node, self._database
         if (relay := node.relay) is None:
             return
         backlogs = await outbox.destinations(database)
-        left = [rows for rows in backlogs if (rows.left or rows.owner in predecessors) and rows.owner != node.id]
+        others, before = [rows for rows in backlogs if rows.owner != node.id], predecessors or {}
+        # A predecessor's are ours even if it lives on, cut off, or knew the broker by another name.
+        inherited = [rows for rows in others if rows.owner in before and (rows.left or not before[rows.owner])]
+        left = [rows for rows in others if rows.left and rows not in inherited]
         self._left_since = {rows.owner: self._left_since.get(rows.owner, monotonic()) for rows in left}
         if recent := {owner for owner, since in self._left_since.items() if monotonic() - since < LEASE}:
             # A reader's rows fall to its successor, who must send them ahead of its own, if it can send them at all.
             bequeathed = recent & await readers.with_other_heirs(database, node.id)
             left = [rows for rows in left if rows.owner not in bequeathed]
-        for rows in sorted(await self._ours(left), key=lambda rows: rows.id):
+        for rows in sorted(inherited + await self._ours(left), key=lambda rows: rows.id):
             if rows.is_workers is False and (self._follows_others(rows, backlogs) or not await relay.is_healthy()):
                 continue
             adopted = limit = self._orphans.of(_BATCH)

@@ -87,9 +87,12 @@ class Readers:
         return any(peer.release is None for peer in self._peers)
 
     @property
-    def predecessors(self) -> list[UUID]:
-        leases = [turn.lease for turn in self.turns.values() if turn.lease]
-        return list({lease.previous for lease in leases if lease.previous and not lease.has_let_go} - {self._node.id})
+    def predecessors(self) -> dict[UUID, bool]:
+        """The last readers of its queues, each with whether it finished its work on them."""
+        leases = sorted(
+            (turn.lease for turn in self.turns.values() if turn.lease), key=lambda each: not each.has_let_go
+        )
+        return {lease.previous: lease.has_let_go for lease in leases if lease.previous}
 
     async def start(self) -> None:
         await self._turn()

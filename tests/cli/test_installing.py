@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -81,9 +82,7 @@ def test_a_new_service_works_from_a_git_url_with_no_extras(source, tmp_path, pos
     bus = install(f"git+{source.as_uri()}", tmp_path) / "bus"
     assert "`testing` extra" in run(bus, "init", ".", cwd=tmp_path)
     config = tmp_path / "config.toml"
-    config.write_text(
-        config.read_text().replace("[postgres]", f'[postgres]\nurl = "{postgres_url}"\nschema = "{schema}"')
-    )
+    config.write_text(re.sub("schema = .*", f'url = "{postgres_url}"\nschema = "{schema}"', config.read_text()))
 
     opened = run(bus, "invoke", "OpenAccount", '{"account_id": "a-1", "owner": "Ada"}', cwd=tmp_path)
 

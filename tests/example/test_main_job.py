@@ -14,7 +14,7 @@ def shop(service, rabbitmq_url, queue_name):
     return service(
         ["handlers"],
         rabbitmq={"url": rabbitmq_url},
-        listen=[{"queue": queue_name("commands")}],
+        listen=[{"queue": queue_name("commands"), "order": "none"}],  # So that workers contend.
         route=[{"message": name, "queue": queue_name("out")} for name in ("NotifyCustomer", "SendReceipt")],
     )
 

@@ -62,7 +62,7 @@ async def test_a_silent_broker_and_a_deleted_queue_are_outlived_and_readiness_te
         await eventually(lambda: not worker.not_ready)
         rabbitmq_proxy.silence()
         await rig.send(commands[:10])
-        await eventually(lambda: worker.not_ready == ["not consuming from RabbitMQ"])
+        await eventually(lambda: any(why.startswith("not consuming from RabbitMQ: ") for why in worker.not_ready))
         rabbitmq_proxy.restore()
         await rig.completed(commands[:10])
         await eventually(lambda: not worker.not_ready)
@@ -78,7 +78,7 @@ async def test_a_worker_that_listens_to_nothing_is_not_ready_without_its_broker(
     async with Worker(service(["tests.support.tallies"], rabbitmq={"url": rabbitmq_proxy.url()}).client()) as worker:
         await eventually(lambda: not worker.not_ready)
         rabbitmq_proxy.refuse()
-        await eventually(lambda: worker.not_ready == ["not consuming from RabbitMQ"])
+        await eventually(lambda: any(why.startswith("not consuming from RabbitMQ: ") for why in worker.not_ready))
         rabbitmq_proxy.restore()
         await eventually(lambda: not worker.not_ready)
 

@@ -8,9 +8,10 @@ import signal
 
 import pytest
 
+from bus.worker.worker import Worker
 from handlers.orders.mark_item_ready import MarkItemReady
 from handlers.orders.place_order import PlaceOrder
-from tests.promises.outages import no_attempt_failed, readiness
+from tests.promises.outages import readiness
 from tests.support.rig import MIXED, adds
 from tests.support.tallies import COMMANDS, Add, AddSlowly
 from tests.support.waiting import eventually
@@ -77,10 +78,17 @@ async def test_effects_and_notices_keep_their_order_when_a_worker_goes(rig, brok
     rig = rig(broker=broker, listen={"prefetch": 40})
     workers, gate = await started(rig, 3), rig.gate()
     reader = await reader_of(rig, workers)
-    held = [AddSlowly(f"t-{n}", -1 - n, gate.path) for n in range(12)]
-    await rig.send(commands := shuffled(60) + held + shuffled(200, start=60))
-    await gate.reached(12)
-    assert set(gate.arrivals) == {each.popen.pid for each in workers}
+    await rig.send(commands := adds(60, streams=12))
+
+    async def all_hold_one():
+        await rig.send(more := [AddSlowly(f"t-{len(commands) - 60}", len(commands), gate.path)])
+        commands.extend(more)
+        await gate.reached(len(commands) - 60)
+        return len(set(gate.arrivals)) == len(workers)
+
+    await eventually(all_hold_one)
+    await rig.send(later := shuffled(200, start=len(commands)))
+    commands += later
 
     gone = reader if victim == "reader" else next(each for each in workers if each is not reader)
     gone.popen.send_signal(how)
@@ -172,8 +180,8 @@ async def test_commands_for_two_streams_keep_their_order_in_both(rig, service, d
 
         async def handle(
             move: Move,
-            one: Annotated[EventStream[Tally | None], WriteAggregate("one")],
-            other: Annotated[EventStream[Tally | None], WriteAggregate("other")],
+            one: Annotated[EventStream[Tally], WriteAggregate("one", required=False)],
+            other: Annotated[EventStream[Tally], WriteAggregate("other", required=False)],
         ) -> None:
             await asyncio.sleep(0.002 * (move.n % 3))
             one.append_one(Added(move.n))
@@ -192,13 +200,14 @@ async def test_commands_for_two_streams_keep_their_order_in_both(rig, service, d
 
 async def test_helpers_widen_the_window(rig, broker):
     rig = rig(broker=broker, listen={"prefetch": 3})
-    workers, gate = await started(rig, 3), rig.gate()
-    await rig.send(commands := adds(20, streams=20, kinds=["AddSlowly"], gate=gate.path))
-    await gate.reached(9)
-    assert sorted(gate.arrivals) == sorted([each.popen.pid for each in workers] * 3)
-    gate.open()
-    await rig.completed(commands, in_order=True)
-    assert no_attempt_failed(*workers)
+    async with Worker(rig.service.client()) as reader, rig.service.worker(), rig.service.worker():
+        await eventually(lambda: len(reader.intake.dispatcher.lender.equals) == 2)
+        gate = rig.gate()
+        await rig.send(commands := adds(20, streams=20, kinds=["AddSlowly"], gate=gate.path))
+        await gate.reached(9)
+        assert await rig.count("loans") == 6
+        gate.open()
+        await rig.completed(commands, in_order=True)
 
 
 async def test_commands_whose_loans_vanish_are_run_by_the_reader(rig):

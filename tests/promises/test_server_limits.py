@@ -250,6 +250,10 @@ async def test_exclusive_writers_that_take_turns_do_not_starve_a_plain_append(se
     assert await db.fetchval("SELECT count(*) FROM events") == 2
 
 
+_MEMORY = (64 * 1024 * 1024).to_bytes(8)
+"""The last argument of a poll."""
+
+
 class DelayingProxy(TcpProxy):
     """Once armed, it holds back the next poll, and delivers it on demand, although its client has gone."""
 
@@ -258,7 +262,7 @@ class DelayingProxy(TcpProxy):
     async def _pump(self, link, reader, writer):
         with contextlib.suppress(OSError), contextlib.closing(writer):
             while data := await reader.read(65536):
-                if writer is link.server and self.is_armed and b"late-queue" in data:
+                if writer is link.server and self.is_armed and b"late-queue" in data and _MEMORY in data:
                     self.is_armed, self._held, self._late = False, asyncio.Event(), link
                     await self._held.wait()
                     writer.write(data)
@@ -295,11 +299,11 @@ async def test_statements_of_an_earlier_round_do_nothing(rig):
     async with rig.service.client() as bus:
         database, early = bus._node.database, queued.Claimant(bus._node.id, 0)
         await rig.fetch("INSERT INTO nodes (id, service, is_worker, host) VALUES ($1, '', true, '')", early.owner)
-        late, room = early._replace(round=1), {rig.commands: 1}
+        late, room = early._replace(round=1), [queued.Wanted(rig.commands, None, 1)]
         await queued.release(database, late, [])
 
-        assert await queued.exchange(database, early, [], room, 1000) == []
-        [row] = await queued.exchange(database, late, [], room, 1000)
+        assert await queued.exchange(database, early, [], "test", room, 1000) == []
+        [row] = await queued.exchange(database, late, [], "test", room, 1000)
         await queued.release(database, early, [])
     assert await rig.fetch("SELECT id FROM queued WHERE owner IS NOT NULL") == [(row.id,)]
 

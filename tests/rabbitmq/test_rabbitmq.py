@@ -129,7 +129,7 @@ async def test_undecodable_properties_do_not_stop_the_queue(rabbit, queue):
         ):
             channel.basic_publish("", queue, b"{}", pika.BasicProperties(**odd))
     await eventually(lambda: len(got) == 4)
-    assert got[0].envelope.headers == {"n\\xff": "v"}
+    assert got[0].envelope.headers == {"n\\xff": "v", "x-routing-key": got[0].envelope.queue}
     assert got[1].envelope.correlation_id == "c\\xff"
     assert len({d.envelope.message_id for d in got}) == 4
     assert all(d.alive and d.envelope.message_type == "" for d in got)

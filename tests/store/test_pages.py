@@ -279,8 +279,9 @@ async def test_other_tasks_run_while_a_page_is_applied(bus, reader):
 @pytest.mark.parametrize(
     "call",
     [
-        "load_page(ARRAY[(0, 'a', NULL, NULL, 0, NULL, NULL, NULL)::paged_stream], NULL, 0, NULL, NULL, 500, 150000)",
-        "load_page(NULL, ARRAY[(0, '{shelf:a}', NULL, 0, NULL)::paged_tags], 1, NULL, NULL, 500, 150000)",
+        "load_page(ARRAY[(0, 'a', NULL, NULL, 0, NULL, NULL, NULL)::paged_stream], NULL, 0, NULL, NULL, "
+        "500, 150000, false, NULL)",
+        "load_page(NULL, ARRAY[(0, '{shelf:a}', NULL, 0, NULL)::paged_tags], 1, NULL, NULL, 500, 150000, false, NULL)",
         "log_page(0, 100, '{}', 500, 100000)",
         "events_page(array_fill('a'::text, '{30}'), ARRAY(SELECT generate_series(1, 30)::bigint), 100000)",
     ],

@@ -77,8 +77,10 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
 
         for query in (
             load,
-            partial(queued.exchange, db, node.id, [0], {"none": 10}, 1000),
-            partial(queued.release, db, uuid4(), []),
+            partial(
+                queued.exchange, db, queued.Claimant(node.id, 0), [0], "test", [queued.Wanted("none", None, 10)], 1000
+            ),
+            partial(queued.release, db, queued.Claimant(uuid4(), 0), []),
             partial(queued.release_orphans, db),
             partial(queued.set_crashes, db, 0, 0),
             partial(outbox.delete_sent, *mine, [0]),
