@@ -1,5 +1,6 @@
 """Trying a call again in place: by its error policy, or, during an outage, without counting the failure."""
 
+import asyncio
 import random
 from collections.abc import Awaitable, Callable
 
@@ -13,7 +14,7 @@ from bus.handling.pipeline import Pipeline
 from bus.model.policies import ErrorPolicy, policy_for
 from bus.planning.application import Application
 from bus.postgres.committer import AlreadyHandled
-from bus.postgres.outages import is_outdated_statement
+from bus.postgres.outages import Refused, is_outdated_statement
 from bus.postgres.patience import Patience
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe
@@ -42,6 +43,7 @@ class Retries:
         """Whether the policy has seen the failure of `_attempt`."""
         self._wait = 0.0
         self._outdated = 0
+        self._is_refused = False
 
     async def run(self) -> Attempt:
         """The attempt that succeeded. Raises the last error once the policy's `retry` waits are used up."""
@@ -60,7 +62,7 @@ class Retries:
         try:
             while True:
                 if self._is_counted:
-                    [self._attempt] = await self._pipeline.run([self._call])
+                    await self._run_again(patience)
                 self._is_counted = True
                 if (error := self._attempt.error) is None:
                     return None
@@ -73,6 +75,7 @@ class Retries:
                     if self._is_exempt and isinstance(error, Exception) and await self._is_exempt(error):
                         raise error
                     return error
+                self._is_refused = isinstance(error, Refused)
                 try:
                     if not await patience.wait(error, in_transaction=in_transaction):
                         return error
@@ -80,6 +83,16 @@ class Retries:
                     return own_fault
         finally:
             patience.end()
+
+    async def _run_again(self, patience: Patience) -> None:
+        # An attempt that outlasts the timeout has reached PostgreSQL, and is merely slow. A refusal may still await it.
+        lapse = asyncio.get_running_loop().call_later(self._pipeline.store.config.postgres.timeout + 1, patience.end)
+        if self._is_refused:
+            lapse.cancel()
+        try:
+            [self._attempt] = await self._pipeline.run([self._call])
+        finally:
+            lapse.cancel()
 
     def _allows(self, error: BaseException | None) -> bool:
         if not isinstance(error, Exception) or isinstance(error, AlreadyHandled | UnavailableException):

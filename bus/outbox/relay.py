@@ -61,12 +61,14 @@ class Relay:
         self._sender(destination).fall_behind()
 
     def troubles(self, seconds: float) -> list[str]:
-        """What the broker has kept from being sent for that long. A destination that is merely wrong is not named."""
-        before = monotonic() - seconds
-        stuck = [
-            name for name, each in self.senders.items() if each.owed_since is not None and each.owed_since < before
-        ]
-        return [f"RabbitMQ takes no messages for {storable(each.label)}" for each in stuck[:3]]
+        """What either server has kept from being sent for that long. A merely wrong destination is not named."""
+        before, found = monotonic() - seconds, []
+        for destination, sender in self.senders.items():
+            if sender.owed_since is not None and sender.owed_since < before:
+                found.append(f"RabbitMQ takes no messages for {storable(destination.label)}")
+            elif sender.failing_since is not None and sender.failing_since < before:
+                found.append(f"Cannot read or clear the outbox for {storable(destination.label)}")
+        return found[:3]
 
     async def is_healthy(self) -> bool:
         """Whether the broker can be reached, and has been taking what it was offered."""
@@ -115,6 +117,8 @@ class _Sender:
         self.trouble = ""
         self.owed_since: float | None = None
         """Since when the broker has been offered messages, and has neither taken one nor found fault with them."""
+        self.failing_since: float | None = None
+        """Since when its statements on the outbox have failed."""
         self._relay = relay
         self._destination = destination
         self._name = str(destination)
@@ -136,11 +140,15 @@ class _Sender:
         return entry
 
     async def _run(self) -> None:
+        await asyncio.sleep(0)  # An eager task factory runs this before there is anything to send.
         backoff = None
         while self.fresh or self.behind:
             try:
                 refusal = await (self._send_from_table() if self.behind else self._send_fresh())
+                self.failing_since = None
             except Exception as error:
+                if self.owed_since is None:
+                    self.failing_since = self.failing_since or monotonic()
                 refusal = error_text(error) if isinstance(error, BusException) else describe(error)
                 if isinstance(error, Outage):
                     self.trouble = refusal  # Logged already.
@@ -207,6 +215,7 @@ class _Sender:
         await self._delete_confirmed()
         if refused:
             await outbox.note_refusals(*self._rows, refused)
+        self.failing_since = None
         return refused
 
     async def _publish(self, envelopes: list[Envelope]) -> list[Refusal | None]:

@@ -9,6 +9,8 @@ from time import monotonic
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
 
+import asyncpg
+
 from bus.errors import (
     ConcurrencyException,
     InvalidMessageException,
@@ -90,11 +92,13 @@ class Committer:
         is_heavy, busy_since = unit.size > _GROUP_BYTES, 0.0
         try:
             while True:
+                extra_time = self._database.settings.timeout * (2**outages.strikes - 1) if outages else 0
                 try:
                     if busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked():
-                        verdict = await self._commit_in_line(entry, waited)
+                        verdict = await self._commit_in_line(entry, waited, extra_time)
                     elif is_heavy:
-                        verdict = await self._commit_heavy(entry, outages.strikes if outages else 0)
+                        async with self._heavy:  # Alone, and beside the groups.
+                            [verdict] = await self._commit_group([entry], None, extra_time)
                     else:
                         verdict = await self._groups.submit(entry)
                 except Outage as outage:
@@ -117,7 +121,8 @@ class Committer:
                     # The holder may be this unit's own first sending, so failure cannot be claimed.
                     held = Outage(str(_refusal(verdict, unit)), reason="A commit is unanswered, and its locks are held")
                     await self._wait_out(held, entry, outages := outages or Patience(self._waits, patience))
-        except StatementTooSlow as error:
+        except (StatementTooSlow, asyncpg.PostgresError) as error:
+            # This sending's failure says nothing of an earlier one that got no answer.
             # A queued message is safe either way: its dead letter is stored only if the inbox does not have it.
             raise (_unknown(error) if entry.unsure and patience is not None else error) from None
         finally:
@@ -128,20 +133,15 @@ class Committer:
         if not await patience.wait(outage):
             raise (_unknown(outage) if entry.unsure else outage) from None
 
-    async def _commit_heavy(self, entry: Entry, strikes: int) -> Verdict | None:
-        """Alone and beside the groups, with twice the time after each failure."""
-        async with self._heavy:
-            return (await self._commit_group([entry], None, self._database.settings.timeout * (2**strikes - 1)))[0]
-
-    async def _commit_in_line(self, entry: Entry, waited: float) -> Verdict | None:
+    async def _commit_in_line(self, entry: Entry, waited: float, extra_time: float) -> Verdict | None:
         seconds = max(self._database.settings.lock_timeout - waited, 0.001)
         try:
             async with self._in_line:
-                return (await self._commit_group([entry], round(seconds * 1000), seconds))[0]
+                return (await self._commit_group([entry], round(seconds * 1000), seconds + extra_time))[0]
         except Exception as error:
             if not waited_for_stream(error):
                 raise
-        return (await self._commit_group([entry]))[0]  # This names the lock.
+        return (await self._commit_group([entry], None, extra_time))[0]  # This names the lock.
 
     async def commit_within(
         self,

@@ -213,19 +213,25 @@ class Database(Statements):
         sql = qualified(sql, self.schema)
         server = self._server
         assert server is not None
+        is_alone = not is_gone(connection) and not connection.is_in_transaction()
         server.begin(connection)
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
-                if self.pooled and not connection.is_in_transaction():
+                if self.pooled and is_alone:
                     await self._learn_types(connection, sql)
-                if server.lacks_standby and not connection.is_in_transaction():
+                if server.lacks_standby and is_alone:
                     rows = await _fetch_without_writing(connection, sql, arguments)
                 else:
                     rows = await connection.fetch(sql, *arguments)
         except BaseException as error:
-            # Inside a transaction, a lock that was not got is a conflict with another.
-            if trouble_of(error) and not (lost_a_lock(error) and connection.is_in_transaction()):
-                raise await self._explain(error, connection) from None
+            if trouble_of(error):
+                if is_alone or not lost_a_lock(error):
+                    raise await self._explain(error, connection) from None
+                # Inside a transaction it is a conflict with another, unless a whole table is locked.
+                with suppress(Exception):
+                    await server.examine()
+                if locked := table_locked(server.finding, sent=False):
+                    raise self.refused(locked) from None
             if not isinstance(error, Exception):
                 abandon(connection)
             raise
@@ -399,6 +405,13 @@ def abandon(connection: Connection) -> None:
     """asyncpg would wait, on the next use, for the answer that a silent network never gives."""
     with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
         connection.terminate()
+
+
+def is_gone(connection: Connection) -> bool:
+    try:
+        return connection.is_closed()
+    except asyncpg.InterfaceError:  # The pool has taken it back.
+        return True
 
 
 async def forget_statements_after(error: Exception, connection: Connection) -> None:

@@ -28,13 +28,13 @@ class _Slots:
         self.free = asyncio.Semaphore(size)
         self.lent = 0
 
-    async def take(self, find: Callable[[], Awaitable[Any]]) -> Any:
+    async def take(self, find: Callable[[], Awaitable[Any]], *, may_share: bool = True) -> Any:
         while True:
             await self.free.acquire()
             try:
                 connection = await find()
             except BaseException as error:
-                if self.lent and isinstance(error, Refused):
+                if may_share and self.lent and isinstance(error, Refused):
                     asyncio.get_running_loop().call_later(_AFTER_REFUSAL, self.free.release)
                     continue
                 self.free.release()
@@ -107,7 +107,8 @@ class HandlerPool:
     async def take(self, depth: int) -> Any:
         """`depth` is how many connections are held by those who wait for this caller."""
         slots = self._slots[depth if self._slots[0].free.locked() else 0]
-        connection = await slots.take(self._find)
+        # Those who wait for this caller will not give their connections back meanwhile.
+        connection = await slots.take(self._find, may_share=not depth)
         self._lent[connection] = slots
         return connection
 
@@ -132,9 +133,13 @@ class HandlerPool:
             kept = next((each for each in asking if each.done() and not each.exception()), asking[0])
             return await kept
         finally:
-            for each in asking:
-                if each is not kept and not each.cancel() and not each.exception():
-                    await self._release(each.result())
+            spare = [each for each in asking if each is not kept and not each.cancel() and not each.exception()]
+            try:
+                await asyncio.shield(asyncio.gather(*(self._release(each.result()) for each in spare)))
+            except asyncio.CancelledError:
+                if kept is not None and not kept.cancelled() and not kept.exception():
+                    await self._release(kept.result())
+                raise
 
     async def give_back(self, connection: Any) -> None:
         try:

@@ -149,8 +149,10 @@ class Server:
     async def _examine(self) -> Finding:
         try:
             finding = await (self._choose() if self._has_choice else self._ask(self._hosts.all[0]))
-        except Exception:
+        except Exception as error:
             self._latest = None
+            # A server that takes no more connections could never tell us that its standby is back.
+            self.lacks_standby &= isinstance(error, TimeoutError)
             raise
         if finding.host is not self._host and self._host is not None:
             log.warning("Moving to another PostgreSQL host", host=finding.host.label, previous=self._host.label)

@@ -9,6 +9,7 @@ from uuid import UUID
 import asyncpg
 
 from bus.postgres.database import Database, abandon, forget_statements_after
+from bus.postgres.outages import Outage
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.postgres.transaction import LABEL, swallowed_error
 
@@ -47,6 +48,9 @@ class SideConnection(Statements):
             yield
             await self.fetch("SELECT 1")  # COMMIT of an aborted transaction rolls back in silence; this raises.
         except Exception as error:
+            if isinstance(error, Outage) and self.connection.is_closed():  # It says why, which a ROLLBACK could not.
+                self._database.abandoned += [self._backend] if self._backend else []
+                raise
             await forget_statements_after(error, self.connection)
             await self._database.control(self.connection, block.rollback, self._backend)
             raise

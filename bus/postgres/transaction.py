@@ -12,7 +12,7 @@ from uuid import UUID
 import asyncpg
 
 from bus.errors import BusException, StreamLockedException
-from bus.postgres.database import Database, abandon, forget_statements_after
+from bus.postgres.database import Database, abandon, forget_statements_after, is_gone
 from bus.postgres.outages import Outage, lost_a_lock, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
 
@@ -157,11 +157,8 @@ class Transaction(Statements):
         return max(1, round(self._database.settings.lock_timeout * 1000))
 
     def require_open(self) -> None:
-        try:
-            ended = not self.connection.is_closed() and not self.connection.is_in_transaction()
-        except asyncpg.InterfaceError:
-            return  # Broken, as its next statement will report.
-        if ended:
+        # If it is broken, its next statement will report that.
+        if not is_gone(self.connection) and not self.connection.is_in_transaction():
             raise BusException(
                 "The connection is not in a transaction. Begin one before using the session."
                 if self.callers
@@ -180,7 +177,9 @@ class Transaction(Statements):
         if self._block is None:
             return
         cause = sys.exception() if cause is None else cause
-        if not self._is_cut and isinstance(cause, Exception | None):
+        # We close the connection after a timeout. Calling that a loss would hide why the statement took so long.
+        is_explained = isinstance(cause, Outage) and is_gone(self.connection)
+        if not self._is_cut and not is_explained and isinstance(cause, Exception | None):
             if cause is not None:
                 await forget_statements_after(cause, self.connection)
             await self._end(self._block.rollback)

@@ -9,8 +9,11 @@ import asyncpg
 import pytest
 from msgspec import Struct
 
-from bus import ConfigurationException, Events, Session, WriteAggregate
+from bus import ConfigurationException, Events, OutcomeUnknownException, Session, UnavailableException, WriteAggregate
+from bus.postgres.outages import TooSlow
+from bus.postgres.side_connection import SideConnection
 from bus.postgres.tables import queued
+from bus.worker.worker import Worker
 from tests.promises.outages import clear_text, no_attempt_failed, readiness
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
@@ -63,6 +66,38 @@ async def test_a_commit_that_outlasts_postgres_timeout_gets_more_time_and_takes_
     assert no_attempt_failed(worker)
 
 
+async def test_a_commit_that_has_waited_for_its_stream_gets_more_time_too(rig):
+    rig = rig(broker=None, postgres={"timeout": 0.6, "lock_timeout": 0.5})
+    async with rig.service.worker(), rig.service.client() as bus:
+        await bus.invoke(Add("slow", 0))
+        await slow_down(rig, "events", "NEW.stream_id = 'slow'", seconds=1.3)
+        async with bus.session() as session:
+            await session.events.fetch_for_exclusive_writing(Tally, "slow")
+            await bus.send(Add("slow", 1))
+            await rig.has(1, "pg_locks WHERE locktype = 'advisory' AND NOT granted", or_more=True)
+        await rig.has(2, "(SELECT FROM events UNION ALL SELECT FROM dead_letters) outcomes")
+    assert await rig.effects() == [("slow", 0), ("slow", 1)]
+
+
+async def test_a_followers_statement_that_outlasts_postgres_timeout_is_slow_and_no_outage(service):
+    async with service(postgres={"timeout": 1}).client() as bus:
+        database = bus._node.database
+        with contextlib.closing(SideConnection(database, bus._node.id, 60)) as side, pytest.raises(TooSlow):
+            async with side.transaction():
+                await side.fetch("SELECT pg_sleep(30)")
+        assert database.outages == 0
+
+
+async def test_an_error_after_an_unanswered_commit_does_not_claim_that_nothing_was_committed(rig):
+    rig = rig(broker=None, postgres={"timeout": 1})
+    async with rig.service.client() as bus:
+        await rig.fetch("CREATE SEQUENCE tries")
+        # The first sending outlasts the timeout, and the second divides by zero.
+        await slow_down(rig, "events", "true", seconds=f"30 / (2 - nextval(''{rig.schema}.tries''))")
+        with pytest.raises(OutcomeUnknownException, match="division by zero"):
+            await bus.invoke(Add("t", 1))
+
+
 async def test_commits_go_past_one_that_is_still_running(rig, db):
     rig = rig(broker=None, postgres={"timeout": 100})
     async with rig.service.client() as bus:
@@ -110,6 +145,51 @@ async def test_a_locked_table_is_blamed_on_no_message(rig, role, db, limit):
     await rig.completed(commands, in_order=True)
     await readiness(worker, 200, "ready")
     assert no_attempt_failed(worker)
+
+
+@pytest.mark.parametrize("limit", ["postgres.timeout", "lock_timeout"])
+async def test_a_locked_table_is_not_blamed_on_a_handler_that_holds_a_transaction(rig, role, db, limit):
+    rig = rig(broker=None, postgres={"url": role, "timeout": 0.6, "lock_timeout": 0.1})
+    if limit == "lock_timeout":
+        await db.execute(f"ALTER ROLE {rig.schema} SET lock_timeout = '100ms'")
+    async with rig.service.client() as bus, db.transaction():
+        await db.execute("LOCK TABLE events IN SHARE MODE")
+        with pytest.raises(UnavailableException, match="has locked the table events"):
+            await bus.invoke(AddLocked("t", 1))
+
+
+async def test_a_worker_is_ready_after_an_outage_while_a_slow_handler_still_runs(rig, postgres_url):
+    with TcpProxy(postgres_url) as proxy:
+        rig = rig(postgres={"url": proxy.url(), "timeout": 1})
+        gate = rig.gate()
+        async with Worker(rig.service.client()) as worker:
+            proxy.refuse()
+            rig.amqp.publish(rig.commands, "AddSlowly", {"tally_id": "t", "n": 1, "gate": gate.path})
+            await eventually(lambda: worker.node.store.storage.waits.reasons)
+            proxy.restore()
+            await gate.reached()
+            await eventually(lambda: not worker.not_ready, 15)
+            gate.open()
+
+
+async def test_a_worker_that_cannot_clear_its_outbox_is_unready(rig, role, db):
+    rig = rig(postgres={"url": role})
+    async with Worker(rig.service.client()) as worker:
+        await db.execute(f"REVOKE DELETE ON outbox FROM {rig.schema}")
+        rig.amqp.publish(rig.commands, "Add", {"tally_id": "t", "n": 1})
+        await eventually(lambda: f"Cannot read or clear the outbox for {rig.out}" in worker.not_ready, 20)
+        await db.execute(f"GRANT DELETE ON outbox TO {rig.schema}")
+        await eventually(lambda: not worker.not_ready)
+
+
+async def test_commits_resume_though_no_connection_is_left_to_ask_about_the_standby(rig, role, db):
+    rig = rig(broker=None, postgres={"url": role, "timeout": 3})
+    async with rig.service.client() as bus:
+        await bus.invoke(Add("t", 1))
+        await db.execute(f"ALTER ROLE {rig.schema} CONNECTION LIMIT 0")
+        bus._node.database.server.lacks_standby = True
+        await bus.invoke(Add("t", 2))
+    assert await rig.effects() == [("t", 1), ("t", 2)]
 
 
 async def test_a_full_disk_is_blamed_on_no_handler(rig):
@@ -217,6 +297,15 @@ async def test_handlers_that_hold_every_connection_can_invoke_one_that_needs_ano
         async with asyncio.timeout(30):
             await asyncio.gather(*(bus.invoke(Outer(n, depth)) for n in range(12)))
     assert await db.fetchval("SELECT count(*) FROM events") == 12
+
+
+async def test_a_handler_does_not_wait_for_its_own_connection_when_the_server_gives_no_other(service, role, db, schema):
+    async with service(postgres={"url": role, "timeout": 1}).client() as bus:
+        calls[:] = bus, asyncio.Barrier(1)
+        await bus.invoke(Inner("first"))
+        await db.execute(f"ALTER ROLE {schema} CONNECTION LIMIT 0")
+        with pytest.raises(UnavailableException, match="takes no more connections"):
+            await asyncio.wait_for(bus.invoke(Outer(1, 0)), 15)
 
 
 async def append(session: Session, n):

@@ -6,6 +6,8 @@ import time
 import pytest
 
 from bus import OutcomeUnknownException, UnavailableException
+from bus.model.unit import InboxMark
+from bus.postgres.tables import inbox
 from tests.promises.outages import no_attempt_failed, readiness
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
@@ -218,3 +220,13 @@ async def test_a_client_can_read_from_a_standby(on_pair, pair):
         await eventually(lambda: pair.standby.sql(f"SELECT 1 FROM {rig.schema}.events"))
         async with rig.variant(postgres={"url": url}).client() as bus:
             assert await total(bus, "t") == 7
+            # Or a commit that it has yet to replay would pass for one that failed.
+            assert not await inbox.is_unlocked(bus._node.database, InboxMark(b"lost", "", 1))
+
+
+@pytest.mark.parametrize(("asked", "used"), [("remote_apply", "remote_apply"), ("off", "on")])
+async def test_waiting_for_the_standby_never_weakens_a_callers_transaction(on_pair, asked, used):
+    rig = on_pair(broker=None)
+    async with rig.service.client():
+        await rig.fetch(f"SET synchronous_commit = {asked}")
+        assert await rig.fetch("SELECT current_setting('synchronous_commit') WHERE await_standby()") == [(used,)]

@@ -8,7 +8,10 @@ CREATE SEQUENCE standby_probe;
 CREATE FUNCTION await_standby() RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 BEGIN
     IF current_setting('synchronous_standby_names') <> '' THEN
-        SET LOCAL synchronous_commit TO DEFAULT; -- The caller may have turned it off for its own writes.
+        -- The caller may have turned it off for its own writes. One that asked for more than the default keeps that.
+        IF current_setting('synchronous_commit') = 'off' THEN
+            SET LOCAL synchronous_commit TO DEFAULT;
+        END IF;
         PERFORM setval('standby_probe', 1);
     END IF;
     RETURN true;

@@ -8,7 +8,8 @@ from bus.postgres.statements import Statements
 
 
 async def is_unlocked(db: Statements, mark: InboxMark) -> bool:
-    sql = "SELECT pg_try_advisory_xact_lock(hashtextextended($1::text || $2::text, 0))"
+    """A standby cannot tell: it sees none of the primary's locks, and may not have replayed the commit yet."""
+    sql = "SELECT NOT pg_is_in_recovery() AND pg_try_advisory_xact_lock(hashtextextended($1::text || $2::text, 0))"
     return bool(await db.value(sql, db.schema, inbox_lock(mark)))
 
 
