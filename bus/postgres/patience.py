@@ -9,7 +9,7 @@ from bus.postgres.outages import Outage, Postponed, Refused, TooSlow
 
 STUCK = 3.0
 """Seconds of failing after which a worker no longer calls itself ready."""
-_STRIKES = 4
+_STRIKES = 5
 
 
 class StatementTooSlow(BusException):
