@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from bus.cli.leaving import leave_soon
 from bus.cli.options import config_option, configured
 from bus.cli.signals import on_signals
 from bus.errors import BusException, ConfigurationException
@@ -121,6 +122,7 @@ class WorkerProcess:
                 await stopped
                 log.info("Worker stopping")
         log.info("Worker stopped")
+        leave_soon()
 
     async def _stopped(self) -> None:
         # A reloader that was killed cannot stop its worker, so the worker checks that its parent is still there.

@@ -107,3 +107,43 @@ def python(*arguments, folder, path):
     return subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=60
     )
+
+
+LINGERS = """
+import asyncio, concurrent.futures, contextlib, time
+from pathlib import Path
+from msgspec import Struct
+
+class Linger(Struct):
+    pass
+
+async def stubborn():
+    while True:
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(600)
+
+async def handle(command: Linger) -> None:
+    waiting = asyncio.ensure_future(%s)
+    await asyncio.sleep(0)
+    Path(__file__).with_name("began").touch()
+    await waiting
+"""
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        "asyncio.to_thread(time.sleep, 600)",
+        "asyncio.wrap_future(concurrent.futures.ThreadPoolExecutor().submit(time.sleep, 600))",
+        "stubborn()",
+    ],
+)
+async def test_what_a_handler_leaves_running_does_not_keep_a_drained_worker_alive(cli, service, db, work):
+    lingers = service(source=LINGERS % work)
+    worker = await lingers.start(env={"BUS_SERVICE_DRAIN_TIMEOUT": "0.1"})
+    cli(lingers, "send", "Linger", "{}")
+    await eventually((lingers.folder / "began").exists)
+
+    assert await worker.stop() == 0
+    assert worker.logged("Exiting without waiting")
+    assert await db.fetchval("SELECT count(*) FROM queued WHERE owner IS NULL") == 1
