@@ -1,5 +1,8 @@
 """Whether a value is too large to be encoded, checked or copied on the event loop."""
 
+from collections import deque
+from collections.abc import Mapping, Set
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -11,10 +14,15 @@ LARGE = 128 * 1024
 
 
 def _fields(value: Any) -> Any:
-    return value.__dict__ if is_model(type(value)) else None
+    if is_model(type(value)):
+        return value.__dict__ | extra if (extra := value.__pydantic_extra__) else value.__dict__
+    if isinstance(value, Mapping):
+        return dict(value)
+    return list(value) if isinstance(value, deque | Set) else None
 
 
 _sketch = msgspec.json.Encoder(enc_hook=_fields).encode
+_sketch_with_any_keys = msgspec.msgpack.Encoder(enc_hook=_fields).encode
 
 
 def rough_size(value: object) -> int:
@@ -22,4 +30,7 @@ def rough_size(value: object) -> int:
     try:
         return len(_sketch(value))
     except Exception:
+        # pydantic takes keys that msgspec's JSON does not, such as True. MessagePack is up to three times as short.
+        with suppress(Exception):
+            return 3 * len(_sketch_with_any_keys(value))
         return 0  # Encoding it in earnest will say what is wrong.

@@ -4,15 +4,17 @@ import asyncio
 import gc
 import json
 import threading
+from collections import deque
 from dataclasses import dataclass
 from typing import Annotated
 
+import pydantic
 import pytest
 from msgspec import Struct
 
 from bus import InvalidMessageException, OutgoingMessages, Reply, WriteAggregate, on_error
 from bus.codec.outline import outline
-from bus.codec.size import LARGE
+from bus.codec.size import LARGE, rough_size
 from bus.http import asgi_app, post
 from tests.support.fixtures import calling
 from tests.support.waiting import eventually
@@ -209,3 +211,15 @@ def test_an_outline_has_only_what_is_certain():
     assert known.row_id == 7 and not hasattr(known, "note")
     assert not hasattr(outline(Row, body, "application/json; charset=latin-1", None), "row_id")
     assert not hasattr(outline(Row, body[:-1], None, None), "row_id")
+
+
+class Hold(pydantic.BaseModel, extra="allow"):
+    line: deque[str] = deque()
+    by_flag: dict[bool, str] = {}
+
+
+@pytest.mark.parametrize(
+    "fields", [{"line": [PADDING]}, {"by_flag": {True: PADDING}}, {"undeclared": PADDING}], ids=min
+)
+def test_it_is_seen_to_be_large_wherever_a_model_keeps_its_bulk(fields):
+    assert rough_size(Hold(by_flag={True: ""})) < LARGE < rough_size([Hold(**fields)])
