@@ -10,6 +10,7 @@ import click
 from msgspec import Struct
 
 from bus.cli.check_exchanges import exchange_findings, subscription_findings
+from bus.cli.check_postgres import durability_warnings, grant_warnings
 from bus.cli.connecting import discovered, opened
 from bus.cli.options import common_options, configured
 from bus.cli.printing import plain, print_json, show, table
@@ -32,6 +33,7 @@ from bus.postgres.tables.indexes import unbuilt_indexes
 from bus.rabbitmq.consumer import heartbeat_warning
 from bus.rabbitmq.hosts import failing_hosts
 from bus.rabbitmq.queues import refuse_streams
+from bus.rabbitmq.url_options import option_warnings
 from bus.text.display import counted
 from bus.text.redact import redact
 
@@ -129,6 +131,8 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
             yield Check("postgres", "error", f"{lacks}, and postgres.migrate is off. Run `bus migrate`.")
         else:
             yield Check("postgres", "ok", f"{lacks}, which a worker applies as it starts" if pending else where)
+        for warning in await durability_warnings(database) + ([] if pending else await grant_warnings(database)):
+            yield Check("postgres", "warning", warning)
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
@@ -152,6 +156,8 @@ async def _rabbitmq(config: Config, application: Application | None) -> AsyncIte
         for exchange in dict.fromkeys(listen.exchange for listen in config.listen if listen.exchange):
             yield Check("rabbitmq", "warning", f"Nothing comes from the exchange {exchange} until RabbitMQ is set.")
         return
+    for mistake in option_warnings(config.rabbitmq):  # First, since one may be why connecting fails.
+        yield Check("rabbitmq", "warning", mistake)
     queues = await broker_queues(config)
     yield Check("rabbitmq", "ok", redact(config.rabbitmq.url))
     for warning in filter(None, [*await failing_hosts(config.rabbitmq), heartbeat_warning(config.rabbitmq)]):

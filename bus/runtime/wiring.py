@@ -29,8 +29,10 @@ from bus.postgres.outages import Outage
 from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
 from bus.postgres.tables import releases, subscribers
+from bus.postgres.tables.status import refusals_explained
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
+from bus.rabbitmq.url_options import option_warnings
 from bus.runtime.heartbeat import Heartbeat
 from bus.store.storage import Storage
 from bus.store.store import Store
@@ -65,6 +67,8 @@ class Node:
         self.relay: Relay | None = None
         self.requester: Requester | None = None
         if config.rabbitmq.url:
+            for warning in option_warnings(config.rabbitmq):
+                log.warning(warning)
             # A listened queue is declared by its consumer, with that listener's options.
             declare = {route.queue for route in config.route if route.queue and route.declare}
             declare -= {listen.queue for listen in config.listen if listen.single_active_consumer}
@@ -115,10 +119,12 @@ class Node:
         await prepare_schema(self.database, migrate=self.config.postgres.migrate)
         if self.config.postgres.migrate:
             await self.set_up()
-        self.incomplete_indexes = await self.store.declare_indexes()
-        await (releases.declare if self._is_worker else releases.declare_if_allowed)(self.database, self.release)
+        with refusals_explained(self.database):
+            self.incomplete_indexes = await self.store.declare_indexes()
+            await (releases.declare if self._is_worker else releases.declare_if_allowed)(self.database, self.release)
+            if self._is_worker:
+                await releases.note_worker(self.database, self.release)
         if self._is_worker:
-            await releases.note_worker(self.database, self.release)
             self.neighbours.warn_of(await self.neighbours.problems())
         service, subscribe = self.config.service, subscribers.keep if self._is_worker else subscribers.add_if_allowed
         await subscribe(self.database, service.name, self.application.subscribed, service.wait_for_start)

@@ -1,8 +1,13 @@
 """`bus check` on stored events, and the warnings of endpoints."""
 
 import json
+import re
 
 import pytest
+from structlog.testing import capture_logs
+
+from bus import ConfigurationException
+from tests.support.service import ROOT
 
 TODAY = """
     from typing import Literal
@@ -105,3 +110,40 @@ async def test_a_warning_about_an_endpoint_is_shown_once(cli, service, sections)
     checks = cli(made, "check", "--strict", "--json", code=1).json["checks"]
     assert ["stops nothing" in each["detail"] for each in checks if each["result"] == "warning"] == [True]
     assert (await made.start()).output.count("stops nothing") == 1
+
+
+def warnings_of(cli, service, subject):
+    checks = cli(service, "check", "--json").json["checks"]
+    return [each["detail"] for each in checks if (each["subject"], each["result"]) == (subject, "warning")]
+
+
+@pytest.mark.parametrize(("value", "count"), [("off", 1), ("local", 0), ("on", 0)])
+def test_a_setting_that_can_lose_commits_is_named(cli, service, monkeypatch, value, count):
+    monkeypatch.setenv("PGOPTIONS", f"-c synchronous_commit={value}")
+    warnings = warnings_of(cli, service(source=TODAY), "postgres")
+    assert [each.partition(",")[0] for each in warnings] == ["synchronous_commit is off"] * count
+
+
+async def test_grants_are_held_against_the_documented_ones(cli, service, own_postgres, schema):
+    cli(service(source=TODAY, postgres={"url": own_postgres.url}), "migrate")
+    grants = re.search(r"```sql\n(.*?)```", (ROOT / "docs" / "security.md").read_text(), re.DOTALL)[1]
+    own_postgres.sql(re.sub(r"\b(bus|orders_app)\b", schema, grants))
+    restricted = service(source=TODAY, postgres={"url": own_postgres.url.replace("postgres@", f"{schema}@")})
+    assert warnings_of(cli, restricted, "postgres") == []
+
+    own_postgres.sql(f"REVOKE ALL ON {schema}.outbox_ids FROM {schema}; REVOKE INSERT ON {schema}.inbox FROM {schema}")
+    [warning] = warnings_of(cli, restricted, "postgres")
+    assert "lacks USAGE on outbox_ids, INSERT on inbox, which" in warning
+
+    own_postgres.sql(f"REVOKE INSERT ON {schema}.releases FROM {schema}")
+    with pytest.raises(ConfigurationException, match="what this role is granted"):
+        await restricted.worker().__aenter__()
+
+
+async def test_tls_files_without_tls_are_named_by_the_check_and_by_a_client(cli, service, rabbitmq_url):
+    plain = service(source=TODAY, rabbitmq={"url": f"{rabbitmq_url}?cafile=ca.pem"})
+    [warning] = warnings_of(cli, plain, "rabbitmq")
+    assert "nothing is encrypted" in warning
+    with capture_logs() as logs:
+        async with plain.client():
+            assert warning in [line["event"] for line in logs]

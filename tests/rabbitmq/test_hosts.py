@@ -11,6 +11,7 @@ from bus.errors import ConfigurationException, UnavailableException
 from bus.model.envelope import Destination
 from bus.rabbitmq.hosts import host_urls
 from bus.rabbitmq.queues import queue_depths
+from bus.rabbitmq.url_options import option_warnings
 from bus.text.redact import redact
 from tests.rabbitmq.test_rabbitmq import Clients, ids, messages
 from tests.support.proxy import TcpProxy
@@ -89,3 +90,20 @@ async def test_check_passes_with_a_host_down_and_warns(clients, nodes, service):
     assert ":***@" in found[0]["detail"]
     assert f":{nodes[0].port} is unavailable" in found[1]["detail"]
     assert "heartbeat is 4 s" in found[2]["detail"]
+
+
+@pytest.mark.parametrize(
+    ("url", "said"),
+    [
+        ("amqp://a,b/?certfile=s3cret", "nothing is encrypted"),
+        ("amqp://a/?ssl=true", "amqps://"),
+        ("amqps://a/?no_verify_ssl=false", "is not checked"),
+        ("amqps://a/?cacertfile=s3cret", "Write cafile"),
+        ("amqps://a/?heartbeat=60", "rabbitmq.heartbeat"),
+        ("amqps://a/?password=s3cret", "'password', which is ignored"),
+    ],
+)
+def test_an_option_that_misleads_gets_a_warning(url, said):
+    [warning] = option_warnings(RabbitMQ(url=url))
+    assert said in warning and "s3cret" not in warning
+    assert option_warnings(RabbitMQ(url="amqps://a/?cafile=a&certfile=b&keyfile=c&auth=external&name=d")) == []
