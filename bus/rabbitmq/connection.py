@@ -9,7 +9,6 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from aio_pika import Channel
-from aio_pika.exceptions import AuthenticationError
 from yarl import URL
 
 from bus.config.settings import RabbitMQ
@@ -50,6 +49,10 @@ class BrokerConnection:
             self.abort("connecting failed")
             if self._tasks:  # If the loop closed first, asyncio would log their failure as unhandled.
                 await asyncio.wait(self._tasks, timeout=CLOSE_TIMEOUT)
+            if (offered := self._client.protocol.other_logins) and isinstance(error, UnavailableException):
+                raise ConfigurationException(
+                    f"RabbitMQ at {self._address} offers only {offered} logins. Set ?auth= in rabbitmq.url."
+                ) from None
             # During the handshake these codes mean a wrong URL, except that a connection limit is 530 too.
             code, reason = self.tap.code, self.tap.reason
             refused = code == ACCESS_REFUSED or (code == NOT_ALLOWED and "limit" not in reason)
@@ -179,10 +182,6 @@ class BrokerConnection:
             return task.result()
         if isinstance(error, ConfigurationException):
             raise error
-        if isinstance(error, AuthenticationError):
-            raise ConfigurationException(
-                f"RabbitMQ at {self._address} offers only {error.args[0]} logins. Set ?auth= in rabbitmq.url."
-            )
         raise UnavailableException(self.describe_outage(str(error) or type(error).__name__))
 
 

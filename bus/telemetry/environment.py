@@ -85,6 +85,8 @@ def load_api() -> None:
 def drop_bad_values() -> None:
     """For the `bus` command, which owns its process. The SDK reads some of these as it is imported."""
     for name in sorted(os.environ):
+        if name.startswith("OTEL_"):
+            os.environ[name] = variable(name)  # A value that was read from a file often ends with a line break.
         for pattern, is_valid, expected in _RULES:
             if re.fullmatch(pattern, name):
                 value = variable(name).lower()

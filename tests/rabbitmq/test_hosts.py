@@ -107,3 +107,8 @@ def test_an_option_that_misleads_gets_a_warning(url, said):
     [warning] = option_warnings(RabbitMQ(url=url))
     assert said in warning and "s3cret" not in warning
     assert option_warnings(RabbitMQ(url="amqps://a/?cafile=a&certfile=b&keyfile=c&auth=external&name=d")) == []
+
+
+async def test_a_login_that_the_broker_does_not_offer_is_a_mistake_and_no_outage(rabbitmq_url):
+    with pytest.raises(ConfigurationException, match="offers only .*PLAIN"):
+        await queue_depths(RabbitMQ(url=f"{rabbitmq_url}?auth=external"), ["any"])

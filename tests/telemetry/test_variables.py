@@ -74,6 +74,11 @@ def test_what_cannot_work_is_named_and_the_rest_goes_on(otlp, env, warning, span
     assert (bool(otlp.spans), bool(otlp.points("messaging.process.duration"))) == (spans, metrics)
 
 
+def test_a_line_break_after_a_value_is_dropped(otlp):
+    python(ONE_SPAN, env={name: f"{value}\n" for name, value in otlp.env.items()})
+    assert otlp.spans
+
+
 def test_the_exporter_of_any_installed_package_can_be_named():
     printed = python(ONE_SPAN, env={"OTEL_TRACES_EXPORTER": "console", "OTEL_METRICS_EXPORTER": "console"}).stdout
     assert '"name": "one"' in printed

@@ -40,6 +40,16 @@ class _TappedProtocol(aiormq.Connection):
     def __init__(self, url: URL, tap: Tap) -> None:
         super().__init__(url, transport_factory=_TappedSocket(), tap=tap)
         self.tap = tap
+        self.other_logins = ""
+        """The mechanisms that the broker offered, if the URL asks for none of them."""
+
+    def _credentials_class(self, start_frame: Any) -> Any:
+        # aiormq closes the socket before it raises this, which alone would look like an outage.
+        try:
+            return super()._credentials_class(start_frame)
+        except aiormq.AuthenticationError:
+            self.other_logins = start_frame.mechanisms
+            raise
 
     @property
     def closing(self) -> asyncio.Future[None]:
