@@ -16,6 +16,7 @@ from bus.errors import InvalidMessageException, NoRouteException
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.planning.application import Application
+from bus.senders.recognise import is_wrapped
 from bus.store.router import checked_headers, checked_id
 from bus.text.redact import redact
 from bus.text.spelling import did_you_mean
@@ -136,6 +137,10 @@ def _decode(application: Application, kind: MessageType, body: bytes, headers: M
         except (msgspec.DecodeError, RecursionError) as error:
             raise InvalidMessageException(f"Not a valid {kind.name}: {error}.") from None
         return body
+    if is_wrapped(body, kind.cls):
+        raise InvalidMessageException(
+            f"This is a CloudEvent or a MassTransit envelope, not a {kind.name}. Give only its `data` or `message`."
+        )
     envelope = Envelope(message_id="", message_type=kind.name, body=body, headers=dict(headers))
     # Decode it for every handler, because one that takes Event[T] also needs the event's headers.
     decoded = [(plan, application.decode(plan, envelope)) for plan in application.handlers.get(kind.cls, ())]

@@ -1,13 +1,15 @@
 """The row that is stored when a step refuses a queued message."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
-from bus.errors import ProblemDetails
+from bus.errors import InvalidMessageException, ProblemDetails
 from bus.handling.call import Call
-from bus.model.envelope import Envelope
+from bus.model.envelope import Envelope, size_of
 from bus.model.reply import REPLY_BY_HEADER, REPLY_QUEUE_PREFIX
 from bus.model.unit import Write
 from bus.planning.application import Application
+from bus.senders.payload import payload_of, utf_8
 from bus.text.redact import redact
 from bus.text.unicode import storable
 
@@ -51,8 +53,18 @@ def rejection_of(application: Application, call: Call, problem: ProblemDetails, 
         detail=storable(redact(str(detail)), 1000) if detail else None,
         # A caller takes the first reply, which may be another handler's.
         answered=_caller_waits(envelope) and len(application.plans_for(envelope.message_type)) == 1,
-        body=envelope.body if len(envelope.body) <= BODY_BYTES else None,
+        body=_json_of(envelope, application.config.limits.body_size),
     )
+
+
+def _json_of(envelope: Envelope, limit: int) -> bytes | None:
+    """With no wrapper, compression or character set, since the properties that name those are not kept."""
+    if size_of(envelope) > BODY_BYTES:
+        return None
+    payload = payload_of(envelope, limit)
+    with suppress(InvalidMessageException):
+        return utf_8(payload)
+    return payload.body
 
 
 def _status(given: object) -> int:

@@ -54,6 +54,11 @@ class Release(Struct, frozen=True, kw_only=True):
     """Those that it listens to."""
     routes: list[str] = []
     """The destinations of its routes, in their stored form."""
+    broadcasts: list[list[str]] = []
+    """The names of each @broadcast class that it has, and so may publish."""
+    subscribed: list[str] = []
+    exchange: str = ""
+    """The one for those broadcasts."""
 
     @property
     def sender(self) -> Sender:

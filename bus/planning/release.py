@@ -28,6 +28,9 @@ def release_of(application: Application) -> Release:
         broker=broker_of(config.rabbitmq),
         queues=sorted(listen.queue for listen in config.listen),
         routes=sorted({str(t.destination) for route in config.route for t in application.router.routes(route.message)}),
+        broadcasts=sorted([*names_of(cls)] for cls in application.broadcasts),
+        subscribed=sorted(application.subscribed),
+        exchange=config.rabbitmq.exchange if application.broadcasts else "",
     )
 
 

@@ -21,6 +21,8 @@ _REQUIRED = ("specversion", "id", "source", "type")
 _ATTRIBUTES = {*_REQUIRED, "time", "subject", "datacontenttype", "dataschema"}
 _DATA = {"data", "data_base64"}
 _TRACE = ("traceparent", "tracestate")
+_BROADCAST_ID = "busbroadcastid"
+"""The id under which the same message is also broadcast, so that a service which gets both handles one."""
 
 
 def attributes_in(headers: Mapping[str, str]) -> dict[str, str]:
@@ -32,6 +34,8 @@ def attributes_in(headers: Mapping[str, str]) -> dict[str, str]:
 def id_of(attributes: Mapping[str, str]) -> str | None:
     """An id is unique only within its source. The source is escaped, so no two pairs give the same text."""
     source, own = attributes.get("source"), attributes.get("id")
+    if own and own == attributes.get(_BROADCAST_ID):  # A new event that has only copied the attribute is another.
+        return own
     return f"{quote(source, safe='/:')} {own}" if source and own else None
 
 
@@ -81,7 +85,7 @@ def content(members: Members) -> tuple[bytes, str | None]:
     return data, member(members, "datacontenttype", str)
 
 
-def wrap(envelope: Envelope, service: str) -> Envelope:
+def wrap(envelope: Envelope, service: str, *, is_broadcast: bool) -> Envelope:
     event = {
         "specversion": "1.0",
         "id": envelope.message_id,
@@ -92,6 +96,7 @@ def wrap(envelope: Envelope, service: str) -> Envelope:
         "correlationid": envelope.correlation_id,
         "causationid": envelope.causation_id,
         "expirytime": envelope.expires_at,
+        _BROADCAST_ID: envelope.message_id if is_broadcast else None,
         **{name: envelope.headers.get(name) for name in _TRACE},
         "data": msgspec.Raw(envelope.body),
     }
@@ -104,7 +109,7 @@ def schema(name: str, service: str, data: dict[str, Any]) -> dict[str, Any]:
     fixed = {"specversion": "1.0", "source": _source(service), "type": name, "datacontenttype": "application/json"}
     properties = {
         **{key: {"type": "string", "const": value} for key, value in fixed.items()},
-        **{key: {"type": "string"} for key in ("id", "correlationid", "causationid", *_TRACE)},
+        **{key: {"type": "string"} for key in ("id", "correlationid", "causationid", _BROADCAST_ID, *_TRACE)},
         **{key: {"type": "string", "format": "date-time"} for key in ("time", "expirytime")},
         "data": data,
     }

@@ -38,9 +38,11 @@ _WRAPPERS: tuple[Wrapper, ...] = (cloudevents, masstransit)
 
 
 class Recogniser:
-    def __init__(self, config: Config, handled: Callable[[str], type | None]) -> None:
-        """`handled` gives the class that a type name is read as, if this service handles it."""
-        self._handled = handled
+    def __init__(
+        self, config: Config, handled: Callable[[str], type | None], elsewhere: Callable[[str], bool] = lambda _: False
+    ) -> None:
+        """`handled` gives the class that a type name is read as, and `elsewhere` whether another release has one."""
+        self._handled, self._elsewhere = handled, elsewhere
         self._limits = config.limits
         self._listens = {listen.queue: listen for listen in config.listen}
         self._telltales = headers.TELLTALES | {listen.type_header for listen in config.listen if listen.type_header}
@@ -121,11 +123,11 @@ class Recogniser:
     def _by_routing_key(self, envelope: Envelope) -> str:
         """Only a whole name counts: the end of a key such as "invoice.created" is too weak a sign."""
         key = envelope.headers.get(headers.ROUTING_KEY, "")
-        return key if fold_name(key).isalnum() and self._handled(key) else ""
+        return key if fold_name(key).isalnum() and (self._handled(key) or self._elsewhere(key)) else ""
 
     def _choose(self, names: Sequence[str]) -> str:
         given = [name for name in names[:100] if name]
-        return next((name for name in given if self._handled(name)), given[0] if given else "")
+        return next(chain(filter(self._handled, given), filter(self._elsewhere, given), given), "")
 
     def _unwrapped(self, envelope: Envelope, outer_name: str, facts: Facts) -> Envelope:
         listen = self._listens.get(envelope.queue or "", _UNLISTED)
@@ -160,9 +162,8 @@ class Recogniser:
 
     def _models(self, envelope: Envelope, wrapper: Wrapper, members: Members) -> bool:
         """Whether the message's class declares the wrapper's own fields, so that the whole body is the message."""
-        if (cls := self._handled(envelope.message_type)) is None:
-            return False
-        return wrapper.is_modelled_by(set(map(fold_name, chain(*attributes_by_key(cls).items()))), members)
+        cls = self._handled(envelope.message_type)
+        return cls is not None and wrapper.is_modelled_by(_fields_of(cls), members)
 
     def _reads_as_it_is(self, envelope: Envelope) -> bool:
         with suppress(InvalidMessageException):
@@ -170,6 +171,16 @@ class Recogniser:
                 decode_message(cls, envelope, self._limits.nesting)
                 return True
         return False
+
+
+def is_wrapped(body: bytes, cls: type) -> bool:
+    """Whether this JSON is a wrapper, which the class would misread as a message with its fields left out."""
+    members = members_of(body) if body.startswith(b"{") and _may_be_wrapper(body) else {}
+    return any(each.fits(members) and not each.is_modelled_by(_fields_of(cls), members) for each in _WRAPPERS)
+
+
+def _fields_of(cls: type) -> set[str]:
+    return set(map(fold_name, chain(*attributes_by_key(cls).items())))
 
 
 def _may_be_wrapper(body: bytes) -> bool:

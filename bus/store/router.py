@@ -100,7 +100,7 @@ class Router:
         envelope = self._labelled(envelope, cls, target.destination)
         if target.format == "json":
             return envelope
-        envelope = cloudevents.wrap(envelope, self._config.service.name)
+        envelope = cloudevents.wrap(envelope, self._config.service.name, is_broadcast=bool(cls and is_broadcast(cls)))
         self.check_size(envelope.message_type, envelope.body)
         # Marked as a worker would store it, so that a release which knows no wrappers refuses it.
         return replace(envelope, content_encoding=cloudevents.NAME) if target.destination.kind == "table" else envelope

@@ -195,7 +195,8 @@ class Harness:
             busy = sorted({held.envelope.message_type for each in self._running for held in each.intake.in_flight})
             raise TimeoutError(
                 f"The bus was still busy after {self.timeout:g} s, with {', '.join(busy) or 'queues or projections'}. "
-                "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`."
+                "Look for a step that hangs or messages that cause each other, or raise the harness's `timeout`. "
+                "If a command is to wait for its stream, queue it with `bus.send`, which does not settle."
             ) from None
         self._stuck = False
         self._raise_failures()

@@ -20,6 +20,7 @@ from bus.model.topics import matches
 from bus.model.unit import REROUTE, UnitOfWork
 from bus.planning.application import Application
 from bus.runtime.client import Bus
+from bus.senders.payload import payload_of
 
 B = TypeVar("B", bound=Bus)
 
@@ -89,4 +90,5 @@ def decoded(applications: Sequence[Application], envelope: Envelope) -> Any:
     met = [cls for each in applications for cls, targets in each.router._targets.items() if targets]
     handled = [each.message_named(name) for each in applications]
     cls: Any = next(filter(None, [*handled, *(cls for cls in met if names_of(cls)[0] == name)]), Any)
-    return decode_body(cls, envelope.body, max_depth=applications[0].config.limits.nesting)
+    limits = applications[0].config.limits
+    return decode_body(cls, payload_of(envelope, limits.body_size).body, max_depth=limits.nesting)

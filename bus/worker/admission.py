@@ -57,6 +57,8 @@ class Admission:
                 self._finish_with(held, self._settler.store_messages(self._rerouted(held)))
             else:
                 held.envelope = self._application.recognise(held.envelope)
+                if not self._releases.is_cleared(held.envelope.message_type):
+                    return False
                 try:
                     plans = self._plans_to_run(held)
                 except NoRouteException:
@@ -69,7 +71,7 @@ class Admission:
         return True
 
     async def _enter_slowly(self, held: InFlight) -> None:
-        """For a large message, which is read off the event loop, and for one that has no handler here."""
+        """For a large message, which is read off the event loop, and for one that may be another release's."""
         envelope, decode = held.envelope, self._application.decode
         run, size = self._aside.run, len(envelope.body)
         try:
@@ -78,6 +80,9 @@ class Admission:
             else:
                 envelope = held.envelope = await run(size, self._application.recognise, envelope)
                 size = size_of(envelope)
+                if self._application.handled_as(envelope.message_type) is None:
+                    await self._releases.refresh(held.received_at)
+                    envelope = held.envelope = await run(size, self._releases.recognise, envelope)
                 await self.inflated.admit(held)
                 for plan in (plans := await self._own_plans(held)):
                     call = await run(0, self._outlined, plan, held) or await run(size, Call, plan, envelope, decode)
@@ -89,6 +94,7 @@ class Admission:
     async def _own_plans(self, held: InFlight) -> list[Plan]:
         """None if only another release has a handler. The message then takes its place, and waits for that."""
         try:
+            await self._releases.clear(held.envelope.message_type, held.received_at)
             return self._plans_to_run(held)
         except NoRouteException as refusal:
             if held.lender is not None:
@@ -107,8 +113,8 @@ class Admission:
         envelope = held.envelope
         if envelope.queue != self._application.broadcast_queue or held.subscriber is not None:
             return False
-        is_coming = self._releases.any_newer(knowing_message(envelope.message_type, None))
-        return not is_coming or await self._settler.strays.fates.submit(envelope) != "wait"
+        held.is_for_newer_release = self._releases.any_newer(knowing_message(envelope.message_type, None))
+        return not held.is_for_newer_release or await self._settler.strays.fates.submit(envelope) != "wait"
 
     def _outlined(self, plan: Plan, held: InFlight) -> Call | None:
         """A call that is decoded only when its turn comes, if its lanes can be told without that."""

@@ -39,6 +39,8 @@ class InFlight:
         """Whether it has been kept for its stream, or for a worker of another release."""
         self.is_returned = False
         """Whether another worker was asked to run it, and may or may not have."""
+        self.is_for_newer_release = False
+        """Whether it is a broadcast that only a later release of this service handles."""
         self.lender: UUID | None = None
         """The worker that asked this one to run it."""
         self.received_at = monotonic()

@@ -61,17 +61,20 @@ class Settler:
     async def refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
         """Dead-letter a message, whatever its policies say."""
         envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
-        if handler is None and isinstance(error, NoRouteException) and await self._settle_stray(envelope):
+        if handler is None and isinstance(error, NoRouteException) and await self._settle_stray(held):
             return
         self._note(error)
         with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
             await self._dead_letter(envelope, handler, error, call, held.received_at)
 
-    async def _settle_stray(self, envelope: Envelope) -> bool:
+    async def _settle_stray(self, held: InFlight) -> bool:
         """Whether it is a broadcast for another release of this service, or for none, and so no failure."""
+        envelope = held.envelope
         if envelope.queue != (queue := self._application.broadcast_queue):
             return False
         fate = await self.strays.fates.submit(envelope)
+        if fate == "drop" and held.is_for_newer_release:
+            return False  # Its handler was rolled back rather than removed, so somebody may want to replay it.
         if fate == "wait":
             await self.store_messages([Message(Destination("table", queue), envelope, delay=_STRAY_WAIT)])
         elif fate == "drop":

@@ -298,3 +298,48 @@ def test_topics_match_as_in_rabbitmq(amqp, queue_name):
         channel.queue_unbind(queue, exchange, binding)
     arrived = {tuple(body) for _, body in amqp.received(queue)}
     assert arrived == {(binding, key) for binding in bindings for key in keys if matches(binding, key)}
+
+
+async def test_a_broadcast_that_is_also_routed_as_a_cloudevent_is_handled_once(team, broker, queue_name, db):
+    route = [{"message": "Paid", "queue": queue_name("in"), "format": "cloudevents"}]
+    billing = team("b", broker, message("Paid", by="b"), listen=[{"queue": queue_name("in")}])
+    async with billing.worker(), team("shop", broker, message("Paid"), route=route).client() as bus:
+        for n in (1, 2):
+            await bus.publish(make(bus, "Paid", n), message_id=f"m-{n}")
+        await eventually(lambda: ("b", "Paid", 2) in heard)
+        await eventually(lambda: is_idle(db))
+    await hears(("b", "Paid", 1), ("b", "Paid", 2))
+
+
+async def test_what_a_rollback_leaves_over_can_be_replayed(team, broker, db, cli):
+    old = team("b", broker, message("A", by="old"), wait=0.2)
+    new = team("b", broker, message("A", by="new"), message("B", by="new"), wait=0.2)
+    async with old.client(), new.worker():
+        pass
+    async with team("shop", broker, message("B")).client() as bus:
+        await bus.publish(make(bus, "B", 1))
+    async with old.worker():
+        assert await eventually(lambda: letters(db)) == ["B"]
+    cli(new, "dead-letters", "replay", "--all")
+    async with new.worker():
+        await hears(("new", "B", 1))
+
+
+@pytest.mark.parametrize("fix", ["Mark it @broadcast", "Spell the names alike", "no rabbitmq.url", "rabbitmq.exchange"])
+async def test_a_handler_that_a_broadcast_would_miss_is_named(team, rabbitmq_url, queue_name, cli, fix):
+    handler = message("invoice_paid" if "Spell" in fix else "InvoicePaid", by="b", marked="Mark" not in fix)
+    billing = team("b", None if "url" in fix else rabbitmq_url, handler, message("Fine", by="b", marked=False))
+    if "exchange" in fix:
+        billing.config.write_text(billing.config.read_text().replace(queue_name("events"), queue_name("other")))
+    async with billing.worker():
+        said = cli(team("shop", rabbitmq_url, message("InvoicePaid"), message("Fine", marked=False)), "check").out
+    assert " ".join(said.split()).count("would not get it") == 1 and fix in " ".join(said.split())
+
+
+async def test_the_harness_lists_the_message_inside_a_cloudevent(team, postgres_url):
+    route = [{"message": "Paid", "queue": "out", "format": "cloudevents"}]
+    shop = team("shop", None, message("Paid", marked=False), route=route)
+    async with Harness(shop.config, postgres_url=postgres_url) as harness:
+        await harness.bus.send(paid := make(harness.bus, "Paid", 1))
+        await harness.settle()
+        assert harness.sent == [paid]

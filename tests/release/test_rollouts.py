@@ -2,7 +2,9 @@
 
 import json
 
+import pika
 import pytest
+from structlog.testing import capture_logs
 
 from tests.support.waiting import eventually
 
@@ -52,9 +54,9 @@ class Releases:
             source=source, service=keys, listen=[{"queue": self.rig.commands, "prefetch": 20}], **rabbitmq
         )
 
-    async def send(self, kind, bill):
+    async def send(self, kind, bill, key="billId"):
         self.sent.append((bill, n := len(self.sent)))
-        body = {"billId": bill, "n": n}
+        body = {key: bill, "n": n}
         if self.rig.rabbitmq_url:
             self.rig.amqp.publish(self.rig.commands, kind, body, message_id=f"m-{n}")
         else:
@@ -124,3 +126,46 @@ async def test_a_release_is_known_from_its_first_client(releases):
         await releases.rig.has(1, "events")
         async with releases.of(NEW).worker():
             await releases.completed()
+
+
+async def test_a_new_name_that_ends_like_an_old_one_is_not_taken_for_it(releases):
+    longer = NEW.replace("    class Refund(", '    from bus import named\n    @named("refund.Pay")\n    class Refund(')
+    async with releases.of(OLD).worker():
+        async with releases.of(longer).client():
+            await releases.send("refund.Pay", "b")
+        await releases.send("Pay", "b")
+        await releases.send("acme.Pay", "other")
+        await releases.rig.has(1, "events WHERE stream_id = 'other'")
+        async with releases.of(longer).worker():
+            await releases.completed()
+    assert await releases.rig.count("events WHERE type = 'Refunded'") == 1
+
+
+async def test_a_new_type_waits_however_its_sender_names_it(service, rig, queue_name):
+    releases = Releases(service, rig := rig())
+    channel, types = rig.amqp.channel, ["urn:message:Acme:RefundImpl", "urn:message:Acme:Refund"]
+    async with releases.of(OLD).worker(), releases.of(NEW).client():
+        channel.exchange_declare(queue_name("in"), "fanout")
+        channel.queue_bind(rig.commands, queue_name("in"))
+        for n, (key, body, headers) in enumerate([
+            ("refund", {"billId": "b", "n": 0}, {}),
+            ("", {"messageType": types, "message": {"billId": "b", "n": 1}}, {}),
+            ("", {"billId": "b", "n": 2}, {"NServiceBus.EnclosedMessageTypes": "Acme.RefundImpl;Acme.Refund"}),
+        ]):  # fmt: skip
+            kind = "application/vnd.masstransit+json" if "message" in body else None
+            properties = pika.BasicProperties(headers=headers, content_type=kind)
+            channel.basic_publish(queue_name("in"), key, json.dumps(body), properties)
+            releases.sent.append(("b", n))
+        await releases.send("Pay", "other")
+        await rig.has(1, "events")
+        async with releases.of(NEW).worker():
+            await releases.completed()
+
+
+async def test_a_new_type_whose_stream_cannot_be_told_gets_a_warning(releases):
+    computed = "class Refund(Struct):\n        bill_id = property(lambda self: f'bill-{self.n}')"
+    new = releases.of(NEW.replace("class Refund(Struct):\n        bill_id: str", computed))
+    with capture_logs() as logs:
+        async with new.client(), releases.of(OLD).worker():
+            await releases.send("Refund", "b", key="other")
+            await eventually(lambda: [line for line in logs if "may not keep its place" in line["event"]])
