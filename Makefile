@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-JOBS ?= 3
+JOBS ?= 4
 LOWEST ?= $(VENV)/lowest
 
 BIN := $(VENV)/bin
@@ -15,7 +15,7 @@ test: lint
 
 test-lowest: .venv
 	$(BIN)/python -m tests.release.ranges $(LOWEST)
-	$(LOWEST)/bin/python -m pytest -n $(JOBS) $(TESTS)
+	$(LOWEST)/bin/python -m pytest -n $(JOBS) --dist loadgroup $(TESTS)
 
 test-vendors: .venv
 	$(BIN)/python -m pytest tests/release/vendors.py

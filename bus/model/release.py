@@ -14,6 +14,8 @@ class KnownMessage(Struct, frozen=True):
     handlers: list[str]
     id_members: list[str]
     """The members that name its streams."""
+    needs_stream: bool = False
+    """Whether each of its handlers requires a stream that exists, and so starts none."""
 
 
 class KnownEvent(Struct, frozen=True):

@@ -15,6 +15,7 @@ def release_of(application: Application) -> Release:
             [*names_of(cls), *sorted(name for name in catalog.names if catalog.upcasts(name) is cls)],
             sorted(plan.name for plan in plans),
             sorted({member for plan in plans for member in plan.id_members}),
+            all(plan.streams and all(load.required for load in plan.streams) for plan in plans),
         )
         for cls, plans in application.handlers.items()
     ]

@@ -92,7 +92,7 @@ class Committer:
         is_heavy, busy_since = unit.size > _GROUP_BYTES, 0.0
         try:
             while True:
-                extra_time = self._database.settings.timeout * (2**outages.strikes - 1) if outages else 0
+                extra_time = self._database.settings.timeout * (min(2**outages.strikes, 8) - 1) if outages else 0
                 try:
                     if busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked():
                         verdict = await self._commit_in_line(entry, waited, extra_time)

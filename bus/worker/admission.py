@@ -105,7 +105,9 @@ class Admission:
             lanes = await self._aside.if_large(size, self._releases.lanes_of, held.envelope, held.subscriber)
             if lanes is None or await self._is_leftover(held):
                 raise
-            self._runner.join_lanes(ForeignJob(lanes, self._runner.start, held, refusal))
+            job = ForeignJob(lanes, self._runner.start, held, refusal)
+            job.needs_stream = self._releases.needs_stream(held.envelope, held.subscriber)
+            self._runner.join_lanes(job)
             return []
 
     async def _is_leftover(self, held: InFlight) -> bool:

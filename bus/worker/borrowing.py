@@ -54,7 +54,8 @@ class Borrower:
 
     def _report(self, loan: _Loan) -> None:
         unsettled = (place for place, held in enumerate(loan.commands) if held.is_dropped or held in self._in_hand)
-        self._done.append((loan.reader, loan.number, next(unsettled, len(loan.commands))))
+        handled = loans.EARLY if loan.commands[0].is_early else next(unsettled, len(loan.commands))
+        self._done.append((loan.reader, loan.number, handled))
         self.loop.wake()
 
     async def release(self) -> None:

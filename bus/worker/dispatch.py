@@ -25,7 +25,7 @@ from bus.worker.borrowing import Borrower
 from bus.worker.early import EarlyCommands
 from bus.worker.in_flight import AnyJob, ForeignJob, InFlight, QueuedJob
 from bus.worker.lending import Lender
-from bus.worker.other_releases import OtherReleases, knowing_event, knowing_message
+from bus.worker.other_releases import Knows, OtherReleases, knowing_event
 from bus.worker.settle import Settler
 
 _BATCH = 200
@@ -40,7 +40,7 @@ class Holder(Protocol):
     def finished(self, held: InFlight) -> None:
         """Everything about the message is committed."""
 
-    def make_room(self, held: InFlight) -> bool: ...
+    def make_room(self, held: InFlight, *, is_alone: bool) -> bool: ...
 
 
 class _MustWait(Exception):
@@ -116,7 +116,7 @@ class Dispatcher:
         is_ahead = True
         for job in jobs:
             job.held.running = True
-            is_ahead = is_ahead and self._holder.make_room(job.held)
+            is_ahead = is_ahead and self._holder.make_room(job.held, is_alone=job.is_alone)
 
     def start_here(self, job: AnyJob) -> None:
         if not self.stopping:
@@ -155,7 +155,7 @@ class Dispatcher:
             if held.is_returned:
                 await self._catch_up_patiently()
             if self._may_wait(held):
-                self.lender.hold_for(job, knowing_message(held.envelope.message_type, held.subscriber))
+                self._hold_for(job, self.releases.meaning_more_by(held.envelope.message_type, held.subscriber))
                 return
             late = "Another release has one, but no worker of it came within service.wait_for_start."
             await self.settler.refuse(held, NoRouteException(f"{job.refusal} {late}"))
@@ -193,11 +193,16 @@ class Dispatcher:
         if done:
             self.done(done)
         elif job.held.lender is not None:
+            job.held.is_early = isinstance(error, StreamNotStarted)
             self.borrower.give_back(job.held)
             self.done([job])
         elif isinstance(error, StreamNotStarted):
             self._early.hold(job, error.load)
         elif error is not None and (knows := knowing_event(error)):
+            self._hold_for(job, knows)
+
+    def _hold_for(self, job: AnyJob, knows: Knows) -> None:
+        if not (job.held.is_early and self._early.make_way(job)):
             self.lender.hold_for(job, knows)
 
     async def _attempt(self, batch: list[QueuedJob]) -> tuple[list[QueuedJob], BaseException | None]:

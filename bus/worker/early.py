@@ -17,7 +17,7 @@ from bus.planning.plan import Load
 from bus.store.cache import StreamRef
 from bus.store.store import Store
 from bus.telemetry.logs import log
-from bus.worker.in_flight import QueuedJob
+from bus.worker.in_flight import AnyJob, ForeignJob, QueuedJob
 
 _POLL = 0.25
 _AT_ONCE = 500
@@ -58,6 +58,18 @@ class EarlyCommands:
             self.loop.wake()
         self._let_one_pass(job)
 
+    def make_way(self, job: AnyJob) -> bool:
+        """For one that only another worker can run, which found its stream missing. True if a starter goes first."""
+        self._waited.add(job)
+        for lane in job.uses:
+            if other := self._starter_in(lane):
+                self._lanes.let_pass(job, lane, other)
+                return True
+        return False
+
+    def _starter_in(self, lane: Hashable) -> Place | None:
+        return next((each for each in self._lanes.waiting_in(lane) if self._may_start(each, lane)), None)
+
     def forget(self, job: Place) -> None:
         self._waited.discard(job)
 
@@ -70,7 +82,7 @@ class EarlyCommands:
     def _let_one_pass(self, job: QueuedJob) -> None:
         if job not in self._waiting or (lane := self._waiting[job].lane) not in job.uses:
             return
-        if other := next((each for each in self._lanes.waiting_in(lane) if self._may_start(each, lane)), None):
+        if other := self._starter_in(lane):
             self._end(job)
             self._lanes.let_pass(job, lane, other)
 
@@ -78,7 +90,9 @@ class EarlyCommands:
         # One that also waits in another lane might be behind this very command there.
         if other.blocked != 1 or other in self._waited:
             return False
-        if not isinstance(other, Job) or other.call.awaits_response:
+        if not isinstance(other, Job):
+            return isinstance(other, ForeignJob) and not other.needs_stream
+        if other.call.awaits_response:
             return True  # Its caller is told at once if the stream is missing.
         with suppress(Exception):
             if any(load.required and load.lanes[0](other.call) == lane for load in other.call.plan.streams):

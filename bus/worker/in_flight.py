@@ -37,6 +37,8 @@ class InFlight:
         """Whether it is no longer this worker's to run: its queue has another reader, or it goes back to its lender."""
         self.has_waited = False
         """Whether it has been kept for its stream, or for a worker of another release."""
+        self.is_early = False
+        """Whether the worker that it was last lent to found its stream missing."""
         self.is_returned = False
         """Whether another worker was asked to run it, and may or may not have."""
         self.is_for_newer_release = False
@@ -61,11 +63,11 @@ class InFlight:
 
 
 class QueuedJob(Job):
-    __slots__ = ("handler", "held")
+    __slots__ = ("handler", "held", "is_alone")
 
     def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight, *, is_alone: bool) -> None:
         super().__init__(call, start)
-        self.held = held
+        self.held, self.is_alone = held, is_alone
         self.handler = held.subscriber if is_alone else call.plan.name
         """What another worker is to run. None leaves it to that one, whose release may name the handler otherwise."""
 
@@ -73,7 +75,8 @@ class QueuedJob(Job):
 class ForeignJob(Place):
     """The place of a message that only another release of the service has a handler for."""
 
-    __slots__ = ("handler", "held", "refusal")
+    __slots__ = ("handler", "held", "needs_stream", "refusal")
+    is_alone = True
 
     def __init__(
         self, lanes: Iterable[Hashable], start: Callable[["ForeignJob"], None], held: InFlight, refusal: Exception
@@ -81,6 +84,7 @@ class ForeignJob(Place):
         super().__init__(start)
         self.uses = dict.fromkeys(lanes, "write")
         self.held, self.handler = held, held.subscriber
+        self.needs_stream = False
         self.refusal = refusal
         """Why it becomes a dead letter, should no worker of that release turn up."""
 

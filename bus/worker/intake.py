@@ -94,14 +94,14 @@ class Intake:
             self._done.append(held.row)
             self.loop.wake()
 
-    def make_room(self, held: InFlight) -> bool:
+    def make_room(self, held: InFlight, *, is_alone: bool) -> bool:
         """Another worker runs it, so it should not keep this one from taking more.
 
         False if it stays on the broker. Later commands for its stream must then stay too, since the table goes first.
         """
         self._leave_window(held)
-        # With other handlers yet to run, it could overtake earlier messages that stay on the broker.
-        if held.delivery is not None and held.parking is None and held.unfinished == 1 and self._has_room():
+        # With other handlers than this one, it could overtake earlier messages that stay on the broker.
+        if held.delivery is not None and held.parking is None and is_alone and self._has_room():
             self._park(held)
         self.loop.wake()
         return held.delivery is None or held.parking is not None

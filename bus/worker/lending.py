@@ -189,6 +189,7 @@ class Lender:
         self._load[helper] -= len(jobs)
         self._load += Counter()  # Drops those at zero.
         self.out.difference_update(jobs)
+        jobs[0].held.is_early, handled = handled == loans.EARLY, max(handled, 0)
         for job in jobs[handled:]:
             job.held.is_returned, job.held.running = True, False
         if handled:

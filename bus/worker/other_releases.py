@@ -84,6 +84,16 @@ class OtherReleases:
         newer = takewhile(lambda each: each != own, reversed(self._node.neighbours.releases.values()))
         return any(knows(each) for each in newer if each.service == own.service)
 
+    def meaning_more_by(self, type_name: str, handler: str | None) -> Knows:
+        """A release that would, like this one, take refund.Created for Created does not know it."""
+        meant = knowing_message(type_name, handler)
+        own = meant(self._node.release)
+        return lambda release: (found := meant(release)) and (own is None or found.names[0] != own.names[0])
+
+    def needs_stream(self, envelope: Envelope, handler: str | None) -> bool:
+        meant = knowing_message(envelope.message_type, handler)
+        return all(found.needs_stream for found in map(meant, self._all()) if found)
+
     def is_cleared(self, type_name: str) -> bool:
         return type_name in self._own_names or self._cleared.get(type_name) == len(self._node.neighbours.releases)
 

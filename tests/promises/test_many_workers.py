@@ -184,8 +184,8 @@ async def test_commands_for_two_streams_keep_their_order_in_both(rig, service, d
             other: Annotated[EventStream[Tally], WriteAggregate("other", required=False)],
         ) -> None:
             await asyncio.sleep(0.002 * (move.n % 3))
-            one.append_one(Added(move.n))
-            other.append_one(Added(move.n))
+            one.append(Added(move.n))
+            other.append(Added(move.n))
     """
     rig, chance = rig(), random.Random(1)
     made = service(source=source, rabbitmq={"url": rig.rabbitmq_url}, listen=[{"queue": rig.commands}])
@@ -237,7 +237,7 @@ async def test_a_long_outage_of_postgres_leaves_one_consumer(rig, postgres_proxy
         return rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count
 
     async with rig.service.worker(), rig.service.worker():
-        await rig.has(2, "nodes WHERE cardinality(consumed) = 1")
+        await rig.has(2, "readers WHERE node IN (SELECT id FROM nodes WHERE cardinality(consumed) = 1) OR term > 1")
         postgres_proxy.refuse()
         await eventually(lambda: consumers() == 0)
         await rig.send(commands := shuffled(60))

@@ -11,7 +11,7 @@ from tests.support.waiting import eventually
 OLD = """
     from typing import Annotated
     from msgspec import Struct
-    from bus import WriteAggregate
+    from bus import OnMissing, WriteAggregate
 
     class Paid(Struct):
         n: int
@@ -32,6 +32,13 @@ NEW = (
     + """
     class Refunded(Struct):
         n: int
+
+    class Cancel(Struct):
+        bill_id: str
+        n: int
+
+    def handle_cancel(command: Cancel, bill: Annotated[Bill, WriteAggregate(on_missing=OnMissing.WAIT)]) -> Paid:
+        return Paid(command.n)
 
     class Refund(Struct):
         bill_id: str
@@ -169,3 +176,11 @@ async def test_a_new_type_whose_stream_cannot_be_told_gets_a_warning(releases):
         async with new.client(), releases.of(OLD).worker():
             await releases.send("Refund", "b", key="other")
             await eventually(lambda: [line for line in logs if "may not keep its place" in line["event"]])
+
+
+async def test_a_new_command_that_waits_for_its_stream_lets_an_old_one_start_it(releases):
+    async with releases.of(OLD).worker(), releases.of(NEW).worker():
+        for kind in ("Cancel", "Cancel", "Pay", "Cancel"):
+            await releases.send(kind, "b")
+        await releases.rig.has(4, "events")
+    assert [n for _, n in await releases.rig.effects()] == [2, 0, 1, 3]

@@ -350,7 +350,10 @@ CREATE FUNCTION stored.await_standby() RETURNS boolean
     AS $$
 BEGIN
     IF current_setting('synchronous_standby_names') <> '' THEN
-        SET LOCAL synchronous_commit TO DEFAULT; -- The caller may have turned it off for its own writes.
+        -- The caller may have turned it off for its own writes. One that asked for more than the default keeps that.
+        IF current_setting('synchronous_commit') = 'off' THEN
+            SET LOCAL synchronous_commit TO DEFAULT;
+        END IF;
         PERFORM setval('standby_probe', 1);
     END IF;
     RETURN true;
@@ -1830,14 +1833,14 @@ INSERT INTO stored.broadcast_subscribers (message, service, kept_until) VALUES (
 -- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '5d9a3de4-2d7d-4eec-82f9-89fdab074011', NULL, '2026-12-21 04:09:38.721779+00');
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '3954268e-228c-4a6e-9234-9b1a81cb02d3', NULL, '2026-12-21 04:41:47.5453+00');
 
 
 --
 -- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 04:09:38.693738+00', '\x825343efc23e7c95672280d2a44fa369', '\x132d1c5988fbe2063a55ca10f94dba95', '29a48fca-9c68-410c-ae83-63bd5b25ebea', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"29a48fca-9c68-410c-ae83-63bd5b25ebea","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '5d9a3de4-2d7d-4eec-82f9-89fdab074011', 4706.604171029);
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 04:41:47.584832+00', '\x96d4ddc56fa4c9ea4c892047a5ae710f', '\x842f9a74cb48a3f085ae041ed09a80c2', 'dffa45ec-04dc-414f-ae99-995e758a9c4f', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"dffa45ec-04dc-414f-ae99-995e758a9c4f","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '3954268e-228c-4a6e-9234-9b1a81cb02d3', 6635.390033394);
 
 
 --
@@ -1861,30 +1864,30 @@ INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('r
 -- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 04:09:38.596757+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', 'e3e21705-3936-4c30-ac30-63045be9cea8', 'e3e21705-3936-4c30-ac30-63045be9cea8');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 04:09:38.616449+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '3ba04206-2675-4678-a69a-1998864fefc8', '3ba04206-2675-4678-a69a-1998864fefc8');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 04:09:38.62252+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 04:09:38.902186+00', 'Lent', '{"reader":"bo"}', 'c391506a-dcaf-45f2-ac40-0371683d58c2', 'c391506a-dcaf-45f2-ac40-0371683d58c2');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 04:09:38.939498+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 04:41:47.264553+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', 'd4e278f1-ed54-4522-a0bb-aca755780ee7', 'd4e278f1-ed54-4522-a0bb-aca755780ee7');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 04:41:47.337575+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf', '7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 04:41:47.412678+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 04:41:48.004728+00', 'Lent', '{"reader":"bo"}', '6add8bd3-d551-4460-a293-6fc55602017d', '6add8bd3-d551-4460-a293-6fc55602017d');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 04:41:48.112095+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
 
 
 --
 -- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xbf3b0a94c8f6c5eb0aa4587e7c764d8a', 'library/library.handle_shelve', 2382728612851642528, '2026-12-21 04:09:38.606967+00', '2126-11-27 04:09:38.606967+00', '{"id":"e3e21705-3936-4c30-ac30-63045be9cea8","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5f3a2652f050c68c5db4acccdee995ce', 'library/library.handle_shelve', 2382728612851642529, '2026-12-21 04:09:38.616937+00', '2126-11-27 04:09:38.616937+00', '{"id":"3ba04206-2675-4678-a69a-1998864fefc8","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 2382728612851642530, '2026-12-21 04:09:38.62574+00', '2126-11-27 04:09:38.62574+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["59d10b49-5759-47fc-a5af-28a661bc1cae","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x2b497c90c8b56f8cd1a94bbecf53bed8', '', 2382728612851642531, '2026-12-21 04:09:38.630724+00', '2026-12-21 05:09:38.630724+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4a9f32a7ace2892c51a7886c9f8fbc43', '', 2382728612851642532, '2026-12-21 04:09:38.649939+00', '2026-12-21 05:09:38.649939+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x815331069a403b0258d8ee07812d2821', '', 2382728612851642533, '2026-12-21 04:09:38.679989+00', '2026-12-21 05:09:38.679989+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5ad483a89d21163a45c96e5c0af4e001', 'library/library.handle_lend', 2382728612851642534, '2026-12-21 04:09:38.693738+00', '2126-11-27 04:09:38.693738+00', '{"id":"ca13effc-3bfb-4722-ad4c-f1b676fd17ee","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x65707e49874533e189feb3bf441f96e2', '', 2382728612851642535, '2026-12-21 04:09:38.693738+00', '2026-12-21 05:09:38.693738+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xefa1b261794c517a6c183d35188ddd09', '', 2382728612851642536, '2026-12-21 04:09:38.699+00', '2026-12-21 05:09:38.699+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe1e0479716af35fd184d324735c3b80e', '', 2382728612851642537, '2026-12-21 04:09:38.702247+00', '2026-12-21 05:09:38.702247+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6417a972bf528a9591bc33c94e0c466a', 'library/library.handle_lend', 4276743907704028581, '2026-12-21 04:09:38.913884+00', '2126-11-27 04:09:38.913884+00', '{"id":"c391506a-dcaf-45f2-ac40-0371683d58c2","type":"Lend","streams":[["book-1",3,3]],"sent":[["28cb5728-8dfd-4308-aef1-f586a8784b69","Remind"]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcca8089b261817c8445b7759b6b2af9d', '', 4276743907704028582, '2026-12-21 04:09:38.921704+00', '2026-12-21 05:09:38.921704+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x737d4d5c154f20bc43e3891b524cd760', '', 4276743907704028583, '2026-12-21 04:09:38.951176+00', '2026-12-21 05:09:38.951176+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xaad1449c2e9bb66997d4e34a856c221b', 'library/library.handle_shelve', 1328287987617310114, '2026-12-21 04:41:47.288403+00', '2126-11-27 04:41:47.288403+00', '{"id":"d4e278f1-ed54-4522-a0bb-aca755780ee7","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf099c2400c7347c4483fa9cfdb52fee3', 'library/library.handle_shelve', 1328287987617310115, '2026-12-21 04:41:47.376376+00', '2126-11-27 04:41:47.376376+00', '{"id":"7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 1328287987617310116, '2026-12-21 04:41:47.418141+00', '2126-11-27 04:41:47.418141+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["f2b79844-9392-4a6c-a440-8c93570e8062","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4926195d50c508ae4c2e9a6b7c4b7b7a', '', 1328287987617310117, '2026-12-21 04:41:47.429887+00', '2026-12-21 05:41:47.429887+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x2aa3e9dc175adefd2a43e194c24ec6dc', '', 1328287987617310118, '2026-12-21 04:41:47.442728+00', '2026-12-21 05:41:47.442728+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x99ce7093d1e683a21f4ddcf34656f581', '', 1328287987617310119, '2026-12-21 04:41:47.454514+00', '2026-12-21 05:41:47.454514+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x0e40869883282dc3b6346f4f0379c897', '', 1328287987617310120, '2026-12-21 04:41:47.479656+00', '2026-12-21 05:41:47.479656+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf30f2cfef02dfb19efe33bcdbc255173', 'library/library.handle_lend', 1328287987617310121, '2026-12-21 04:41:47.562273+00', '2126-11-27 04:41:47.562273+00', '{"id":"f9c46279-545f-44b8-ae75-0deba61d006b","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcab993ce2c4466c33c06f952ce3784dd', '', 1328287987617310122, '2026-12-21 04:41:47.584832+00', '2026-12-21 05:41:47.584832+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x38c72eed0eff41c4963ea14cc429f402', '', 1328287987617310123, '2026-12-21 04:41:47.584832+00', '2026-12-21 05:41:47.584832+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6a509b49b2ec71b1de880e107761a1f8', 'library/library.handle_lend', 3001764178902819157, '2026-12-21 04:41:48.027903+00', '2126-11-27 04:41:48.027903+00', '{"id":"6add8bd3-d551-4460-a293-6fc55602017d","type":"Lend","streams":[["book-1",3,3]],"sent":[["ad3820ce-b8f7-4a23-a54c-64a6b1d498b6","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x7599fae3bae2ba5c5585f5ed0eb963f8', '', 3001764178902819158, '2026-12-21 04:41:48.045905+00', '2026-12-21 05:41:48.045905+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x39b676317025012094814237fb9d3452', '', 3001764178902819159, '2026-12-21 04:41:48.136347+00', '2026-12-21 05:41:48.136347+00', NULL, NULL);
 
 
 --
@@ -1906,24 +1909,24 @@ INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
 -- Data for Name: loans; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('3fa6dbca-3933-497a-96d6-4b55afd1040e', 1, 'de89900d-a705-4c56-91dc-0e48afef0b78', '\x', 0);
+INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 1, '8ee85fb0-a568-429f-866d-d3aed855a315', '\x', 0);
 
 
 --
 -- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 04:09:38.354911+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 04:09:38.354911+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 04:41:46.640364+00');
 
 
 --
@@ -1938,51 +1941,51 @@ INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978
 -- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('3fa6dbca-3933-497a-96d6-4b55afd1040e', 'library', true, 'worker-1', NULL, '2026-12-21 03:09:38.968091+00', NULL, '{}', '{}', false, 0);
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 'library', true, 'worker-1', NULL, '2026-12-21 03:41:48.18818+00', NULL, '{}', '{}', false, 0);
 
 
 --
 -- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('5d9a3de4-2d7d-4eec-82f9-89fdab074011', 1, '2026-12-21 04:09:38.62574+00', 'queue:stored.reminders', '{"sender":"library / localhost:30082","message_id":"59d10b49-5759-47fc-a5af-28a661bc1cae","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('84ef5a0c-a55e-4e9a-a593-e29340e46d33', 2, '2026-12-21 04:09:38.913884+00', 'queue:stored.reminders', '{"sender":"library / localhost:30082","message_id":"28cb5728-8dfd-4308-aef1-f586a8784b69","message_type":"Remind","correlation_id":"c391506a-dcaf-45f2-ac40-0371683d58c2","causation_id":"c391506a-dcaf-45f2-ac40-0371683d58c2"}', '\x7b22726561646572223a22626f227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('3954268e-228c-4a6e-9234-9b1a81cb02d3', 1, '2026-12-21 04:41:47.418141+00', 'queue:stored.reminders', '{"sender":"library / localhost:30113","message_id":"f2b79844-9392-4a6c-a440-8c93570e8062","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('68267d5c-7191-44aa-8f01-7f601330124f', 2, '2026-12-21 04:41:48.027903+00', 'queue:stored.reminders', '{"sender":"library / localhost:30113","message_id":"ad3820ce-b8f7-4a23-a54c-64a6b1d498b6","message_type":"Remind","correlation_id":"6add8bd3-d551-4460-a293-6fc55602017d","causation_id":"6add8bd3-d551-4460-a293-6fc55602017d"}', '\x7b22726561646572223a22626f227d', NULL);
 
 
 --
 -- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (4, '2026-12-21 04:09:38.921704+00', '3fa6dbca-3933-497a-96d6-4b55afd1040e', 0, 0, 'library (local)', NULL, '{"message_id":"1dd9a50a-1d5e-4bb4-a06b-594f4d510cba","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (4, '2026-12-21 04:41:48.045905+00', '3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 0, 0, 'library (local)', NULL, '{"message_id":"fc817c56-d756-41a9-aa69-bf2441941134","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
 
 
 --
 -- Data for Name: readers; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', '3fa6dbca-3933-497a-96d6-4b55afd1040e', 1, NULL, true);
+INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', '3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 1, NULL, true);
 
 
 --
 -- Data for Name: rejections; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 04:09:38.694807+00', '2126-11-27 04:09:38.693738+00', 'ca13effc-3bfb-4722-ad4c-f1b676fd17ee', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
+INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 04:41:47.576477+00', '2126-11-27 04:41:47.562273+00', 'f9c46279-545f-44b8-ae75-0deba61d006b', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
 
 
 --
 -- Data for Name: releases; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('78aa102b87b54989c3c6d613', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[]},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[]},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"]},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"]}],"events":["Archived","Chore","CountLoans","Lend","Lent","Remind","Shelve","Shelved","Struct"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"projections":{"projection LoanList":["Lent"]},"broker":{"hosts":["localhost:30082"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"]}', '2026-12-21 04:09:38.505745+00', '2026-12-21 04:09:38.506973+00');
+INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('77567a8d92592d0c860644f4', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[],"needs_stream":false},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[],"needs_stream":false},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"],"needs_stream":true},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"],"needs_stream":false}],"events":["Archived","Chore","CountLoans","Lend","Lent","Remind","Shelve","Shelved","Struct"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"projections":{"projection LoanList":["Lent"]},"broker":{"hosts":["localhost:30113"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"],"broadcasts":[],"subscribed":[],"exchange":""}', '2026-12-21 04:41:47.02615+00', '2026-12-21 04:41:47.03231+00');
 
 
 --
 -- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x3518c0ee474dc14d48823fc6dcf7ce9c', 'table:library (local)', NULL, '{"sender":"library / localhost:30082","message_id":"f0c359ee-9ac7-46d7-a184-5e2ee58a3ead","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 4964944398151033901);
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 04:09:38.702569+00', '\xbc2835bc4b34f8f3c1a884287b6159c4', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:30082","message_id":"a3f06573-0c06-4a70-a64f-1e911c9ea82d","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\xfc5dfb14c8fbd12d909ad50b5bfc59ca', 'table:library (local)', NULL, '{"sender":"library / localhost:30113","message_id":"33522132-d3fe-4ec5-ae31-49b22b305c71","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 1978966024834393399);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 04:41:47.586361+00', '\x4a4aeafd0dd93126e765e3e285a18908', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:30113","message_id":"32475e30-75d4-4e3d-a269-81e565387295","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
 
 
 --

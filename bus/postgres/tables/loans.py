@@ -9,6 +9,8 @@ from bus.model.envelope import Envelope
 from bus.postgres.envelopes import from_columns, to_columns
 from bus.postgres.statements import Statements
 
+EARLY = -1
+"""In place of the number handled: none was, since the first one's stream has not started."""
 Command = tuple[str | None, Envelope]
 """The handler to run, or None for all, and the message."""
 
