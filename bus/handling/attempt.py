@@ -110,6 +110,8 @@ class Attempt:
         self.decision.streams = {load: self.changes.open_at(load.aggregate, latest)}
 
     async def decide(self) -> UnitOfWork:
+        if self.call.wait_to_decide is not None:
+            await self.call.wait_to_decide()
         began = perf_counter()
         await self.decision.make()
         self.changes.closed = True

@@ -1,7 +1,7 @@
 """One message for one plan, over all its attempts."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 from uuid import UUID
@@ -45,6 +45,7 @@ class Call:
         """Why `renew` failed, if it did."""
         self.may_have_unsent = False
         """Whether another worker may have just handled it, and left its messages for this one to send."""
+        self.wait_to_decide: Callable[[], Awaitable[None]] | None = None
         self.cancelled = False
         """Set by whoever cancels its task, since a step may swallow the CancelledError."""
         self._own_key: InboxKey | None = None

@@ -27,6 +27,7 @@ from bus.worker.in_flight import AnyJob, ForeignJob, InFlight, QueuedJob
 from bus.worker.lending import Lender
 from bus.worker.other_releases import Knows, OtherReleases, knowing_event
 from bus.worker.settle import Settler
+from bus.worker.slices import Slices
 
 _BATCH = 200
 _LENT_TOGETHER = 20
@@ -64,6 +65,7 @@ class Dispatcher:
         self._holder = holder
         self._catch_up = catch_up
         self._wary_until = 0.0
+        self._slices = Slices()
         self.releases = OtherReleases(node)
         self._admission = Admission(node, self.settler, self.releases, self)
         self.dispatch = self._admission.admit
@@ -210,6 +212,9 @@ class Dispatcher:
         if (is_wary := self.is_wary) or batch[0].held.is_returned:
             for each in batch:
                 each.call.may_have_unsent = is_wary or each.held.is_returned
+        if self.lender.equals and self.lender.is_costly(batch[0].call.plan):
+            for each in batch:
+                each.call.wait_to_decide = self._slices.wait
         attempts = await self._pipeline.run([each.call for each in batch])
         if self.lender.equals:
             self.lender.weigh(attempts[0])

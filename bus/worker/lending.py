@@ -90,9 +90,12 @@ class Lender:
             score = self._scores.get(plan := attempt.call.plan, 0) + (1 if is_costly else -1)
             self._scores[plan] = max(-_MEMORY, min(score, _MEMORY))
 
+    def is_costly(self, plan: Plan) -> bool:
+        return self._scores.get(plan, 0) >= 0
+
     def helper_for(self, job: QueuedJob, running: int, window: int) -> UUID | None:
         """A worker that has less to do than this one, which is `running` so many commands."""
-        if self._scores.get(job.call.plan, 0) < 0:
+        if not self.is_costly(job.call.plan):
             return None
         # A busy reader lends on a tie, since its own commands keep the broker from sending more.
         loads: dict[UUID | None, float] = {None: running and running + 0.75}
