@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import UUID
-from weakref import WeakKeyDictionary
 
 import asyncpg
 
 from bus.config.settings import Postgres
 from bus.errors import BusException, ConfigurationException
+from bus.postgres.connections import abandon, fetch_without_writing, is_gone, learn_types
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.first_contact import advice_on, first_contact
 from bus.postgres.outages import (
@@ -23,7 +23,6 @@ from bus.postgres.outages import (
     is_read_only,
     is_unreplicated,
     lost_a_lock,
-    may_be_outdated_statement,
     refusal_in,
     trouble_of,
 )
@@ -55,7 +54,6 @@ class Database(Statements):
         self._session: dict[str, str] = {}
         self._own = OwnConnections(partial(self.connect, **_BY_INDEX))
         self._pool: HandlerPool | None = None
-        self._typed: WeakKeyDictionary[Connection, set[str]] = WeakKeyDictionary()
         self._unreplicated: set[Connection] = set()
         self._refusal = ""
         self._one_at_a_time = asyncio.Lock()
@@ -218,9 +216,9 @@ class Database(Statements):
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
                 if self.pooled and is_alone:
-                    await self._learn_types(connection, sql)
+                    await learn_types(connection, sql)
                 if server.lacks_standby and is_alone:
-                    rows = await _fetch_without_writing(connection, sql, arguments)
+                    rows = await fetch_without_writing(connection, sql, arguments)
                 else:
                     rows = await connection.fetch(sql, *arguments)
         except BaseException as error:
@@ -243,21 +241,6 @@ class Database(Statements):
             self.reachable, self._refusal = True, ""
             log.info("PostgreSQL is reachable again")
         return rows
-
-    async def _learn_types(self, connection: Connection, sql: str) -> None:
-        """asyncpg turns JIT off around its look-up of new types, which otherwise takes seconds.
-
-        A pooler would give each of those three statements another session, unless they share a transaction.
-        """
-        if sql not in (known := self._typed.setdefault(connection, set())):
-            await connection.execute("BEGIN")
-            try:
-                await connection.prepare(sql, name="")
-            except BaseException:
-                abandon(connection)
-                raise
-            await connection.execute("COMMIT")
-            known.add(sql)
 
     @property
     def _wake_channel(self) -> str:
@@ -386,36 +369,3 @@ class Database(Statements):
 
     def _unreachable(self, error: BaseException) -> str:
         return f"Cannot reach PostgreSQL at {redact(self._url)} ({no_answer(error)}). Check that it is running there."
-
-
-async def _fetch_without_writing(connection: Connection, sql: str, arguments: tuple[Any, ...]) -> list[Any]:
-    """Reads go on while the standby is missing. The server refuses anything that would wait for it."""
-    await connection.execute("BEGIN READ ONLY")
-    try:
-        rows: list[Any] = await connection.fetch(sql, *arguments)
-    except Exception:
-        if not connection.is_closed():
-            await connection.execute("ROLLBACK")
-        raise
-    await connection.execute("COMMIT")
-    return rows
-
-
-def abandon(connection: Connection) -> None:
-    """asyncpg would wait, on the next use, for the answer that a silent network never gives."""
-    with suppress(asyncpg.InterfaceError):  # A pool takes a broken connection back by itself.
-        connection.terminate()
-
-
-def is_gone(connection: Connection) -> bool:
-    try:
-        return connection.is_closed()
-    except asyncpg.InterfaceError:  # The pool has taken it back.
-        return True
-
-
-async def forget_statements_after(error: Exception, connection: Connection) -> None:
-    """Empty the statement cache of the connection, and of its pool, if the error may come from it. Sends nothing."""
-    if may_be_outdated_statement(error):
-        with suppress(asyncpg.InterfaceError):  # The pool has taken a broken connection back.
-            await connection.reload_schema_state()

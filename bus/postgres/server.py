@@ -58,6 +58,9 @@ class Server:
         self._hosts = hosts_of(url)
         self._has_choice = len(self._hosts.all) > 1
         self._host: Host | None = None
+        self._timeline = ""
+        self._deposed: dict[Host, str] = {}
+        """Hosts that were left for one promoted later, each with its timeline. Their data is stale."""
         self._is_in_doubt = False
         self._connections: WeakSet[Connection] = WeakSet()
         self._long = min(2.0, settings.timeout / 3)
@@ -156,10 +159,12 @@ class Server:
             raise
         if finding.host is not self._host and self._host is not None:
             log.warning("Moving to another PostgreSQL host", host=finding.host.label, previous=self._host.label)
+            if finding.timeline > self._timeline > "":
+                self._deposed[self._host] = self._timeline
             for connection in list(self._connections):
                 connection.terminate()
         self._host, self._is_in_doubt, self._latest = finding.host, False, (monotonic(), finding)
-        self.lacks_standby = finding.lacks_standby
+        self.lacks_standby, self._timeline = finding.lacks_standby, finding.timeline
         return finding
 
     async def _choose(self) -> Finding:
@@ -175,7 +180,9 @@ class Server:
                 except Exception as error:
                     answers[host] = error
                 else:
-                    if self._suits(answer.read_only):
+                    if self._deposed.get(host) == answer.timeline:
+                        answers[host] = OSError("is an old primary, since another host was promoted")
+                    elif self._suits(answer.read_only):
                         suitable.append(answer)
                 answered.add(host)
                 if len(answered) == len(answers):

@@ -8,7 +8,8 @@ from uuid import UUID
 
 import asyncpg
 
-from bus.postgres.database import Database, abandon, forget_statements_after
+from bus.postgres.connections import abandon, forget_statements_after
+from bus.postgres.database import Database
 from bus.postgres.outages import Outage
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.postgres.transaction import LABEL, swallowed_error

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from bus.config.settings import Listen, RabbitMQ
 from bus.errors import BusException, ConfigurationException, UnavailableException
@@ -12,17 +12,12 @@ from bus.loops import Backoff, cancel, spawn
 from bus.rabbitmq.connection import BrokerConnection
 from bus.rabbitmq.exchanges import ensure_listen
 from bus.rabbitmq.hosts import connect, has_several_hosts
-from bus.rabbitmq.queues import look_at, refuse_stream, start_consuming, stop_consuming
+from bus.rabbitmq.queues import refuse_stream, start_consuming, stop_consuming
 from bus.rabbitmq.stalls import wait_for_handover, watch
 from bus.rabbitmq.subscription import Delivery, MemoryBudget, Subscription
+from bus.rabbitmq.turns import Turn, await_turn
 from bus.telemetry.logs import log
 
-_STANDBY_LOOK, _STANDBY_LOOKS = 2.0, 6
-"""More looks than it takes a reader to notice that the broker has lost its consumer."""
-_OTHER_BROKER = (
-    "The worker that reads this queue must have another broker, or none, so this one consumes it too. "
-    "Order is assured only while a service's workers have the same broker"
-)
 _LEFT = "another worker reads the queue"
 _SHORTEST_SAFE_HEARTBEAT = 5
 
@@ -34,27 +29,6 @@ def heartbeat_warning(settings: RabbitMQ) -> str | None:
         f"rabbitmq.heartbeat is {settings.heartbeat} s, so a short pause can drop a healthy connection. "
         f"Set it to {_SHORTEST_SAFE_HEARTBEAT} or more."
     )
-
-
-class Turn(Protocol):
-    """For a queue that one worker at a time consumes."""
-
-    @property
-    def is_ours(self) -> bool: ...
-
-    @property
-    def is_consumed_elsewhere(self) -> bool:
-        """Whether the worker whose turn it is says that it is consuming."""
-
-    @property
-    def handover_time(self) -> float:
-        """For how many seconds the worker before this one may still hold deliveries."""
-
-    async def wait(self, seconds: float) -> None:
-        """Until it is this worker's turn, or for that long."""
-
-    async def clear_table(self) -> None:
-        """Returns once the messages that earlier consumers moved to PostgreSQL are in hand."""
 
 
 class Consumer:
@@ -177,10 +151,11 @@ class Consumer:
             found = await ensure_listen(connection, listen, self._settings)
             if listen.queue not in self._seen_before and found != "missing":
                 await refuse_stream(connection, listen.queue)
+            until = self._handover_until if listen.queue in self._seen_before else None
             if (turn := self._turns.get(listen.queue)) is not None:
-                await self._stand_by(connection, subscription, self._await_turn(connection, subscription, turn))
-            elif listen.queue in self._seen_before:
-                await wait_for_handover(connection, listen.queue, self._handover_until)
+                await self._stand_by(connection, subscription, await_turn(connection, subscription, turn, until))
+            elif until is not None:
+                await wait_for_handover(connection, listen.queue, until)
             # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
             async with connection.set_up(
                 subscription, f"consume queue {listen.queue!r}", keep_if_cancelled=True
@@ -205,23 +180,6 @@ class Consumer:
         if connection.alive and not subscription.is_left:
             self._report(listen.queue, failure)
         return connection.alive
-
-    async def _await_turn(self, connection: BrokerConnection, subscription: Subscription, turn: Turn) -> None:
-        queue, looks = subscription.queue, 0
-        while not turn.is_ours:
-            await turn.wait(_STANDBY_LOOK)
-            found = await look_at(connection, queue) if turn.is_consumed_elsewhere else None
-            looks = looks + 1 if isinstance(found, tuple) and not found[1] and turn.is_consumed_elsewhere else 0
-            if looks == _STANDBY_LOOKS:
-                log.warning(_OTHER_BROKER, queue=queue)
-                return
-        subscription.keeps_order = True
-        if seconds := turn.handover_time:
-            if not await wait_for_handover(connection, queue, time.monotonic() + seconds):
-                log.warning("The queue has another consumer, so its order is not assured. Stop that one", queue=queue)
-        elif queue in self._seen_before:
-            await wait_for_handover(connection, queue, self._handover_until)
-        await turn.clear_table()
 
     async def _stand_by(
         self, connection: BrokerConnection, subscription: Subscription, waiting: Coroutine[Any, Any, None]

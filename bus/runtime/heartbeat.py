@@ -14,6 +14,7 @@ from bus.postgres.tables import nodes
 
 BEAT = 1.0
 LEASE = 10.0
+_NOT_YET = "not connected to PostgreSQL yet"
 
 
 class Heartbeat:
@@ -32,7 +33,7 @@ class Heartbeat:
     def trouble(self) -> str | None:
         """Why the last beat is overdue or has failed."""
         is_recent = self._beat_at and monotonic() - self._beat_at < 5 * BEAT
-        return self._failure or (None if is_recent else "PostgreSQL is unreachable")
+        return self._failure or (None if is_recent else "PostgreSQL is unreachable" if self._beat_at else _NOT_YET)
 
     @property
     def alive(self) -> bool:

@@ -24,6 +24,7 @@ assert {path for case in CASES for paths in (*case.by_design, *case.wrong_on) fo
 def service_in(folder, url, schema, **keys):
     sections = {
         "service": {"name": "test", "handlers": ["tests.handling.paths.domain", "tests.handling.paths.handlers"]}
+        | {"wait_for_start": 1}
         | keys,
         "postgres": {"url": url, "schema": schema},
         "route": [{"message": name, "queue": "out"} for name in ("Notice", "Flagged")],

@@ -7,6 +7,7 @@ import random
 import signal
 
 import pytest
+from structlog.testing import capture_logs
 
 from bus.worker.worker import Worker
 from handlers.orders.mark_item_ready import MarkItemReady
@@ -230,7 +231,7 @@ async def test_commands_whose_loans_vanish_are_run_by_the_reader(rig):
 
 async def test_a_long_outage_of_postgres_leaves_one_consumer(rig, postgres_proxy, monkeypatch):
     monkeypatch.setattr("bus.worker.readers._OUT_OF_TOUCH", 2.5)
-    monkeypatch.setattr("bus.rabbitmq.consumer._STANDBY_LOOK", 0.2)
+    monkeypatch.setattr("bus.rabbitmq.turns._STANDBY_LOOK", 0.2)
     rig = rig(postgres={"url": postgres_proxy.url()})
 
     def consumers():
@@ -256,13 +257,14 @@ async def test_with_order_none_every_worker_consumes(rig):
         await rig.completed(commands)
 
 
-async def test_a_worker_on_another_broker_does_not_stand_by_for_ever(rig, own_rabbit):
+async def test_a_worker_on_another_broker_does_not_stand_by_for_ever(rig, own_rabbit, monkeypatch):
+    monkeypatch.setattr("bus.rabbitmq.turns._STANDBY_LOOK", 0.2)
     first, second = rig(), rig(broker=own_rabbit.url)
-    async with first.service.worker():
-        worker = await second.service.start()
-        second.amqp.publish(second.commands, "Add", {"tally_id": "t", "n": 1})
-        await second.completed([Add("t", 1)])
-    assert worker.logged("The worker that reads this queue must have another broker")
+    with capture_logs() as logs:
+        async with first.service.worker(), second.service.worker():
+            second.amqp.publish(second.commands, "Add", {"tally_id": "t", "n": 1})
+            await second.completed([Add("t", 1)])
+    assert any("must have another broker" in line["event"] for line in logs)
 
 
 async def test_a_queue_that_requeues_at_the_back_is_warned_of(rig):

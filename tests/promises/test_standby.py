@@ -192,6 +192,22 @@ async def test_work_moves_to_the_new_primary(on_pair, pair, change):
         assert worker.logged("Moving to another PostgreSQL host")
 
 
+async def test_an_old_primary_is_not_read_while_the_new_one_is_away(on_pair, pair):
+    rig = on_pair(broker=None)
+    async with rig.service.client() as bus:
+        await bus.invoke(Add("t", 1))
+        await asyncio.to_thread(pair.cut_standby)
+        await asyncio.to_thread(pair.promote)
+        await bus._node.database.server.examine()
+        await bus.invoke(Add("t", 2))
+        await asyncio.to_thread(pair.primary.stop)
+        try:
+            with pytest.raises(UnavailableException, match="is an old primary"):
+                await total(bus, "t")
+        finally:
+            await asyncio.to_thread(pair.primary.start)
+
+
 async def test_a_silent_first_host_does_not_hide_the_second(on_pair, pair):
     with TcpProxy(pair.standby.url) as proxy:
         proxy.silence()

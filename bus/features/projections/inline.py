@@ -9,7 +9,7 @@ from bus.loops import Backoff
 from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
 from bus.model.unit import UnitOfWork
-from bus.postgres.database import forget_statements_after
+from bus.postgres.connections import forget_statements_after
 from bus.postgres.loader import incomplete_index
 from bus.postgres.outages import Postponed, is_outdated_statement, lost_a_lock
 from bus.postgres.tables.indexes import incomplete_among

@@ -12,6 +12,7 @@ from bus import BusException, ProblemException
 from bus.http import asgi_app
 from bus.postgres.tables import subscribers
 from bus.testing import Harness, Scenario
+from bus.worker.worker import Worker
 from tests.handling.paths import answers
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Problem, Raises, plain, typed
 from tests.handling.paths.domain import STARTED_BY
@@ -84,13 +85,29 @@ async def queue_up(service, runs):
         await session.save_changes()
 
 
+async def send_and_drain(bus, db, runs):
+    for run in runs:
+        for command, id in run.commands:
+            await bus.send(command, message_id=id)
+            await drained(db)
+
+
 async def alone(make, db, runs):
     await give_all(service := make(), runs)
     async with service.worker() as bus:
-        for run in runs:
-            for command, id in run.commands:
-                await bus.send(command, message_id=id)
-                await drained(db)
+        await send_and_drain(bus, db, runs)
+    return await with_tables(db.fetch, await on_record(db, runs), queued=True)
+
+
+async def lent(make, db, runs):
+    """The reader asks another worker to run each command, however quick its handler."""
+    await give_all(service := make(), runs)
+    async with Worker(service.client()) as reader, service.worker():
+        lender = reader.intake.dispatcher.lender
+        [helper] = await eventually(lambda: lender.equals)
+        lender.helper_for = lambda *_: helper
+        await send_and_drain(reader.bus, db, runs)
+        assert next(lender._numbers) > len(runs)
     return await with_tables(db.fetch, await on_record(db, runs), queued=True)
 
 
@@ -255,6 +272,7 @@ class Path(NamedTuple):
 
 PATHS = {
     "alone": Path(alone, answers.on_record),
+    "lent": Path(lent, answers.on_record),
     "batched": Path(batched, answers.on_record),
     "batched_requests": Path(batched_requests, answers.to_a_caller),
     "cold": Path(cold, answers.to_a_caller),

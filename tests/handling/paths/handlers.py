@@ -159,6 +159,14 @@ def handle_insist(command: Insist, account: Annotated[Account, WriteAggregate(on
     return Moved(1)
 
 
+class Expect(Command): ...
+
+
+@post("/Expect")
+def handle_expect(command: Expect, account: Annotated[Account, WriteAggregate(on_missing=OnMissing.WAIT)]):
+    return Moved(1)
+
+
 class Complain(Command): ...
 
 

@@ -9,6 +9,7 @@ from bus import (
     RequiredDataMissingException,
     StreamArchivedException,
 )
+from bus.handling.decide import StreamNotStarted
 from tests.handling.paths import handlers as do
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Again, Case, Problem, Raises
 from tests.handling.paths.domain import (
@@ -37,7 +38,7 @@ TEN = {A: [Opened(), Moved(10)]}
 SCENARIO = ("scenario",)
 HARNESS = ("harness_send", "harness_invoke")
 BATCHED = ("batched", "batched_requests")
-QUEUED = ("alone", *BATCHED, "harness_send")
+QUEUED = ("alone", "lent", *BATCHED, "harness_send")
 WITHOUT_IDS = ("cached", "stale", "scenario")
 
 CONFLICT = Raises(ConcurrencyException, 409)
@@ -104,6 +105,9 @@ CASES = [
     Case("expected not to exist", TEN, [do.Move(A, 1, 0)], answers=[CONFLICT]),
     Case("missing", {}, [do.Move(A, 1), do.Complain(A), do.Insist(A), do.Lock(A), do.Look(A)],
          answers=[NOT_FOUND, Problem(400, "No ~a here"), Raises(RequiredDataMissingException), NOT_FOUND, NOT_FOUND]),
+    Case("waited for in vain", {}, [do.Expect(A)], answers=[NOT_FOUND],
+         by_design={("alone", "lent", "batched", "harness_send"): {"answers": [Raises(StreamNotStarted)]}}),
+    Case("waited for, and there", TEN, [do.Expect(A)], events=moved(1)),
     Case("optional and missing", {}, [do.Move(A, 1), do.Upsert(A, 4), do.Upsert(A), do.Move(A, 1)],
          answers=[NOT_FOUND, None, None, None], events={A: [Opened(), Moved(4), Moved(4), Moved(1)]}, sent=notices(9)),
     Case("optional and just started", {A: [Opened()]}, [do.Upsert(A, 4)], events=moved(0)),
