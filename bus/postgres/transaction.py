@@ -12,8 +12,8 @@ from uuid import UUID
 import asyncpg
 
 from bus.errors import BusException, StreamLockedException
-from bus.postgres.connections import abandon, forget_statements_after
-from bus.postgres.database import Database, is_gone
+from bus.postgres.connections import abandon, forget_statements_after, is_gone
+from bus.postgres.database import Database
 from bus.postgres.outages import Outage, lost_a_lock, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
 

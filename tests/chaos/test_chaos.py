@@ -1,5 +1,6 @@
 """A short chaos run, and proof that its checker can fail."""
 
+import contextlib
 import copy
 import subprocess
 import sys
@@ -7,11 +8,13 @@ import sys
 import pytest
 
 from tests.chaos import checker
+from tests.chaos.broker import Broker
 from tests.chaos.evidence import Entry, Evidence
 from tests.chaos.run import Run
 from tests.chaos.sabotage import CAUGHT_BY
 from tests.chaos.topology import Topology
 from tests.chaos.watch import RESUME_PATIENCE
+from tests.support.amqp import Amqp
 from tests.support.service import ROOT
 
 # A check that each sabotage gives no cause to fail, so that a run which went wholly wrong does not pass.
@@ -69,6 +72,21 @@ async def test_nothing_is_lost_through_a_failover_a_leader_kill_and_lesser_fault
     assert outcome.figures["writes refused by a full disk"]
     # On a busy machine the workers can finish a share between the look at them and the strike.
     assert len(outcome.faults) > len(SHORT_RUN) / 2
+
+
+async def test_a_broker_that_serves_nobody_is_told_from_stalled_workers(topology):
+    broker, node = Broker(topology.rabbitmq, "unread"), topology.rabbitmq.nodes[0]
+    with contextlib.closing(Amqp(node.url)) as amqp:
+        for name in broker.queues:
+            amqp.declare(name, **{"x-queue-type": "quorum"})
+            amqp.publish(name, "Unread", {})
+    assert not await broker.is_wedged()
+
+    node.freeze()
+    try:
+        assert await broker.is_wedged()
+    finally:
+        node.thaw()
 
 
 def test_the_checker_imports_nothing_of_the_product():

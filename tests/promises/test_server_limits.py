@@ -20,6 +20,7 @@ from tests.support.rig import MIXED, adds
 from tests.support.servers_postgres import PgBouncer, PostgresServer
 from tests.support.tallies import Add, Added, AddLocked, AddSlowly, AddWithSql, Tally
 from tests.support.waiting import eventually
+from tests.worker.test_memory import alarm
 
 calls = []
 
@@ -267,6 +268,15 @@ async def test_a_worker_whose_messages_the_broker_refuses_is_unready(rig):
     await readiness(worker, 200, "ready")  # A missing queue is one route's mistake, and BusOutboxStuck reports it.
     rig.amqp.channel.queue_declare(rig.out, durable=True)
     await rig.completed(commands)
+
+
+async def test_a_worker_is_unready_while_an_alarm_blocks_the_broker(rig, own_rabbit):
+    rig = rig(broker=own_rabbit.url)
+    async with Worker(rig.service.client()) as worker, alarm(own_rabbit):
+        await worker.bus.invoke(Add("t", 1))
+        await eventually(lambda: worker.not_ready == [f"RabbitMQ takes no messages for {rig.out}"])
+        await asyncio.to_thread(own_rabbit.ctl, "set_vm_memory_high_watermark", "0.6")
+        await eventually(lambda: not worker.not_ready)
 
 
 class Outer(Struct):

@@ -1,6 +1,8 @@
 """A unit's work grows in step with its size, and one that is too large is told which limit it has passed."""
 
 import asyncio
+import sys
+from collections import Counter
 from datetime import timedelta
 from typing import Annotated
 
@@ -58,6 +60,25 @@ def many(session: Session, count: int) -> None:
 async def bus(service):
     async with service([__name__]).client() as client:
         yield client
+
+
+async def test_starting_ten_times_the_streams_runs_about_ten_times_the_code(bus):
+    async def lines_run(count):
+        def trace(frame, event, _):
+            lines[event] += 1
+            return trace
+
+        lines, before = Counter(), sys.gettrace()
+        async with bus.session() as session:
+            sys.settrace(trace)
+            try:
+                start_many(session, count)
+            finally:
+                sys.settrace(before)
+        return lines["line"]
+
+    await lines_run(1)
+    assert await lines_run(2000) < 11 * await lines_run(200)
 
 
 async def test_fetching_after_each_append_applies_each_event_a_few_times(bus):
