@@ -83,7 +83,7 @@ class Database(Statements):
         try:
             self.pooled, self._session = await first_contact(self._server, self.settings)
             # With our own settings, which a pooler that passed for a server would refuse.
-            await (await self._server.connect(**self._options())).close(timeout=self.settings.timeout)
+            first = await self._server.connect(**self._options(**_BY_INDEX))
         except ConfigurationException:
             raise
         except Exception as error:
@@ -91,6 +91,8 @@ class Database(Statements):
                 message = f"Cannot use PostgreSQL at {redact(self._url)}: {no_answer(error)}. {advice}"
                 raise ConfigurationException(message) from None
             raise refusal_in(error) or Outage(self._unreachable(error)) from None
+        first.add_log_listener(self._note_warning)
+        self._own.add(first)
         self.reachable = True
         pool = HandlerPool(
             self.settings.pool_size, partial(self._connect, {}), self.require_standby, self.settings.timeout

@@ -23,7 +23,6 @@ _WRONG_URL = ("authentication failed", "rejected SSL upgrade", "no such database
 
 async def first_contact(server: Server, settings: Postgres) -> tuple[bool, dict[str, str]]:
     """Whether the URL is a pooler's, and the settings that each session needs if it is not."""
-    await server.examine()
     connection = await server.connect(statement_cache_size=0, timeout=settings.timeout)
     reported_pid = connection.get_server_pid()
     try:
@@ -32,6 +31,8 @@ async def first_contact(server: Server, settings: Postgres) -> tuple[bool, dict[
             await connection.close()
     finally:
         connection.terminate()
+    if has_standby:
+        await server.examine()  # If the standby is missing, even the first write would hang.
     # A pooler makes up the process id that it reports when a client connects.
     pooled = pid != reported_pid if settings.pgbouncer is None else settings.pgbouncer
     if pooled and isolation != "read committed":

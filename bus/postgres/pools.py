@@ -56,6 +56,9 @@ class OwnConnections:
         self._slots = _Slots(_OWN)
         self._closed = False
 
+    def add(self, connection: Connection) -> None:
+        self._idle.append(connection)
+
     def take(self) -> Awaitable[Connection]:
         return self._slots.take(self._find)
 

@@ -164,8 +164,9 @@ async def test_a_subscription_ends_with_its_handler_and_leaves_no_dead_letters(t
     async with team("shop", broker, message("A"), message("Gone")).client() as bus:
         await bus.publish(make(bus, "Gone", 1))
         await bus._node.finish_sending()
-        async with team("b", broker, message("A", by="b"), wait=0.2).worker():
+        async with team("b", broker, message("A", by="b"), wait=600).worker():
             await eventually(lambda: db.fetchval("SELECT count(*) FROM scheduled"))
+        async with team("b", broker, message("A", by="b"), wait=0.2).worker():
             await eventually(lambda: is_idle(db))
         await bus.publish(make(bus, "Gone", 2))
         await bus.publish(make(bus, "A", 3))
