@@ -12,6 +12,8 @@ _INTERVAL = 2.0
 _LOOKS = 4
 """A queue that is electing a leader looks forgotten too, and then recovers by itself and in order."""
 _HANDOVER = 2.0
+_ELECTION = 1.5
+"""While a queue elects a leader it reports no message and no consumer, whatever it has."""
 
 
 async def watch(connection: BrokerConnection, subscription: Subscription, *, may_ask: bool, only_alone: bool) -> None:
@@ -48,8 +50,13 @@ async def wait_for_handover(connection: BrokerConnection, queue: str, until: flo
     Returns whether the queue has no consumer left, as far as can be seen.
     """
     backoff, deadline = Backoff(longest=0.2, at_once=False), max(until, time.monotonic() + _HANDOVER)
-    while isinstance(found := await look_at(connection, queue), tuple) and found[1]:
-        if time.monotonic() > deadline:
+    blank_since = None
+    while isinstance(found := await look_at(connection, queue), tuple):
+        now = time.monotonic()
+        blank_since = (blank_since or now) if found == (0, 0) else None
+        if not found[1] and (blank_since is None or now - blank_since > _ELECTION):
+            break
+        if found[1] and now > deadline:
             return False
         await backoff.wait()
     return True

@@ -29,7 +29,7 @@ class Turn(Protocol):
 
     @property
     def handover_time(self) -> float:
-        """For how many seconds the worker before this one may still hold deliveries."""
+        """For how many seconds an earlier consumer may still hold deliveries."""
 
     async def wait(self, seconds: float) -> None:
         """Until it is this worker's turn, or for that long."""
