@@ -25,7 +25,7 @@ UNHARMED = {
     "wait-for-standby": "versions_without_gaps",
     "order": "exactly_once",
 }
-pytestmark = pytest.mark.xdist_group("chaos")
+pytestmark = pytest.mark.xdist_group("brokers")  # One cluster at a time.
 ENDED_WAITS = ("cancel_commits_then_failover", "terminate_commits_then_failover", "restart_alone_then_failover")
 SHORT_RUN = (
     "lose_standby_then_failover",

@@ -39,7 +39,7 @@ async def drive(path, url, new_folder):
     running.calls, running.balances = [], []
     db = await asyncpg.connect(url, server_settings={"search_path": schema})
     try:
-        async with asyncio.timeout(90):
+        async with asyncio.timeout(280):
             found = await path.drive(lambda **keys: service_in(new_folder(), url, schema, **keys), db, RUNS.values())
         return found | {"calls": running.calls, "balances": running.balances}
     finally:

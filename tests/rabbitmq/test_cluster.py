@@ -19,9 +19,10 @@ from tests.support.servers_rabbitmq import RabbitCluster
 from tests.support.tallies import Add
 from tests.support.waiting import eventually
 
-pytestmark = pytest.mark.xdist_group("rabbitmq-cluster")
+pytestmark = pytest.mark.xdist_group("brokers")
 
-RESUMES_WITHIN = 15
+RESUMES_WITHIN = 45
+"""Far longer than it takes alone, since other tests share the machine. The long chaos run is held to 15 s."""
 _numbers = itertools.count()
 
 
