@@ -20,6 +20,11 @@ from bus.telemetry.logs import log
 
 _LEFT = "another worker reads the queue"
 _SHORTEST_SAFE_HEARTBEAT = 5
+_CLUSTER_HANDOVER = 9.0
+"""How long a cluster may take to notice a lost node, elect a leader and take back that node's deliveries.
+
+Waiting for the consumer to disappear is not enough: RabbitMQ 3 counts it for as long as its node is down.
+"""
 
 
 def heartbeat_warning(settings: RabbitMQ) -> str | None:
@@ -55,6 +60,7 @@ class Consumer:
         self._failures: dict[str | None, BusException] = {}  # The latest, by queue; None is the connection.
         self._seen_before: set[str] = set()
         self._handover_until = 0.0
+        self._lost_at: dict[str, float] = {}  # When each queue's last consumer was last known to be in touch.
 
     @property
     def ready(self) -> bool:
@@ -153,6 +159,8 @@ class Consumer:
                 await refuse_stream(connection, listen.queue)
             until = self._handover_until if listen.queue in self._seen_before else None
             if (turn := self._turns.get(listen.queue)) is not None:
+                if until is not None and has_several_hosts(self._settings):
+                    until = self._lost_at[listen.queue] + _CLUSTER_HANDOVER
                 await self._stand_by(connection, subscription, await_turn(connection, subscription, turn, until))
             elif until is not None:
                 await wait_for_handover(connection, listen.queue, until)
@@ -172,6 +180,9 @@ class Consumer:
             failure = BusException(subscription.reason)
         except BusException as error:
             failure = error
+        finally:
+            if subscription.consuming:
+                self._lost_at[listen.queue] = time.monotonic() if connection.alive else connection.tap.heard_at
         subscription.is_standing_by = subscription.is_left
         subscription.flush()
         connection.discard(subscription)

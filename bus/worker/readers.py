@@ -54,8 +54,7 @@ class _Turn:
     @property
     def handover_time(self) -> float:
         assert self.lease is not None
-        # Its own last consumer counts too: a cluster may hold the deliveries of a lost node for several seconds.
-        is_clear = (self.lease.has_let_go and not self.has_consumed) or self._owner.has_older_peers
+        is_clear = self.lease.has_let_go or self.has_consumed or self._owner.has_older_peers
         return 0.0 if is_clear else _LONGEST_HANDOVER
 
     async def clear_table(self) -> None:
