@@ -135,6 +135,8 @@ class Message(NamedTuple):
     delay: float | None = None
     token: int | None = None
     """What `cancel` knows a scheduled message by."""
+    owner: str | None = None
+    """A key in hex that scheduled messages share, to be cancelled together."""
 
     @property
     def scheduled(self) -> bool:

@@ -11,10 +11,11 @@ STAMP = """CASE WHEN starts_with(envelope, '{"sender":"') THEN split_part(envelo
 """SQL for a row's `Sender.stamp`. It is empty if an older release stored the row."""
 
 
-def stamped_columns(envelope: Envelope, stamp: str) -> tuple[str, bytes]:
+def stamped_columns(envelope: Envelope, stamp: str, owner: str | None = None) -> tuple[str, bytes]:
     """The sender is kept in the JSON, where older workers ignore it, and carry it along when they move the row."""
     properties, body = to_columns(envelope)
-    return f'{{"sender":"{stamp}",{properties[1:]}', body
+    owned = f'"owner":"{owner}",' if owner else ""
+    return f'{{"sender":"{stamp}",{owned}{properties[1:]}', body
 
 
 def to_columns(envelope: Envelope) -> tuple[str, bytes]:

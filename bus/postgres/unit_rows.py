@@ -39,10 +39,10 @@ def rows_of(entries: list[Entry], stamp: str) -> list[list[tuple[Any, ...]] | No
             streams.append((place, *write))
         for event, tags in unit.events:
             events.append((place, *event, tags))
-        for destination, envelope, subscriber, at, delay, token in unit.messages:
+        for destination, envelope, subscriber, at, delay, token, owner in unit.messages:
             if at is not None or delay is not None:
                 key = message_key(envelope.message_id)
-                columns = stamped_columns(envelope, stamp)
+                columns = stamped_columns(envelope, stamp, owner)
                 scheduled.append((place, at, delay, token, key, str(destination), subscriber, *columns))
             elif destination.kind == "table":
                 queued.append((place, destination.name, subscriber, *to_columns(envelope)))

@@ -15,6 +15,7 @@ from bus.errors import BusException
 from bus.postgres.transaction import Transaction
 from bus.runtime.invoke import invoke_message
 from bus.runtime.wiring import Node, discover_service
+from bus.store.cancellations import Cancellation
 from bus.store.changes import Changes
 from bus.store.session import ScheduledMessage, Session, in_handler
 from bus.store.store import Store
@@ -161,7 +162,8 @@ class Bus:
         session = Session(Changes(self._store, joined))
         try:
             yield session
-            if session._changes.appends or session._changes.messages:
+            cancels = any(isinstance(write, Cancellation) for write in session._changes.writes)
+            if session._changes.appends or session._changes.messages or cancels:
                 log.warning("A session ended with unsaved changes, which are dropped. Call save_changes()")
         finally:
             session._changes.closed = True

@@ -13,6 +13,7 @@ from bus.model.results import Outgoing
 from bus.model.streams import EventStream
 from bus.model.unit import Message
 from bus.store.cache import StreamRef
+from bus.store.cancellations import cancel
 from bus.store.changes import Changes
 from bus.store.commit import save
 from bus.store.open_stream import OpenStream
@@ -203,6 +204,10 @@ class Session:
             raise InvalidMessageException("schedule() needs a time. Give delay= or at=.")
         outgoing = Outgoing(message, delay=delay, at=at, message_id=message_id, headers=headers, expires_in=expires_in)
         return ScheduledMessage(self._changes, self._changes.publish(outgoing, must_arrive=True))
+
+    def cancel(self, message_type: type, message_id: str) -> None:
+        """Take back, in the commit, what was scheduled with this class and id. It does nothing once that is queued."""
+        cancel(self._changes, message_type, message_id)
 
     async def save_changes(self) -> None:
         """Commit, and start afresh whether that succeeded or not.

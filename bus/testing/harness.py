@@ -5,10 +5,11 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from time import monotonic
 from typing import Any, Self, TypeVar, overload
 from uuid import uuid4
 
@@ -24,6 +25,7 @@ from bus.postgres.database import Database
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.runtime.client import Bus
 from bus.testing import queries
+from bus.testing.clock import Clock, Waiting
 from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
 from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
@@ -46,7 +48,7 @@ def postgres_for_tests() -> Iterator[str]:
 
 
 class Harness:
-    """Use it with `async with`. Every queue is in PostgreSQL, and scheduled messages wait for `fire_scheduled`.
+    """Use it with `async with`. Every queue is in PostgreSQL, and scheduled messages wait for `advance`.
 
     `services` replaces what `options.provide` declared, by type. `timeout` bounds each wait, in seconds.
     `beside` has the config files of other services, which run on the same schema.
@@ -73,6 +75,7 @@ class Harness:
         self._own_ids: set[str] = set()
         self._failures: list[Exception] = []
         self._stuck = False
+        self._clock = Clock()
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as exits:
@@ -160,25 +163,59 @@ class Harness:
 
     async def scheduled(self) -> list[Any]:
         """The messages that wait for their time, the soonest first. A scheduled retry is one too."""
-        return [self._decoded(envelope) for envelope in (await queries.waiting(self._worker.node.database)).values()]
+        return [self._decoded(each.envelope) for each in await self._clock.waiting(self._worker.node.database)]
+
+    @property
+    def now(self) -> datetime:
+        """The time at which the harness was made, plus all that `advance` has added."""
+        return self._clock.now
+
+    async def advance(self, time: timedelta | datetime) -> None:
+        """Move the clock on by that much, or to that time. All that falls due on the way is handled in its turn.
+
+        What a handler raises is raised at the end, so that its stored retries get their turn too.
+        """
+        __tracebackhide__ = True
+        clock = self._clock
+        end = clock.now + time if isinstance(time, timedelta) else time
+        if not isinstance(end, datetime) or end.utcoffset() is None or end < clock.now:
+            raise BusException(
+                f"advance() got {time!r}, and the clock is at {clock.now}. It only goes forward: "
+                "give it a timedelta such as timedelta(hours=1), or a later datetime with a time zone."
+            )
+        await self._until_idle()
+        moved_at = monotonic()
+        while (waiting := await clock.waiting(self._worker.node.database)) and waiting[0].due <= end:
+            if waiting[0].due > clock.now:
+                clock.now, moved_at = waiting[0].due, monotonic()
+            elif monotonic() - moved_at > self.timeout:
+                raise TimeoutError(
+                    f"The clock has not moved for {self.timeout:g} s, and {waiting[0].envelope.message_type} is due. "
+                    "Look for a message that schedules itself with no delay, or raise the harness's `timeout`."
+                )
+            await self._fire(waiting[:1])
+            await self._until_idle()
+        clock.now = end.astimezone(UTC)
+        self._raise_failures()
 
     async def fire_scheduled(self, within: timedelta | None = None) -> None:
-        """Move time on by `within`, or to the last scheduled message, and wait for what then comes due."""
-        worker = self._worker
+        """Send at once the messages that now wait, or those due `within` that time. The clock stays where it is."""
         await self.settle()
-        await queries.hasten_scheduled(worker.node.database, None if within is None else within.total_seconds())
-        before = await queries.waiting(self._worker.node.database)
-        place = len(self.sent)  # They are listed ahead of what they cause, which may commit meanwhile.
-        for each in self._running:
-            while not await each.maintenance.send_due():
-                pass
-        after = await queries.waiting(self._worker.node.database)
-        fired = [envelope for key, envelope in before.items() if key not in after and key[1] is None]
-        self.sent[place:place] = map(self._decoded, fired)
+        waiting = await self._clock.waiting(self._worker.node.database)
+        await self._fire(waiting if within is None else self._clock.hasten(waiting, within))
         await self.settle()
+
+    async def _fire(self, messages: list[Waiting]) -> None:
+        self.sent += [self._decoded(each.envelope) for each in messages if not each.is_retry]
+        await queries.fire(self._worker.node.database, [row for each in messages for row in each.rows])
 
     async def settle(self) -> None:
         """Wait until no message is queued and every projection has caught up. Raises what a handler raised."""
+        __tracebackhide__ = True
+        await self._until_idle()
+        self._raise_failures()
+
+    async def _until_idle(self) -> None:
         __tracebackhide__ = True
         self._stuck = True
         try:
@@ -199,7 +236,6 @@ class Harness:
                 "If a command is to wait for its stream, queue it with `bus.send`, which does not settle."
             ) from None
         self._stuck = False
-        self._raise_failures()
 
     async def _state(self) -> int | None:
         """How many events there are, if nothing is left to do."""
@@ -210,6 +246,7 @@ class Harness:
         return None if busy or not all([await worker.caught_up() for worker in self._running]) else events
 
     def _committed(self, sender: Worker, unit: UnitOfWork) -> None:
+        self._clock.note(unit)
         self._failures += unrouted_in(unit)
         for envelope, is_scheduled in sent_in(unit):
             if not is_scheduled and envelope.message_id not in self._own_ids:

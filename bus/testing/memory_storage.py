@@ -12,6 +12,7 @@ from bus.postgres.committer import AlreadyHandled
 from bus.postgres.loader import HEAD_ONLY, BoundaryRequest, BoundaryRows, LoadRequest, StreamRequest, StreamRows
 from bus.postgres.patience import Waits
 from bus.postgres.transaction import Transaction
+from bus.store.cancellations import Cancellation, CancellationByOwner
 from bus.store.writes import KeyChange, Snapshot
 
 
@@ -50,6 +51,8 @@ class MemoryStorage:
                 if (write.aggregate, write.new_key) in (keys if write.stream_id else self._keys):
                     raise write.refusal(f"{write.aggregate} {write.new_key!r}")
                 keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
+            elif isinstance(write, Cancellation | CancellationByOwner):
+                pass  # A scenario's past has no scheduled messages.
             elif not isinstance(write, Snapshot | Rejection):  # Neither is checked, and loads here need neither.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
         self.units.append(unit)

@@ -17,6 +17,8 @@ class Outcome:
     problem: ProblemDetails | None = None
     stopped: bool = False
     """By a problem or by HandlerContinuation.STOP."""
+    cancelled: list[str] = field(default_factory=list)
+    """The ids given to `session.cancel`."""
 
     def then(self, *events: object) -> Self:
         """The handler ran, and appended exactly these events."""

@@ -1,7 +1,8 @@
 """The harness's SQL, on a schema that it made itself."""
 
 from collections.abc import Sequence
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 from bus.model.envelope import Envelope
 from bus.postgres.database import Database
@@ -17,18 +18,27 @@ async def progress(db: Statements, queues: list[str]) -> tuple[bool, int]:
     return busy, events
 
 
-async def waiting(db: Statements) -> dict[tuple[bytes, str | None], Envelope]:
-    """The scheduled messages, by message and, for a retry, its handler."""
-    rows = await db.fetch("SELECT message_key, subscriber, envelope, body FROM {schema}.scheduled ORDER BY due_at, id")
-    return {(key, handler): from_columns(envelope, body) for key, handler, envelope, body in rows}
+class Scheduling(NamedTuple):
+    message: bytes
+    handler: str | None
+    """Set for a retry."""
+    token: int | None
 
 
-async def hasten_scheduled(db: Statements, seconds: float | None) -> None:
-    """All move by the same amount, which keeps their order. With None, all come due."""
-    sql = """UPDATE {schema}.scheduled SET due_at = due_at - make_interval(secs => coalesce(
-        $1::float8, (SELECT greatest(extract(epoch FROM max(due_at) - now()), 0) + 1 FROM {schema}.scheduled)
-    ))"""
-    await db.fetch(sql, seconds)
+async def waiting(db: Statements) -> list[tuple[int, Scheduling, timedelta, Envelope]]:
+    """Each scheduled row's id, what it belongs to, and the real time until it is due."""
+    sql = """SELECT id, due_at - now(), envelope, body, message_key, subscriber, token
+        FROM {schema}.scheduled ORDER BY id"""
+    rows = await db.fetch(sql)
+    return [(id, Scheduling(*key), due_in, from_columns(envelope, body)) for id, due_in, envelope, body, *key in rows]
+
+
+async def fire(db: Statements, rows: list[int]) -> None:
+    """Queue these, in this order. Unlike a worker's own statement, it leaves whatever else is really due."""
+    sql = """WITH due AS (DELETE FROM {schema}.scheduled WHERE id = ANY ($1::bigint[]) RETURNING *)
+        INSERT INTO {schema}.queued (queue, subscriber, envelope, body)
+        SELECT substr(destination, 7), subscriber, envelope, body FROM due ORDER BY array_position($1, id)"""
+    await db.fetch(sql, rows)
 
 
 async def run_in_schema(database: Database, sql: str, arguments: Sequence[object]) -> list[tuple[Any, ...]]:

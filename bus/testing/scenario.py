@@ -14,6 +14,7 @@ from bus.model.envelope import Envelope, new_id
 from bus.planning.plan import Plan
 from bus.runtime.client import Bus
 from bus.runtime.wiring import Node, pipeline_on
+from bus.store.cancellations import Cancellation
 from bus.store.router import checked_headers
 from bus.store.store import Store
 from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
@@ -105,6 +106,7 @@ class Scenario:
             for stored, _ in unit.events:
                 outcome.events.append(event := application.catalog.read(stored).data)
                 outcome.streams.setdefault(stored.stream_id, []).append(event)
+            outcome.cancelled += [w.message_id.decode() for w in unit.writes.values() if isinstance(w, Cancellation)]
             for sent, is_scheduled in sent_in(unit):
                 (outcome.scheduled if is_scheduled else outcome.sent).append(decoded([application], sent))
         return outcome
