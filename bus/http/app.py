@@ -1,5 +1,8 @@
 """The ASGI application: routing a request to its endpoint, running it, and answering whatever happens."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -9,7 +12,7 @@ from starlette.types import Receive, Scope, Send
 from bus.errors import InvalidMessageException, limit_passed
 from bus.http.authentication import Authenticate, Authenticator, Refused
 from bus.http.browsers import is_forged
-from bus.http.callers import WatchedRequest
+from bus.http.callers import Admitted, WatchedRequest
 from bus.http.calls import HttpCall, read_body
 from bus.http.endpoints import OPENAPI_PATH, Endpoint, plan_endpoints
 from bus.http.openapi import openapi
@@ -22,10 +25,14 @@ from bus.text.tracebacks import describe, traceback_text
 
 
 class EndpointApp:
-    def __init__(self, bus: Bus, authenticate: Authenticate | None = None) -> None:
+    def __init__(self, bus: Bus, authenticate: Authenticate | None = None, *, acting_as: object = None) -> None:
         self._bus = bus
         self._config = bus._application.config
-        self._authenticator = None if authenticate is None else Authenticator(authenticate)
+        self._authenticator = Authenticator(bus, authenticate, acting_as)
+        declared = bus._application.options._authentication
+        self._routes_are_secret = declared is not None and not declared.public_openapi
+        self.on_failure: Callable[[Exception], None] = lambda _: None
+        """Told the cause of a 500, for the test kit."""
         known = set(bus._application.warnings)
         self._endpoints = plan_endpoints(bus._application)
         for warning in dict.fromkeys(bus._application.warnings):
@@ -36,26 +43,31 @@ class EndpointApp:
             (Route(OPENAPI_PATH, self, methods=["GET"]), None),
             *((Route(each.path, self, methods=[each.method]), each) for each in self._endpoints),
         ]
-        self._document = openapi(self._config.service.name, self._endpoints)
+        self._document = openapi(self._config.service.name, self._endpoints, declared)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
             await send({"type": "websocket.close"})
         elif scope["type"] == "http":
-            with hiding_credentials(Request(scope).headers):
-                response = await self._respond(WatchedRequest(scope, receive))
+            with ExitStack() as hiding:
+                hiding.enter_context(hiding_credentials(Request(scope).headers))
+                response = await self._respond(WatchedRequest(scope, receive), hiding)
             await response(scope, receive, send)
 
-    async def _respond(self, request: WatchedRequest) -> Response:
+    async def _respond(self, request: WatchedRequest, hiding: ExitStack) -> Response:
         fields: dict[str, object] = {}
         try:
-            admitted = await self._admit(request)
-            if (endpoint := self._match(request)) is None:
+            request.body_limit = self._config.limits.body_size
+            endpoint, admitted = await self._admit(request)
+            if request.read_by_hook:
+                hiding.enter_context(hiding_credentials(request.possible_credentials()))
+            if endpoint is None:
                 servers = {"servers": [{"url": request.scope.get("root_path") or "/"}]}
                 return answer_for(self._document | servers, "GET", "").response()
             fields["handler"] = endpoint.plan.name
             has_body = endpoint.method != "GET" and endpoint.plan.message_type is not None
-            body = await read_body(request, self._config.limits.body_size) if has_body else b""
+            body = await read_body(request) if has_body else b""
+            request.body_limit = None  # A step that reads the body itself may stream an upload of any size.
             try:
                 given = endpoint, request, body, self._config, admitted
                 call = await self._bus._store.aside.if_large(len(body), HttpCall, *given)
@@ -64,7 +76,7 @@ class EndpointApp:
                 return refusal(400, str(error)).response()
             fields = call.log_fields()
             request.read.clear()  # From here on, only steps read it.
-            return await run_once(self._bus._node, call, has_hook=self._authenticator is not None)
+            return await run_once(self._bus._node, call, has_hook=self._authenticator.is_set_up)
         except Refused as refused:
             return refused.response
         except HTTPException as error:
@@ -78,18 +90,22 @@ class EndpointApp:
             if answer.status >= 500 or limit_passed(error):
                 details = {"exception": traceback_text(error)} if answer.status == 500 else {}
                 log.error("A request failed", **fields, status=answer.status, error=describe(error), **details)
+            if answer.status == 500:
+                self.on_failure(error)
             return answer.response()
 
-    async def _admit(self, request: WatchedRequest) -> object:
-        """What `authenticate` returned."""
+    async def _admit(self, request: WatchedRequest) -> tuple[Endpoint | None, Admitted]:
         if is_forged(request):
             raise HTTPException(403, "A POST from another site's page must have Content-Type: application/json.")
-        if self._authenticator is None:
-            return None
-        request.read.clear()
-        admitted = await self._authenticator.admit(request)
-        request.read_by_hook = frozenset(request.read)
-        return admitted
+        admit = self._authenticator.admit
+        try:
+            endpoint = self._match(request)
+        except HTTPException:  # Which paths exist is as secret as the OpenAPI document.
+            await admit(request, needs_caller=self._routes_are_secret, takes_caller=False)
+            raise
+        if endpoint is None:
+            return None, await admit(request, needs_caller=self._routes_are_secret, takes_caller=False)
+        return endpoint, await admit(request, needs_caller=not endpoint.public, takes_caller=endpoint.takes_caller)
 
     def _match(self, request: Request) -> Endpoint | None:
         """None is the OpenAPI document."""

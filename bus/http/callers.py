@@ -6,15 +6,19 @@ that are known to say nothing about the caller.
 
 import hashlib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 from uuid import UUID
 
 from starlette.datastructures import URL, Address, Headers
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from bus.codec.shapes import fold_name
+from bus.errors import InvalidMessageException
+from bus.model.identity import id_text
 from bus.text.redact import credentials_in, is_credential
 
 # The parts that are not headers. No header's name has a bracket.
@@ -42,10 +46,34 @@ _NAMES_A_CALLER = re.compile(r"user(?!-agent)|tenant|account|customer|client|cal
 _ID_MEMBERS = ("user_id", "sub", "id", "identity", "username")
 
 
+class Admitted(NamedTuple):
+    by_hook: object = None
+    """What a mount's `authenticate` returned."""
+    caller: object = None
+    """What the function of `options.authenticate` returned."""
+
+
 class WatchedRequest(Request):
     """Notes what is read from it, so that a step's check counts whatever header it looks at."""
 
     read_by_hook: frozenset[str] = frozenset()
+    body_limit: int | None = None
+
+    async def stream(self) -> AsyncGenerator[bytes, None]:
+        """Stops at the limit, whether or not the length was declared."""
+        limit, size = self.body_limit, 0
+        declared = Headers(scope=self.scope).get("content-length", "")
+        if limit is not None and declared.isdecimal() and (len(declared) > 18 or int(declared) > limit):
+            raise _too_large(limit)
+        async for chunk in super().stream():
+            if limit is not None and (size := size + len(chunk)) > limit:
+                raise _too_large(limit)
+            yield chunk
+
+    def possible_credentials(self) -> dict[str, str]:
+        """The headers that authentication has read, whatever they are called, under names that `redact` hides."""
+        values = [value for name, value in self.headers.items() if name in self.read_by_hook and _counts_unread(name)]
+        return {f"credential {place}": value for place, value in enumerate(values)}
 
     @cached_property
     def read(self) -> set[str]:
@@ -76,6 +104,10 @@ class WatchedRequest(Request):
         return super().client
 
 
+def _too_large(limit: int) -> HTTPException:
+    return HTTPException(413, f"The body is past the limit of {limit:,} bytes. Send less.")
+
+
 class _WatchedHeaders(Headers):
     def __init__(self, raw: list[tuple[bytes, bytes]], read: set[str]) -> None:
         super().__init__(raw=list(raw))
@@ -95,16 +127,19 @@ class _WatchedHeaders(Headers):
 
 
 class Caller:
-    """`admitted` is what `authenticate` returned, and `declared` the query parameters that the endpoint takes."""
+    """`declared` are the query parameters that the endpoint takes."""
 
-    def __init__(self, request: WatchedRequest, admitted: object, key: str, declared: Collection[str]) -> None:
+    def __init__(self, request: WatchedRequest, admitted: Admitted, key: str, declared: Collection[str]) -> None:
         self._request, self._key = request, key
         self._parts: dict[str, list[object]] = {}
         for name, value in request.headers.items():
             values = _lasting_cookies(value) if name.lower() == "cookie" else [value]
             self._parts.setdefault(name.lower(), []).extend(values)
         query = [pair for pair in request.query_params.multi_items() if pair[0] != "_"]
-        users = _users(request, admitted)
+        users = _users(request, admitted.by_hook)
+        if admitted.caller is not None:  # It alone says whose key it is. The other users must still be the same.
+            kind = " ".join([type(admitted.caller).__name__, *map(repr, users)])
+            users = [(kind, caller_id(admitted.caller))]
         self._parts |= {
             _QUERY: [*sorted(pair for pair in query if fold_name(pair[0]) not in declared)],
             _MOUNT: [mount] if (mount := request.scope.get("root_path")) else [],
@@ -182,15 +217,23 @@ def _users(request: Request, admitted: object) -> list[tuple[str, str]]:
     return [(type(user).__name__, str(id)) for user, id in found if id is not None and str(id) not in passing]
 
 
-def _tenants(request: Request, admitted: object) -> list[object]:
+def _tenants(request: Request, admitted: Admitted) -> list[object]:
     """Two tenants may each have a user 1, and middleware may choose the tenant by a Host that no step reads."""
     state = request.scope.get("state", {})
     found = [
         holder.get(name) if isinstance(holder, Mapping) else getattr(holder, name, None)
-        for holder in (admitted, request.scope.get("user"), state.get("user"), state)
+        for holder in (*admitted, request.scope.get("user"), state.get("user"), state)
         for name in ("tenant", "tenant_id")
     ]
     return [str(id) for each in found if (id := each if _is_id(each) else _id_of(each)) is not None]
+
+
+def caller_id(caller: object) -> str:
+    """Empty if it has no id that could tell it from others."""
+    try:
+        return id_text(getattr(caller, "id", None))
+    except InvalidMessageException:
+        return ""
 
 
 def _id_of(user: object) -> object:

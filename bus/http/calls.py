@@ -17,13 +17,13 @@ from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import InvalidMessageException
 from bus.handling.call import Call
-from bus.http.callers import Caller, WatchedRequest
+from bus.http.callers import Admitted, Caller, WatchedRequest
 from bus.http.endpoints import Endpoint
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import HttpAnswer, answer_for
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, decode_message, new_id
-from bus.planning.plan import Plan
+from bus.planning.plan import CALLER, Plan
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import excerpt
 
@@ -36,10 +36,10 @@ Given = dict[UrlValue, str | list[str]]
 
 
 class HttpCall(Call):
-    """Raises InvalidMessageException for what is wrong with the request. `admitted` is from `authenticate`."""
+    """Raises InvalidMessageException for what is wrong with the request."""
 
     def __init__(
-        self, endpoint: Endpoint, request: WatchedRequest, body: bytes, config: Config, admitted: object
+        self, endpoint: Endpoint, request: WatchedRequest, body: bytes, config: Config, admitted: Admitted
     ) -> None:
         plan = endpoint.plan
         self._endpoint = endpoint
@@ -58,7 +58,7 @@ class HttpCall(Call):
             headers=_trace_headers(request),
         )
         envelope = self._with_fields(envelope, {value: text for value, text in given.items() if value.field})
-        arguments: dict[Any, Any] = {Request: request}
+        arguments: dict[Any, Any] = {Request: request, CALLER: admitted.caller}
         super().__init__(plan, envelope, self._decode, invoked=True, response_type=HttpAnswer, arguments=arguments)
         self.repeatable = key is not None
         for value in endpoint.values:
@@ -145,17 +145,10 @@ class HttpCall(Call):
         return holding(merged)
 
 
-async def read_body(request: Request, limit: int) -> bytes:
-    """Stops at the limit, whether or not the length was declared."""
-    too_large = HTTPException(413, f"The body is past the limit of {limit:,} bytes. Send less.")
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and (len(declared) > 18 or int(declared) > limit):
-        raise too_large
+async def read_body(request: Request) -> bytes:
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
-        if len(body) > limit:
-            raise too_large
     kind = media_type(request)
     if body and kind not in ("", "text/plain", _FORM) and not kind.endswith(("/json", "+json")):
         raise HTTPException(415, f"The content type is {excerpt(kind)}. Send application/json.")

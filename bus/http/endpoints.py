@@ -4,23 +4,26 @@ import inspect
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from starlette.routing import compile_path
 
-from bus.codec.annotations import location
+from bus.codec.annotations import is_subclass, location
 from bus.codec.records import encoding_problem, is_record
 from bus.codec.shapes import fold_name
 from bus.errors import ConfigurationException, collecting
 from bus.http.parameters import RequestSource, UrlValue
 from bus.http.response_types import Responses, settle_responses
+from bus.model.results import SideEffect
 from bus.planning.application import Application
 from bus.planning.builder import build_plan, with_guessed_lanes
+from bus.planning.caller import resembles_caller
 from bus.planning.checks.names import check_steps_are_used
 from bus.planning.checks.results import check_plans
 from bus.planning.conventions import AHEAD, DeclaredEndpoint, Home, signature_in, steps_of
 from bus.planning.loads import marker_of
-from bus.planning.plan import Plan
+from bus.planning.plan import CALLER, Plan, takes
 from bus.planning.signatures import Signature
 from bus.planning.suppliers import PER_MESSAGE, PlanContext
 
@@ -36,6 +39,13 @@ class Endpoint:
     values: list[UrlValue]
     responses: Responses
     description: str | None
+    public: bool
+
+    @cached_property
+    def takes_caller(self) -> bool:
+        effects = [kind for kind in self.plan.returned_types if is_subclass(kind, SideEffect)]
+        executed = [self.plan.side_effect(kind) for kind in effects if hasattr(kind, "execute")]
+        return takes([*self.plan.steps, *executed], CALLER)
 
     @property
     def template(self) -> str:
@@ -50,18 +60,20 @@ class _Found(NamedTuple):
     signature: Signature
     route: list[str]
     message_type: type | None
+    public: bool
 
 
 def plan_endpoints(application: Application) -> list[Endpoint]:
     """In the order in which they are matched. Raises ConfigurationException with every mistake."""
     mistakes: list[str] = []
     found = []
-    for home, name, method, path in application.each(DeclaredEndpoint):
+    for home, name, method, path, public in application.each(DeclaredEndpoint):
         with collecting(mistakes):
             signature = signature_in(home, name)
             route = _route_names(path, signature)
             message_type = _message_type(home, signature, route, application)
-            found.append(_Found(method, path, home, signature, route, message_type))
+            found.append(_Found(method, path, home, signature, route, message_type, public))
+    mistakes += _unguarded(found, application)
     # Bodies count as messages, so that a step which takes one endpoint's body is left out of the others' plans.
     bodies = {each.message_type for each in found if each.message_type}
     context = replace(application.context, messages=application.context.messages | bodies)
@@ -88,6 +100,20 @@ def plan_endpoints(application: Application) -> list[Endpoint]:
     return sorted(endpoints, key=lambda e: [(":path}" in part, "{" in part) for part in e.path.split("/")])
 
 
+def _unguarded(found: list[_Found], application: Application) -> list[str]:
+    """Signs that `options.authenticate` was meant to be called, say in a module that is not scanned."""
+    if application.options._authentication is not None:
+        return []
+    fix = "Call options.authenticate in a `configure` that service.handlers covers."
+    for each in found:
+        if any(p.name == "caller" and p.parts.only is each.message_type for p in each.signature.parameters):
+            application.warnings.append(each.signature.mistake(f"reads `caller` from the request as it is sent. {fix}"))
+    closed = [each for each in found if not each.public]
+    if 0 < len(closed) < len(found):
+        return [closed[0].signature.mistake(f"lacks the public=True of other routes, but nothing protects it. {fix}")]
+    return []
+
+
 def _route_names(path: str, signature: Signature) -> list[str]:
     try:
         _, template, convertors = compile_path(path)
@@ -109,6 +135,8 @@ def _message_type(home: Home, signature: Signature, route: list[str], applicatio
             with suppress(ConfigurationException):  # Building the plan reports it.
                 supplied.update(signature_in(layer, name).returned_types() if phase in AHEAD else ())
     for parameter in signature.parameters:
+        if resembles_caller(parameter, application.context):
+            continue
         kind: type = parameter.parts.only
         in_route = fold_name(parameter.name) in map(fold_name, route)
         if is_record(kind) and kind not in supplied and not in_route and marker_of(parameter) is None:
@@ -119,8 +147,8 @@ def _message_type(home: Home, signature: Signature, route: list[str], applicatio
 
 
 def _build(found: _Found, application: Application, context: PlanContext) -> Endpoint:
-    method, path, home, signature, route, message_type = found
-    source = RequestSource(message_type, signature, route)
+    method, path, home, signature, route, message_type, public = found
+    source = RequestSource(message_type, signature, route, public=public)
     plan = build_plan(f"{method} {path}", signature, home, source, application.options._middleware, context)
     values, wrong = source.values_for(plan, all_fields=method in ("GET", "DELETE"))
     mistakes = list(map(signature.mistake, wrong))
@@ -137,4 +165,4 @@ def _build(found: _Found, application: Application, context: PlanContext) -> End
     if mistakes:
         raise ConfigurationException(mistakes)
     plan = replace(plan, mark_response=mark)
-    return Endpoint(method, path, plan, source, values, responses, inspect.getdoc(signature.function))
+    return Endpoint(method, path, plan, source, values, responses, inspect.getdoc(signature.function), public)

@@ -10,6 +10,7 @@ from bus.http.calls import KEY_LENGTH
 from bus.http.endpoints import Endpoint
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.responses import PROBLEM_TYPE
+from bus.model.options import Authentication
 
 _TEXT = {"type": "string"}
 _PROBLEM = {
@@ -17,6 +18,12 @@ _PROBLEM = {
     "description": "RFC 9457",
     "properties": {"type": _TEXT, "title": _TEXT, "status": {"type": "integer"}, "detail": _TEXT, "instance": _TEXT},
     "required": ["type", "title", "status"],
+}
+_PROBLEM_CONTENT = {PROBLEM_TYPE: {"schema": {"$ref": COMPONENTS + "bus.Problem"}}}
+_UNAUTHORIZED = {
+    "description": "The credentials are missing or not valid",
+    "headers": {"WWW-Authenticate": {"schema": _TEXT}},
+    "content": _PROBLEM_CONTENT,
 }
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
@@ -26,7 +33,7 @@ _IDEMPOTENCY_KEY = {
 }
 
 
-def openapi(title: str, endpoints: list[Endpoint]) -> dict[str, Any]:
+def openapi(title: str, endpoints: list[Endpoint], authentication: Authentication | None) -> dict[str, Any]:
     read: list[Any] = []
     written: list[Any] = []
     for endpoint in endpoints:
@@ -35,14 +42,28 @@ def openapi(title: str, endpoints: list[Endpoint]) -> dict[str, Any]:
     schemas = Schemas(read=read, written=written)
     paths: dict[str, dict[str, Any]] = {}
     for endpoint, name in zip(endpoints, _operation_ids(endpoints), strict=True):
-        operation = {"operationId": name} | _operation(endpoint, schemas)
+        operation: dict[str, Any] = {"operationId": name} | _operation(endpoint, schemas)
+        if authentication is not None:
+            operation["security"] = _security(endpoint)
+            if not endpoint.public:
+                operation["responses"]["401"] = _UNAUTHORIZED
         paths.setdefault(endpoint.template, {})[endpoint.method.lower()] = operation
+    components: dict[str, Any] = {"schemas": schemas.components | {"bus.Problem": _PROBLEM}}
+    if authentication is not None:
+        components["securitySchemes"] = {"caller": authentication.scheme}
     return {
         "openapi": "3.1.0",
         "info": {"title": title, "version": "1"},
         "paths": paths,
-        "components": {"schemas": schemas.components | {"bus.Problem": _PROBLEM}},
+        "components": components,
     }
+
+
+def _security(endpoint: Endpoint) -> list[dict[str, list[str]]]:
+    """The alternatives. An empty one says that credentials are optional."""
+    if not endpoint.public:
+        return [{"caller": []}]
+    return [{}, {"caller": []}] if endpoint.takes_caller else []
 
 
 def _operation_ids(endpoints: list[Endpoint]) -> list[str]:
@@ -116,7 +137,6 @@ def _responses(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
         responses["201"]["headers"] = {"Location": {"required": True, "schema": _TEXT}}
     if endpoint.method != "GET":
         responses["204"] = {"description": "Handled, with nothing to say"}
-    problem = {PROBLEM_TYPE: {"schema": {"$ref": COMPONENTS + "bus.Problem"}}}
-    responses["4XX"] = {"description": "Refused", "content": problem}
-    responses["5XX"] = {"description": "Failed or unavailable", "content": problem}
+    responses["4XX"] = {"description": "Refused", "content": _PROBLEM_CONTENT}
+    responses["5XX"] = {"description": "Failed or unavailable", "content": _PROBLEM_CONTENT}
     return responses

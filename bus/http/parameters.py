@@ -40,8 +40,9 @@ class UrlValue:
 
 
 class RequestSource(Source):
-    def __init__(self, message_type: type | None, signature: Signature, route: list[str]) -> None:
+    def __init__(self, message_type: type | None, signature: Signature, route: list[str], *, public: bool) -> None:
         super().__init__(message_type)
+        self.lacks_caller = "its route is public, so there may be none. Remove public=True" if public else None
         shape = shape_of(message_type) if message_type else None
         self.shape = shape if isinstance(shape, Record) else Record()
         self._fields = fields_of(message_type) if message_type and shape is self.shape else {}

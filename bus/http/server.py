@@ -64,7 +64,7 @@ async def serving_endpoints(bus: Bus) -> AsyncIterator[int]:
     app: ASGIApp = EndpointApp(bus)
     if is_loopback(settings.host):
         app = only_for_local_names(app, settings.allowed_hosts)
-    else:
+    elif bus._application.caller is None:
         log.warning("The HTTP endpoints have no authentication, and are not on loopback", host=settings.host)
     async with serving(app, settings.host, settings.port, drain_timeout=config.service.drain_timeout) as port:
         host = f"[{settings.host}]" if ":" in settings.host else settings.host

@@ -1,6 +1,6 @@
 """What a `configure` function may set up."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bus.errors import ConfigurationException
@@ -16,6 +16,12 @@ class Middleware(NamedTuple):
     messages: tuple[type, ...] | None
 
 
+class Authentication(NamedTuple):
+    function: Callable[..., Any]
+    scheme: Mapping[str, Any]
+    public_openapi: bool
+
+
 class Options:
     """Passed to each `def configure(options: Options)` in a scanned module."""
 
@@ -23,6 +29,7 @@ class Options:
         self._provided: dict[Any, Provided] = {}
         self._middleware: list[Middleware] = []
         self._forwarded: list[type] = []
+        self._authentication: Authentication | None = None
 
     def provide(self, type: Any, factory: Callable[..., Any] | None = None, *, per_message: bool = False) -> None:
         """Inject `factory()` wherever a step asks for `type`: one for the process, or one for each attempt.
@@ -38,6 +45,26 @@ class Options:
     def middleware(self, cls: type, *, messages: Iterable[type] | None = None) -> None:
         """Put a class's steps around every handler, or around those of `messages` and their subclasses."""
         self._middleware.append(Middleware(cls, None if messages is None else tuple(messages)))
+
+    def authenticate(
+        self, function: Callable[..., Any], *, scheme: Mapping[str, Any] | None = None, public_openapi: bool = False
+    ) -> None:
+        """Ask `function(request)` who sent each HTTP request. It returns the caller, or None for a 401.
+
+        Steps take the caller by the class in its return annotation, which must have an `id`. A route with
+        `public=True` needs none. `scheme` is OpenAPI's Security Scheme Object; the default is a bearer token.
+        """
+        if not callable(function) or isinstance(function, type):
+            raise ConfigurationException("authenticate() needs a function that takes the request. Do not call it.")
+        if self._authentication is not None:
+            raise ConfigurationException("authenticate() was called twice. Let one function try each credential.")
+        scheme = {"type": "http", "scheme": "bearer"} if scheme is None else scheme
+        if not isinstance(scheme, Mapping) or "type" not in scheme or not isinstance(public_openapi, bool):
+            raise ConfigurationException(
+                'authenticate() takes a `scheme` such as {"type": "apiKey", "in": "header", "name": "X-Api-Key"}, '
+                "and True or False as `public_openapi`."
+            )
+        self._authentication = Authentication(function, dict(scheme), public_openapi)
 
     def forward_events(self, *types: type) -> None:
         """Publish committed events (all, or these) to the handlers and routes that they have."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from bus.codec.annotations import is_subclass
 from bus.model.events import event_types
+from bus.planning.caller import resembles_caller
 from bus.planning.conventions import AHEAD
 from bus.planning.loads import marker_of, state_of
 from bus.planning.outputs import outputs_of
@@ -36,6 +37,8 @@ def applicable(
     def is_for_another(parameter: Parameter, signature: Signature, returned: set[Any]) -> bool:
         if source.takes_message(parameter) or marker_of(parameter) or parameter.parts.only in context.providers:
             return False
+        if resembles_caller(parameter, context):
+            return False
         kinds = [kind for kind, _ in event_types(parameter.annotation)]
         if any(is_subclass(message, kind) for kind in kinds if not is_protocol(kind) for message in context.messages):
             return True
@@ -43,7 +46,11 @@ def applicable(
         def any_fits(classes: Iterable[Any]) -> bool:
             return any(fits(cls, kind) for cls in classes for kind in kinds if is_protocol(kind))
 
-        if any_fits([source.message_type, states.get(parameter.name)]) or parameter.parts.only in returned:
+        # The caller is among them, so that a check of it is never left out in silence.
+        if (
+            any_fits([source.message_type, states.get(parameter.name), *context.callers])
+            or parameter.parts.only in returned
+        ):
             return False
         is_message = signature.owner in middleware and parameter is signature.parameters[0]
         if is_message and any_fits(context.messages):

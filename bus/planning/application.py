@@ -23,6 +23,7 @@ from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
 from bus.model.options import Options
 from bus.model.policies import ErrorPolicy
+from bus.planning.caller import CallerPlan
 from bus.planning.plan import Plan
 from bus.planning.suppliers import PlanContext
 from bus.senders.payload import payload_of
@@ -41,6 +42,7 @@ class Application:
         self.options = options
         self.context = context
         self.catalog = context.catalog
+        self.caller: CallerPlan | None = None
         self.plans: list[Plan] = []
         self.handlers: dict[type, list[Plan]] = {}
         self.declared: list[object] = []

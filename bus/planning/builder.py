@@ -16,6 +16,7 @@ from bus.model.options import Middleware
 from bus.model.results import CreationResponse, Events, Outgoing, SideEffect, StartStream
 from bus.planning.applicable import Found, applicable
 from bus.planning.binder import Binder, StepDraft, Supplier
+from bus.planning.caller import caller_supplier, resembles_caller
 from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
 from bus.planning.loads import PlanData
 from bus.planning.outputs import outputs_of, with_untaken
@@ -38,7 +39,7 @@ def build_plan(
     # Middleware wraps the handler: first on the way in, last on the way out.
     found = [step for layer in layers for step in layer if step[0] in AHEAD]
     found += [step for layer in reversed(layers) for step in layer if step[0] not in AHEAD]
-    implied = _implied_aggregate(handle, home, source, mistakes)
+    implied = _implied_aggregate(handle, home, source, context, mistakes)
     found = applicable(found, handle, implied, around, source, context)
 
     outputs = [outputs_of(signature, context) if phase in AHEAD else [] for phase, signature in found]
@@ -114,7 +115,8 @@ def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list
         "or return it, annotated, from a `load` step."
     )
     suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers)]
-    return Binder(source.suppliers(suppliers), advice, mistakes)
+    caller = caller_supplier(context, source.lacks_caller, data.key_for)
+    return Binder([caller, *source.suppliers(suppliers)], advice, mistakes)
 
 
 def _inherited(home: Home, key: str, default: Any) -> Any:
@@ -129,12 +131,14 @@ def _signatures(home: Home, mistakes: list[str]) -> list[Found]:
     return found
 
 
-def _implied_aggregate(handle: Signature, home: Home, source: Source, mistakes: list[str]) -> dict[str, LoadMarker]:
+def _implied_aggregate(
+    handle: Signature, home: Home, source: Source, context: PlanContext, mistakes: list[str]
+) -> dict[str, LoadMarker]:
     by_name = WriteAggregate() if isinstance(home, type) and home.__name__.endswith("AggregateHandler") else None
     marker = noted(handle.function, "aggregate") or _inherited(home, "aggregate", by_name)
     if marker is None:
         return {}
-    rest = [p for p in handle.parameters if not source.supplies(p)]
+    rest = [p for p in handle.parameters if not source.supplies(p) and not resembles_caller(p, context)]
     if not rest:
         mistakes.append(handle.mistake("is an aggregate handler. Give it the aggregate as its second parameter."))
     return {parameter.name: marker for parameter in rest[:1]}

@@ -23,6 +23,7 @@ class DeclaredEndpoint(NamedTuple):
     name: str
     method: str
     path: str
+    public: bool
 
 
 def functions_of(home: Home) -> Iterator[tuple[str, Any]]:

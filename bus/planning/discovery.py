@@ -23,6 +23,7 @@ from bus.model.results import Events
 from bus.model.tags import tagged_fields
 from bus.planning.application import Application
 from bus.planning.builder import build_plan, is_ours, plain_records, with_guessed_lanes
+from bus.planning.caller import caller_classes, plan_caller
 from bus.planning.checks.names import check_names, check_steps_are_used
 from bus.planning.checks.results import check_plans
 from bus.planning.checks.service import check_inheritance, check_service
@@ -78,7 +79,9 @@ def discover(
     context = PlanContext(
         config.service.name, Catalog(), providers, per_process, messages, result_types, suppliers, records, asked
     )
+    context = dataclasses.replace(context, callers=caller_classes(options._authentication, mistakes))
     application = Application(config, options, context)
+    application.caller = plan_caller(options._authentication, context, mistakes)
     application.declared += [each for each in found if isinstance(each, DeclaredEndpoint)]
 
     planned = {}

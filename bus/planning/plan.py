@@ -15,6 +15,8 @@ from bus.planning.signatures import Signature
 from bus.store.changes import Changes
 
 MESSAGE = "message"
+CALLER = "caller"
+REQUEST = "request"
 ERROR = "error"
 """Keys of an attempt's values. The others are types, providers, loads, handles and outputs."""
 
@@ -117,7 +119,7 @@ class Step:
         return [*self.positional, *self.keywords.values()]
 
 
-def takes(steps: Iterable[Step], kind: type) -> bool:
+def takes(steps: Iterable[Step], kind: type | str) -> bool:
     """Whether any of the steps gets a `kind`, itself or through its instance or a service."""
     keys = [key for step in steps for each in (step, step.instance) if each for key in each.keys]
     return any(key is kind or (isinstance(key, Provider) and key.needs(kind)) for key in keys)

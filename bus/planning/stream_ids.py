@@ -24,6 +24,12 @@ _EVENT_STREAM = "Event.stream_id"
 class Source:
     """A message. An HTTP request extends this with its route and query."""
 
+    lacks_caller: str | None = (
+        "it also runs for messages from a queue or `invoke`, which have none. Keep it to endpoints "
+        "(a function named `handle` is a message handler too, and middleware takes `messages=`)"
+    )
+    """Why it may come with no authenticated caller, and what to do about a step that needs one."""
+
     def __init__(self, message_type: type | None, wraps_event: bool = False) -> None:
         self.message_type = message_type
         self.wraps_event = wraps_event

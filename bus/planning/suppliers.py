@@ -40,6 +40,8 @@ class PlanContext:
     """The Structs, dataclasses and models that the scanned modules define or import."""
     asked: Sequence[Any]
     """The types that any handler, endpoint or step takes."""
+    callers: tuple[type, ...] = ()
+    """The classes that the function of `options.authenticate` may return."""
 
     @cached_property
     def directives(self) -> tuple[type, ...]:

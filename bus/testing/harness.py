@@ -10,7 +10,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 from time import monotonic
-from typing import Any, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 from uuid import uuid4
 
 import msgspec
@@ -29,6 +29,9 @@ from bus.testing.clock import Clock, Waiting
 from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
 from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
+
+if TYPE_CHECKING:
+    import httpx
 
 T = TypeVar("T")
 
@@ -152,6 +155,15 @@ class Harness:
             raise
         await self.settle()
         return response
+
+    def http(self, caller: object = None) -> "httpx.AsyncClient":
+        """A client of the service's endpoints, with no port. Each request also waits for all that follows.
+
+        `caller` stands in for what the function of `options.authenticate` would return. Without one, that runs.
+        """
+        from bus.testing.http_client import client_of  # Here, so that other tests load no web framework.
+
+        return client_of(self.bus, caller, self._failures.append, self.settle)
 
     async def events(self, stream_id: object) -> list[Any]:
         async with self.bus.session() as session:

@@ -46,6 +46,15 @@ def isolated_buses(
     return buses
 
 
+def checked_caller(application: Application, caller: object) -> object:
+    """A stand-in that the service could never be given would make a test pass for nothing."""
+    classes = application.context.callers
+    if caller is not None and not isinstance(caller, classes):
+        wanted = f"Give it {' or '.join(map(name_of, classes))}" if classes else "Call options.authenticate first"
+        raise ConfigurationException(f"This service's caller cannot be {name_of(type(caller))}. {wanted}.")
+    return caller
+
+
 def _isolated(config: Config, listens: list[Listen], url: str | None, schema: str) -> Config:
     routes = [
         replace(route, queue=queue, exchange=None) for route in config.route for queue in _reached(route, listens)

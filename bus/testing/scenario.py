@@ -11,13 +11,13 @@ from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
-from bus.planning.plan import Plan
+from bus.planning.plan import CALLER, Plan
 from bus.runtime.client import Bus
 from bus.runtime.wiring import Node, pipeline_on
 from bus.store.cancellations import Cancellation
 from bus.store.router import checked_headers
 from bus.store.store import Store
-from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
+from bus.testing.isolation import checked_caller, decoded, isolated_buses, sent_in, unrouted_in
 from bus.testing.memory_storage import MemoryStorage
 from bus.testing.outcome import Outcome
 
@@ -53,11 +53,16 @@ class Scenario:
         return self
 
     def when(
-        self, message: object, response_type: type | None = None, *, headers: Mapping[str, str] | None = None
+        self,
+        message: object,
+        response_type: type | None = None,
+        *,
+        headers: Mapping[str, str] | None = None,
+        caller: object = None,
     ) -> Outcome:
         """Run each handler of the message once, as `invoke` would. What a step raises is raised here.
 
-        Its events are not added to the past, and its messages are not handled.
+        Its events are not added to the past, and its messages are not handled. Steps that take the caller get `caller`.
         """
         __tracebackhide__ = True
         application = self._bus._application
@@ -65,7 +70,7 @@ class Scenario:
         plans = application.plans_for(name)
         body = application.router.body_of(message)
         envelope = Envelope(message_id=new_id(), message_type=name, body=body, headers=checked_headers(headers or {}))
-        work = self._run(plans, envelope, response_type)
+        work = self._run(plans, envelope, response_type, checked_caller(application, caller))
         try:
             asyncio.get_running_loop()
         except RuntimeError:
@@ -77,7 +82,7 @@ class Scenario:
         with runner:
             return runner.run(work)
 
-    async def _run(self, plans: list[Plan], envelope: Envelope, response_type: type | None) -> Outcome:
+    async def _run(self, plans: list[Plan], envelope: Envelope, response_type: type | None, caller: object) -> Outcome:
         application, outcome = self._bus._application, Outcome()
         pipeline = self._bus.pipeline = pipeline_on(storage := MemoryStorage(), application, {Bus: self._bus})
         size = application.config.limits.events_per_commit
@@ -90,7 +95,13 @@ class Scenario:
             past = len(storage.units)
             for plan in plans:
                 call = Call(
-                    plan, envelope, application.decode, invoked=True, repeatable=False, response_type=response_type
+                    plan,
+                    envelope,
+                    application.decode,
+                    invoked=True,
+                    repeatable=False,
+                    response_type=response_type,
+                    arguments={CALLER: caller},
                 )
                 [attempt] = await pipeline.run([call])
                 if attempt.error is not None:

@@ -20,7 +20,7 @@ class MarkItemReadyHandler:
             return ProblemDetails(detail=f"Order {order.id} is not waiting for {command.item}", status=400)
         return None
 
-    @post("/orders/{order_id}/ready")
+    @post("/orders/{order_id}/ready", public=True)
     def handle(
         self, command: MarkItemReady, order: Annotated[Order, WriteAggregate()]
     ) -> tuple[Events, OutgoingMessages]:

@@ -21,6 +21,6 @@ class PlaceOrderHandler:
             return ProblemDetails(detail="An order needs at least one item", status=400)
         return None
 
-    @post("/orders")
+    @post("/orders", public=True)
     def handle(self, command: PlaceOrder, order: Annotated[Order | None, WriteAggregate()]) -> OrderPlaced:
         return OrderPlaced(command.customer, command.items)
