@@ -64,7 +64,10 @@ class InvalidIdException(InvalidMessageException):
 
 
 class ConcurrencyException(BusException):
-    """What a decision was based on has changed. The attributes are None for a consistency boundary."""
+    """What a decision was based on has changed. The attributes are None for a consistency boundary.
+
+    For a document, the versions are its revisions.
+    """
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class ConcurrencyException(BusException):
         self.actual_version = actual_version
         # Versions only grow, so no retry can meet a version that the caller fixed and the stream has passed.
         self._hopeless = False
+        self._document: tuple[str, str] | None = None
 
     @classmethod
     def _of_stream(cls, stream_id: str, expected: int, actual: int, *, fixed: bool) -> "ConcurrencyException":

@@ -22,22 +22,36 @@ from bus.features.boundaries.query import EventTagQuery
 from bus.features.projections.declare import projection, subscription
 from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
+from bus.model.documents import document
 from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
-from bus.model.markers import ConsistentAggregate, Identity, NaturalKey, OnMissing, ReadAggregate, Tag, WriteAggregate
+from bus.model.markers import (
+    ConsistentAggregate,
+    Entity,
+    Identity,
+    NaturalKey,
+    OnMissing,
+    ReadAggregate,
+    Tag,
+    WriteAggregate,
+)
 from bus.model.options import Options
 from bus.model.results import (
+    Delete,
     Events,
     HandlerContinuation,
+    Insert,
     Outgoing,
     OutgoingMessages,
     Reply,
+    Save,
     SideEffect,
     StartStream,
     UpdatedAggregate,
 )
 from bus.model.streams import EventBoundary, EventStream
 from bus.runtime.client import Bus
+from bus.store.documents import DocumentStore
 from bus.store.session import EventStore, ScheduledMessage, Session
 
 __all__ = [
@@ -48,7 +62,10 @@ __all__ = [
     "ConcurrencyException",
     "ConfigurationException",
     "ConsistentAggregate",
+    "Delete",
+    "DocumentStore",
     "DuplicateNaturalKeyException",
+    "Entity",
     "Envelope",
     "Event",
     "EventBoundary",
@@ -58,6 +75,7 @@ __all__ = [
     "Events",
     "HandlerContinuation",
     "Identity",
+    "Insert",
     "InvalidMessageException",
     "Lifecycle",
     "NaturalKey",
@@ -73,6 +91,7 @@ __all__ = [
     "RemoteException",
     "Reply",
     "RequiredDataMissingException",
+    "Save",
     "ScheduledMessage",
     "Session",
     "SideEffect",
@@ -88,6 +107,7 @@ __all__ = [
     "blocking",
     "broadcast",
     "consistent_aggregate_handler",
+    "document",
     "handler",
     "ignore",
     "named",

@@ -23,7 +23,16 @@ from tests.support.service import ROOT
 
 RECORD = Path(__file__).with_name("surface.txt")
 MODULES = ("bus", "bus.http", "bus.sync", "bus.testing")
-MADE_BY_THE_BUS = ("Bus", "Session", "EventStore", "EventStream", "EventBoundary", "EventTagQuery", "ScheduledMessage")
+MADE_BY_THE_BUS = (
+    "Bus",
+    "Session",
+    "EventStore",
+    "DocumentStore",
+    "EventStream",
+    "EventBoundary",
+    "EventTagQuery",
+    "ScheduledMessage",
+)
 
 
 def _arguments(name, function):

@@ -80,21 +80,25 @@ class Attempt:
         return drive(work, self.context.run)
 
     async def load(self, inbox: Sequence[InboxKey]) -> dict[InboxKey, StoredMark]:
-        """One round trip for every stream of the plan, and for which of the messages have been handled."""
+        """One round trip for every stream and document of the plan, and for which of the messages have been handled."""
         call, changes = self.call, self.changes
         refs = {}  # A stream whose id is None is simply missing.
         for load in call.plan.streams:
             if load.read_id and (id := load.read_id(call)) is not None:
                 refs[load] = changes.store.ref(load.aggregate, id, by_key=load.by_key)
+        rows = self.decision.documents
+        for load in call.plan.documents:
+            if load.read_id and load.document and (id := load.read_id(call)) is not None:
+                rows[load] = changes.store.document_row(load.document, id)
         with self.span.child("load") as span:
             if call.plan.exclusive:
                 # Its other write streams too, or two such handlers could each wait for the other at commit.
                 await changes.lock([ref for load, ref in refs.items() if load.write])
             if call.plan.needs_transaction:
                 await changes.begin()
-            if not refs and not inbox:
+            if not refs and not inbox and not rows:
                 return {}
-            streams, marks = await changes.load(list(refs.values()), inbox)
+            streams, marks = await changes.load(list(refs.values()), inbox, documents=[*rows.values()])
             self.decision.streams = dict(zip(refs, streams, strict=False))
             for load, stream in self.decision.streams.items():
                 if stream is None and load.write and load.write.always_enforce_consistency:

@@ -10,6 +10,7 @@ from bus.handling.call import Call
 from bus.handling.call_step import StepHost, StepRunner
 from bus.handling.dropped import refuse_complaints, refuse_replacement, warn_of_unsent, warn_once
 from bus.handling.respond import asks_for_list, pick_response
+from bus.model.document_rows import DocumentRow
 from bus.model.envelope import Envelope
 from bus.model.identity import id_text
 from bus.model.markers import OnMissing
@@ -20,6 +21,7 @@ from bus.planning.plan import MESSAGE, Load, Output, Step
 from bus.planning.web_refusals import problem_in
 from bus.postgres.statements import Connection
 from bus.store.changes import Changes
+from bus.store.documents import take_document
 from bus.store.open_stream import OpenStream
 from bus.store.session import Session
 from bus.telemetry.tracing import ProcessSpan
@@ -31,7 +33,7 @@ class NotPure(Exception):
 
 
 class StreamNotStarted(RequiredDataMissingException):
-    """A queued command has come before its stream, and its parameter says `OnMissing.WAIT`."""
+    """A queued command has come before its stream or document, and its parameter says `OnMissing.WAIT`."""
 
     load: Load
 
@@ -48,6 +50,8 @@ class Decision:
         if call.arguments:
             self.values.update(call.arguments)
         self.streams: dict[Load, OpenStream | None] = {}
+        self.documents: dict[Load, DocumentRow] = {}
+        """The loaded row for each of the plan's documents, unless its id is None."""
         self.stop: HandlerContinuation | ProblemDetails | None = None
         self.response: Reply | UpdatedAggregate | None = None
         self.must_be_pure = False
@@ -65,6 +69,10 @@ class Decision:
             await self.changes.store.aside.run(size, self._open_streams)
         else:
             self._open_streams()
+        for load, row in self.documents.items():
+            assert load.document is not None
+            self.values[load] = await take_document(self.changes, load.document, row)
+            self.changes.documents.open(load.document, row.id).parameters += 1
         for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
             if not await self.run_step(step):
                 return
@@ -174,7 +182,7 @@ class Decision:
         lacking = [each for each in step.requires if self.values.get(each) is None]
         if lacking:
             first = lacking[0]
-            name = name_of(first.kind[0] if isinstance(first, Output) else first.aggregate.cls)
+            name = name_of(first.kind[0] if isinstance(first, Output) else first.kind.cls)
             warn_once(step, f"{step.name} was skipped, since there is no {name}. To run it then, take {name} | None.")
         return not lacking
 
@@ -184,7 +192,7 @@ class Decision:
                 f"{required.step} returned no {name_of(required.kind[0])}, and {step.name} needs one. "
                 "Stop the message in an earlier step, or allow None."
             )
-        marker, name = required.marker, required.aggregate.cls.__name__
+        marker, name = required.marker, required.kind.cls.__name__
         value = required.read_id(self._call) if required.read_id else None
         id = "" if value is None else storable(id_text(value))
         # Not str.format, which would choke on any other brace in the user's text.

@@ -124,9 +124,13 @@ class EndpointApp:
 
     def _check_ids(self, call: HttpCall) -> None:
         """An id that cannot be stored is the caller's mistake, and here the member can still be named."""
-        for load in call.plan.streams:
+        for load in call.plan.by_id:
             try:
-                if load.read_id and (id := load.read_id(call)) is not None:
+                if load.read_id is None or (id := load.read_id(call)) is None:
+                    continue
+                if load.document:
+                    self._bus._store.document_row(load.document, id)
+                else:
                     self._bus._store.ref(load.aggregate, id, by_key=load.by_key)
             except InvalidMessageException as error:
                 raise InvalidMessageException(f"Invalid `{load.member}`: {error}") from None

@@ -97,7 +97,7 @@ class RequestSource(Source):
     def identify(self, load: Load, *, first_write: bool) -> Load:
         load = super().identify(load, first_write=first_write)
         # A route value that no parameter declares has the type of what it is used for.
-        id_type = load.aggregate.key_type if load.by_key else load.aggregate.id_type
+        id_type = load.kind.key_type if load.by_key else load.kind.id_type
         for member, kind in ((load.member, id_type), (load.version_member, int)):
             if (value := self._values.get(member or "")) and value.annotation is Any and not value.field:
                 value.annotation = kind or str
@@ -108,7 +108,7 @@ class RequestSource(Source):
 
         The query may fill any field if `all_fields`, and otherwise only an identity or a version.
         """
-        members = [member for load in plan.streams for member in (load.member, load.version_member) if member]
+        members = [member for load in plan.by_id for member in (load.member, load.version_member) if member]
         taken = [key for step in plan.steps for each in (step, step.instance) if each for key in each.keys]
         identifying = [self._values[member] for member in members if member in self._values]
         # Say a step returns the signed-in user's id: the query must not then choose whose stream is loaded.
@@ -122,7 +122,7 @@ class RequestSource(Source):
         unused = [value for value in self._values.values() if value not in taken and not value.field]
         bare_id = self._values.get("id")
         if bare_id and bare_id.in_route and not bare_id.field and members and members[0] in self._fields:
-            identities = {load.member for load in plan.streams}
+            identities = {load.member for load in plan.by_id}
             if len(identities) == 1 and members[0] not in self._values:
                 # Otherwise /orders/{id} could name one order while the body's order_id changed another.
                 bare_id.field = members[0]

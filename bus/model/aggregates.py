@@ -1,7 +1,6 @@
 """An aggregate class, read once: how it starts, how each event changes it, and what identifies it."""
 
 import inspect
-import re
 from typing import Any
 
 from msgspec import Struct
@@ -12,7 +11,7 @@ from bus.codec.records import encoding_problem, fields_of, is_record
 from bus.errors import BusException, ConfigurationException, InvalidMessageException
 from bus.model.declarations import Lifecycle, names_of, noted
 from bus.model.events import Archived, Event
-from bus.model.identity import id_parser, id_text, is_strong
+from bus.model.identity import id_member_of, id_parser, id_text, is_strong
 from bus.model.markers import NaturalKey
 from bus.model.methods import Method, Methods, applies_records, can_start, read_constructor, read_methods
 
@@ -22,7 +21,7 @@ class AggregateType:
         self.cls = cls
         self.names = names_of(cls)
         self.name = self.names[0]
-        self.id_member = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower() + "_id"
+        self.id_member = id_member_of(cls)
         self.lifecycle: Lifecycle
         self.lifecycle, self.revision = noted(cls, "snapshot", (Lifecycle.LIVE, 0))
         self._mistakes: list[str] = []

@@ -1,4 +1,4 @@
-"""The event and aggregate classes that this process knows, by their stored names."""
+"""The event, aggregate and document classes that this process knows, by their stored names."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -16,6 +16,7 @@ from bus.codec.strict import decode, explain
 from bus.errors import ConfigurationException, InvalidMessageException, UnknownEventException
 from bus.model.aggregates import AggregateType
 from bus.model.declarations import names_of, noted
+from bus.model.documents import DocumentType, is_document
 from bus.model.drift import Findings, Watch, find_drift
 from bus.model.events import Archived, Event, StoredEvent
 from bus.model.fingerprint import fingerprint
@@ -31,6 +32,7 @@ class Upcaster(NamedTuple):
 class Catalog:
     def __init__(self) -> None:
         self.aggregates: dict[type, AggregateType] = {}
+        self.documents: dict[type, DocumentType] = {}
         self.events: dict[type, list[TaggedField]] = {}
         self._declared: dict[str, type] = {}
         self._nearby: dict[str, list[type]] = {}
@@ -64,6 +66,18 @@ class Catalog:
             self.aggregates[cls] = known
             self._by_name = dict.fromkeys(known.names, known) | self._by_name
         return known
+
+    def document(self, cls: type) -> DocumentType:
+        """Read a document class, the first time that it is used."""
+        if (known := self.documents.get(cls)) is None:
+            known = DocumentType(cls)
+            if (other := self.document_named(known.name)) is not None:
+                raise _same_name("documents", known.name, other.cls, cls)
+            self.documents[cls] = known
+        return known
+
+    def document_named(self, name: str) -> DocumentType | None:
+        return next((each for each in self.documents.values() if each.name == name), None)
 
     def add_event(self, cls: type) -> None:
         if cls in self.events:
@@ -139,6 +153,11 @@ class Catalog:
             raise InvalidMessageException(
                 f"{cls.__name__} is an aggregate, so it cannot be an event. Return what happened; "
                 "to answer with the new state, add UpdatedAggregate()."
+            )
+        if is_document(cls):
+            raise InvalidMessageException(
+                f"{cls.__name__} is a document, so it cannot be an event. To store it, return Save(...); "
+                "to answer with it, Reply(...)."
             )
         if not is_record(cls):
             raise InvalidMessageException(

@@ -1,5 +1,6 @@
 """Stream ids, natural keys and tag values: from the user's types to stored text, and back."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 from uuid import UUID
@@ -25,6 +26,11 @@ def id_text(value: object) -> str:
     raise InvalidMessageException(
         f"A {type(value).__name__} cannot be an id. Use a UUID, str or int, or a frozen one-field wrapper."
     )
+
+
+def id_member_of(cls: type) -> str:
+    """What a message calls the id of such a class: `order_line_id` for OrderLine."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower() + "_id"
 
 
 def checked(text: str, what: str, limit: int) -> str:

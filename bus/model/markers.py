@@ -5,7 +5,7 @@ from enum import Enum
 
 
 class OnMissing(Enum):
-    """What a required aggregate's absence means. All but RAISE and WAIT stop the message."""
+    """What the absence of a required aggregate or document means. All but RAISE and WAIT stop the message."""
 
     SIMPLE_404 = "simple_404"
     PROBLEM_400 = "problem_400"
@@ -51,6 +51,17 @@ class ConsistentAggregate(WriteAggregate):
     """A WriteAggregate whose version is checked at commit even if nothing is appended."""
 
     always_enforce_consistency: bool = True
+
+
+@dataclass(frozen=True)
+class Entity(LoadMarker):
+    """Load a document. `identity` names the member that holds the id."""
+
+    identity: str | None = None
+    _: KW_ONLY
+    required: bool | None = None
+    on_missing: OnMissing = OnMissing.SIMPLE_404
+    missing_message: str | None = None
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,23 @@ class StartStream:
         return f"StartStream({self.aggregate.__name__}, {self.id!r}, *{self.events!r})"
 
 
+@dataclass(frozen=True)
+class DocumentResult:
+    document: Any
+
+
+class Save(DocumentResult):
+    """Store a document, new or not. The commit is refused if it has changed since it was read."""
+
+
+class Insert(DocumentResult):
+    """Store a new document. The commit raises ConcurrencyException if its id is taken."""
+
+
+class Delete(DocumentResult):
+    """Delete a document. The commit is refused if it has changed since it was read."""
+
+
 class SideEffect:
     """Work to do before the commit. Subclass it with an `execute` method, which is injected like a step."""
 

@@ -13,7 +13,7 @@ from bus.model.declarations import noted
 from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
-from bus.model.results import CreationResponse, Events, Outgoing, SideEffect, StartStream
+from bus.model.results import CreationResponse, DocumentResult, Events, Outgoing, SideEffect, StartStream
 from bus.planning.applicable import Found, applicable
 from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.caller import caller_supplier, resembles_caller
@@ -65,7 +65,9 @@ def build_plan(
     def in_phases(*phases: str) -> tuple[Step, ...]:
         return tuple(step for step in steps if step.phase in phases)
 
-    is_one_stream = [load.mode for load in loads] in (["write"], ["consistent write"]) and not loads[0].by_key
+    is_one_stream = len(loads) == 1 and bool(loads[0].write and not loads[0].write.exclusive) and not loads[0].by_key
+    may_save = any(load.document for load in loads) and _may_save([main, *steps])
+    written = [load for load in loads if load.mode != "read" or (load.document and may_save)]
     impure_results = tuple(kind for kind, is_pure in context.result_types.items() if not is_pure)
     plan = Plan(
         name=name,
@@ -86,8 +88,8 @@ def build_plan(
         pure=is_one_stream
         and all(step.pure and step.phase not in ("after_commit", "finally_") for step in (main, *steps))
         and not any(is_subclass(kind, impure_results) for kind in returned),
-        write_lanes=tuple(lane for load in loads if load.mode != "read" for lane in load.lanes),
-        read_lanes=tuple(lane for load in loads if load.mode == "read" for lane in load.lanes),
+        write_lanes=tuple(lane for load in written for lane in load.lanes),
+        read_lanes=tuple(lane for load in loads if load not in written for lane in load.lanes),
         id_members=tuple(load.member for load in loads if load.read_id),
     )
     _check_results(plan, handle, mistakes)
@@ -97,11 +99,34 @@ def build_plan(
 
 
 def with_guessed_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
-    """For a handler that may write to streams which it does not declare. All aggregates must be known by now."""
+    """For a handler that may write to streams or documents which it does not declare. All must be known by now."""
+    return _with_document_lanes(_with_stream_lanes(plan, source, catalog), source, catalog)
+
+
+def _may_save(steps: Sequence[Step]) -> bool:
+    """Whether the steps could write a document, as far as their signatures tell."""
+    returned = [kind for step in steps for kind in step.signature.returned_types()]
+    return takes(steps, Session) or any(
+        kind in (Any, object) or is_subclass(kind, (DocumentResult, SideEffect)) for kind in returned
+    )
+
+
+def _with_document_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
+    declared = {load.document for load in plan.documents}
+    others = [kind for kind in catalog.documents.values() if kind not in declared and not kind.keeper]
+    if not others or plan.pure or not _may_save(plan.steps):
+        return plan
+    found = source.document_lanes(others)
+    # Ahead of the others, since a job's last lane counts as its stream.
+    lanes, members = (*(lane for _, lane in found), *plan.write_lanes), (*plan.id_members, *dict(found))
+    return replace(plan, write_lanes=lanes, id_members=members)
+
+
+def _with_stream_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
     if plan.writes or not (takes(plan.steps, Session) or {StartStream, Any} & set(plan.returned_types)):
         return plan
     lanes = source.lanes(catalog.aggregates.values())
-    return replace(plan, write_lanes=tuple(lanes.values()), id_members=(*plan.id_members, *lanes))
+    return replace(plan, write_lanes=(*plan.write_lanes, *lanes.values()), id_members=(*plan.id_members, *lanes))
 
 
 def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list[str]) -> Binder:
@@ -111,7 +136,7 @@ def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list
     own = own_objects({Envelope}, pure=True), own_objects(PER_MESSAGE | context.per_process)
     advice = (
         f"supplies for {source.name}. If it is an aggregate, write Annotated[..., WriteAggregate()] or "
-        "ReadAggregate(); if a service, call options.provide in `configure`; "
+        "ReadAggregate(); if a document, Entity(); if a service, call options.provide in `configure`; "
         "or return it, annotated, from a `load` step."
     )
     suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers)]

@@ -22,7 +22,7 @@ class StepDescription(Struct, frozen=True):
 class LoadDescription(Struct, frozen=True):
     aggregate: str
     mode: str
-    """read, write, consistent write, exclusive write or boundary."""
+    """read, write, consistent write, exclusive write, boundary or document."""
     identity: str | None
     natural_key: bool
     version: str | None
@@ -122,8 +122,8 @@ def sent_by(application: Application, plan: Plan) -> list[type]:
 
 
 def _describe_load(load: Load) -> LoadDescription:
-    name = load.aggregate.name
-    return LoadDescription(name, load.mode, load.member or None, load.by_key, load.version_member, load.required)
+    name, mode = load.kind.name, "document" if load.document else load.mode
+    return LoadDescription(name, mode, load.member or None, load.by_key, load.version_member, load.required)
 
 
 def _describe_policy(policy: ErrorPolicy, *, default: bool = False) -> PolicyDescription:

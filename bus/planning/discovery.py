@@ -17,6 +17,7 @@ from bus.errors import ConfigurationException, collecting
 from bus.model.aggregates import looks_like_aggregate
 from bus.model.catalog import Catalog
 from bus.model.declarations import names_of, noted
+from bus.model.documents import is_document
 from bus.model.events import event_types
 from bus.model.options import Options
 from bus.model.results import Events
@@ -208,9 +209,12 @@ def _learn_events(application: Application, members: list[Any], plans: Iterable[
         return (cls in messages or router.has_destination(cls)) and not is_tagged_event
 
     classes = [m for m in members if inspect.isclass(m) and not is_ours(m)]
+    for cls in filter(is_document, classes):
+        with collecting(mistakes):
+            catalog.document(cls)
     # A projection's `apply` methods, and those that it inherits, would make it look like an aggregate.
     claimed = {parent for cls in classes if noted(cls, "feature") for parent in cls.__mro__}
-    classes = [cls for cls in classes if cls not in claimed]
+    classes = [cls for cls in classes if cls not in claimed and not is_document(cls)]
     for cls in classes:
         with suppress(NameError), collecting(mistakes if is_record(cls) or noted(cls, "snapshot") else []):
             if not noted(cls, "ignore") and not is_handler_home(cls) and looks_like_aggregate(cls):
@@ -222,6 +226,7 @@ def _learn_events(application: Application, members: list[Any], plans: Iterable[
     for plan in plans:
         are_events = plan.plain_values_are_events and Events not in plan.returned_types
         appended = [c for c in plain_records(plan.returned_types) if are_events and c not in catalog.aggregates]
+        appended = [cls for cls in appended if not is_document(cls)]
         for cls in [*appended, *([plan.message_type] if plan.wraps_event and plan.message_type else [])]:
             with collecting(mistakes):
                 catalog.add_event(cls)

@@ -6,12 +6,13 @@ from typing import Any, get_args, get_origin
 
 from bus.codec.annotations import Parts, is_subclass, split
 from bus.errors import ConfigurationException
-from bus.model.markers import AggregateMarker, LoadMarker, ReadAggregate
+from bus.model.catalog import Catalog
+from bus.model.markers import AggregateMarker, Entity, LoadMarker, ReadAggregate
 from bus.model.streams import EventBoundary, EventStream
 from bus.planning.binder import SKIP, Offer, StepDraft
 from bus.planning.plan import Load, Output
 from bus.planning.signatures import BadParameter, Parameter, Signature
-from bus.planning.stream_ids import Source, key_lane, stream_lane
+from bus.planning.stream_ids import Source, document_lane, key_lane, stream_lane
 from bus.planning.suppliers import PlanContext, StateSupplier, kind_of
 
 
@@ -42,7 +43,14 @@ def _stream_load(load: Load, source: Source, earlier: Sequence[Load], _outputs: 
     return replace(load, lanes=lanes, mode=f"{strength}write")
 
 
+def document_load(load: Load, source: Source, _earlier: Sequence[Load], _outputs: Sequence[Output]) -> Load:
+    load = source.identify(load, first_write=False)
+    assert load.read_id is not None and load.document is not None
+    return replace(load, lanes=(document_lane(load.document, load.read_id),))
+
+
 AGGREGATES = StateSupplier(AggregateMarker, EventStream, _stream_load)
+ENTITIES = StateSupplier(Entity, None, document_load, Catalog.document)
 
 
 class PlanData:
@@ -80,11 +88,11 @@ class PlanData:
             )
         optional = state.optional or parameter.parts.optional
         required = not optional if marker.required is None else marker.required
-        load = Load(self._context.catalog.aggregate(state.only), marker, parameter.name, required, optional, bare)
+        load = Load(supplier.read(self._context.catalog, state.only), marker, parameter.name, required, optional, bare)
         load = supplier.complete(load, self._source, self.loads, self._outputs)
         for other in self.loads:
             # The same thing declared again in another step.
-            if (other.aggregate, other.member, other.marker) == (load.aggregate, load.member, marker):
+            if (other.kind, other.member, other.marker) == (load.kind, load.member, marker):
                 return other
         self.loads.append(load)
         return load
@@ -98,7 +106,7 @@ class PlanData:
             return None
         found: list[Any] = [self._declared[place]] if place in self._declared else []
         if not found and state.only is not self._source.message_type:
-            found = [x for x in self.loads if x.aggregate.cls is state.only and (bare or x.mode != "read")]
+            found = [x for x in self.loads if x.kind.cls is state.only and (bare or x.mode != "read")]
             found = [load for load in found if load.name == parameter.name] or found
             found = found or self._outputs_for(parameter, step.signature.name)
         if not found:
@@ -126,7 +134,10 @@ class PlanData:
         if step.phase == "__init__":
             return []
         outputs = [o for o in self._outputs if o.step != step.signature.name and len(o.kind) == 1]
-        states = [Offer(x.aggregate.cls, f"the aggregate {x.aggregate.cls.__name__}", x.name) for x in self.loads]
+        states = [
+            Offer(x.kind.cls, f"the {'document' if x.document else 'aggregate'} {x.kind.cls.__name__}", x.name)
+            for x in self.loads
+        ]
         return states + [Offer(o.kind[0], f"the result of {o.step}") for o in outputs]
 
     def _outputs_for(self, parameter: Parameter, step: str) -> list[Output]:

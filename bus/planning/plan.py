@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from bus.model.aggregates import AggregateType
+from bus.model.documents import DocumentType
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.policies import ErrorPolicy
 from bus.model.streams import EventBoundary
@@ -44,12 +45,12 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """State that the plan loads. A stream has `read_id`, and all streams are loaded before the first step.
+    """State that the plan loads. A stream or a document has `read_id`, and is loaded before the first step.
 
     Anything else has `fetch`, which is called with the value of `query` just before the first step that takes it.
     """
 
-    aggregate: AggregateType
+    kind: AggregateType | DocumentType
     marker: LoadMarker
     name: str
     """The parameter that declares it."""
@@ -58,7 +59,10 @@ class Load:
     bare: bool
     """Whether that parameter takes the state itself, rather than a handle."""
     mode: str = "read"
-    """For `bus describe`. Events can be appended in every mode but this one."""
+    """For `bus describe`. In any other mode, events can be appended to an aggregate.
+
+    A document in this mode still gets a writer's turn in its lane if a step may save it.
+    """
     lanes: tuple[Reader, ...] = ()
     member: str = ""
     read_id: Reader | None = None
@@ -69,6 +73,15 @@ class Load:
     fetch: Callable[[Changes, Any], Awaitable[EventBoundary[Any]]] | None = None
     state_after: Callable[[Any, UnitOfWork], Any] | None = None
     """Given the handle that `fetch` gave, the state after the unit's events."""
+
+    @cached_property
+    def aggregate(self) -> AggregateType:
+        assert isinstance(self.kind, AggregateType)
+        return self.kind
+
+    @cached_property
+    def document(self) -> DocumentType | None:
+        return self.kind if isinstance(self.kind, DocumentType) else None
 
     @cached_property
     def write(self) -> WriteAggregate | None:
@@ -156,12 +169,21 @@ class Plan:
     """For an endpoint: wraps in Reply the part of the handler's result that is the response."""
 
     @cached_property
-    def streams(self) -> tuple[Load, ...]:
+    def by_id(self) -> tuple[Load, ...]:
+        """Its streams and its documents."""
         return tuple(load for load in self.loads if load.read_id)
 
     @cached_property
+    def streams(self) -> tuple[Load, ...]:
+        return tuple(load for load in self.by_id if not load.document)
+
+    @cached_property
+    def documents(self) -> tuple[Load, ...]:
+        return tuple(load for load in self.by_id if load.document)
+
+    @cached_property
     def writes(self) -> tuple[Load, ...]:
-        return tuple(load for load in self.loads if load.mode != "read")
+        return tuple(load for load in self.loads if load.mode != "read" and not load.document)
 
     @cached_property
     def plain_values_are_events(self) -> bool:

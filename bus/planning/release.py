@@ -1,10 +1,12 @@
 """Describing a service for the other releases and services that share its schema."""
 
 from bus.codec.strict import attributes_by_key
+from bus.model.catalog import Catalog
 from bus.model.declarations import names_of
 from bus.model.events import Archived
 from bus.model.release import KnownAggregate, KnownEvent, KnownMessage, Release
 from bus.planning.application import Application
+from bus.planning.plan import Plan
 from bus.rabbitmq.hosts import broker_of
 
 
@@ -15,7 +17,7 @@ def release_of(application: Application) -> Release:
             [*names_of(cls), *sorted(name for name in catalog.names if catalog.upcasts(name) is cls)],
             sorted(plan.name for plan in plans),
             sorted({member for plan in plans for member in plan.id_members}),
-            all(plan.streams and all(load.required for load in plan.streams) for plan in plans),
+            all(plan.by_id and all(load.required for load in plan.by_id) for plan in plans),
         )
         for cls, plans in application.handlers.items()
     ]
@@ -46,6 +48,11 @@ def _shapes(application: Application) -> dict[str, KnownEvent]:
     }
 
 
+def _of_documents(plan: Plan, catalog: Catalog) -> set[str]:
+    members = {load.member for load in plan.documents} | {kind.id_member for kind in catalog.documents.values()}
+    return members - {load.member for load in plan.streams}
+
+
 def _aggregates(application: Application) -> dict[str, KnownAggregate]:
     catalog = application.catalog
     found = {each.name: each for each in catalog.aggregates.values() if each.has_streams}
@@ -53,7 +60,7 @@ def _aggregates(application: Application) -> dict[str, KnownAggregate]:
     for plan in application.plans:
         # A member that is only called `id` says nothing of what it names.
         if len(names := {load.aggregate.name for load in plan.streams}) == 1:
-            members.setdefault(names.pop(), set()).update({*plan.id_members} - {"id"})
+            members.setdefault(names.pop(), set()).update({*plan.id_members} - {"id"} - _of_documents(plan, catalog))
     return {
         name: KnownAggregate(catalog.stored_names(found[name].event_classes), sorted(members[name]))
         for name in sorted(found)

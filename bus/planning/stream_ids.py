@@ -10,9 +10,10 @@ from typing import Any, cast, get_origin
 from bus.codec.annotations import hints_of, is_subclass, name_of, split
 from bus.codec.records import fields_of
 from bus.model.aggregates import AggregateType
+from bus.model.documents import DocumentType
 from bus.model.events import Event, event_types
 from bus.model.identity import id_parser, id_text, is_strong
-from bus.model.markers import AggregateMarker, Identity, NaturalKey
+from bus.model.markers import AggregateMarker, Entity, Identity, NaturalKey
 from bus.planning.binder import Offer, StepDraft, Supplier
 from bus.planning.plan import MESSAGE, Load, Reader
 from bus.planning.signatures import BadParameter, Parameter
@@ -68,7 +69,7 @@ class Source:
 
     def identify(self, load: Load, *, first_write: bool) -> Load:
         """Add the members that hold the stream's id and its expected version."""
-        aggregate, marker = load.aggregate, cast("AggregateMarker", load.marker)
+        aggregate, marker = load.kind, cast("AggregateMarker | Entity", load.marker)
         member = self._checked(marker.identity, "identity") or self._identity_member(aggregate)
         parts = split(self.members.get(member, str))
         load = replace(load, member=member, read_id=self.reader(member), by_key=self._is_key(member, aggregate))
@@ -81,7 +82,7 @@ class Source:
         if is_strong(parts.only) and is_strong(expected) and parts.only is not expected:
             raise BadParameter(
                 f"takes its id from `{member}`, a {name_of(parts.only)}, but {aggregate.cls.__name__} is "
-                f'identified by {name_of(expected)}. Name the right member, as in WriteAggregate("member").'
+                f'identified by {name_of(expected)}. Name the right member, as in {_marker_for(aggregate)}("member").'
             )
         if load.write is None:
             return load
@@ -105,11 +106,22 @@ class Source:
                     lanes[name] = stream_lane(aggregate, self.reader(name))
         return lanes
 
+    def document_lanes(self, documents: Iterable[DocumentType]) -> list[tuple[str, Reader]]:
+        """Likewise for a handler that may write documents which it does not declare."""
+        return [
+            (name, document_lane(kind, self.reader(name)))
+            for kind in documents
+            for name, annotation in self.members.items()
+            if name in ("id", *self._marked)
+            or name.replace("_", "").lower() == kind.id_member.replace("_", "")
+            or (is_strong(kind.id_type) and split(annotation).only is kind.id_type)
+        ]
+
     @cached_property
     def _marked(self) -> list[str]:
         return [n for n, t in self.members.items() if any(isinstance(m, Identity) for m in split(t).markers)]
 
-    def _identity_member(self, aggregate: AggregateType) -> str:
+    def _identity_member(self, aggregate: AggregateType | DocumentType) -> str:
         def of_type(names: Iterable[str], kind: Any) -> list[str]:
             return [n for n in names if is_strong(kind) and split(self.members[n]).only is kind]
 
@@ -126,14 +138,15 @@ class Source:
                 return candidates[0]
             if candidates:
                 raise BadParameter(
-                    f'could take its id from any of {candidates}. Name one, as in WriteAggregate("{candidates[0]}").'
+                    f"could take its id from any of {candidates}. "
+                    f'Name one, as in {_marker_for(aggregate)}("{candidates[0]}").'
                 )
         raise BadParameter(
             f"has no id: {self.name} has no member `{aggregate.id_member}` or `id`. Add one, "
-            'mark a field Annotated[..., Identity()], or name it, as in WriteAggregate("member").'
+            f'mark a field Annotated[..., Identity()], or name it, as in {_marker_for(aggregate)}("member").'
         )
 
-    def _is_key(self, member: str, aggregate: AggregateType) -> bool:
+    def _is_key(self, member: str, aggregate: AggregateType | DocumentType) -> bool:
         if aggregate.key_field is None or member not in self.members:
             return False
         parts = split(self.members[member])
@@ -152,6 +165,10 @@ class Source:
                 f"{did_you_mean(member, self.members) or ' Name one of its fields or properties.'}"
             )
         return member
+
+
+def _marker_for(kind: AggregateType | DocumentType) -> str:
+    return "Entity" if isinstance(kind, DocumentType) else "WriteAggregate"
 
 
 def _members_of(cls: type) -> dict[str, Any]:
@@ -174,3 +191,7 @@ def stream_lane(aggregate: AggregateType | None, read: Reader) -> Reader:
 
 def key_lane(aggregate: AggregateType, read: Reader) -> Reader:
     return lambda call: (aggregate.name, id_text(read(call)))
+
+
+def document_lane(kind: DocumentType, read: Reader) -> Reader:
+    return lambda call: kind.lane(read(call))

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, get_origin
 
 from bus.codec.annotations import name_of
 from bus.errors import ProblemDetails, collecting
+from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
+from bus.model.documents import DocumentType
 from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker
 from bus.model.options import Provided
@@ -53,10 +55,11 @@ class StateSupplier(NamedTuple):
     """Claims the parameters that carry a marker, and says what to load for them."""
 
     marker: type[LoadMarker]
-    handle: type
+    handle: type | None
     """The class that such a parameter may take in place of the bare state."""
     complete: Callable[[Load, Source, Sequence[Load], Sequence[Output]], Load]
     """Adds how to load it, and its lanes, given the plan's earlier loads and its outputs. May raise BadParameter."""
+    read: Callable[[Catalog, type], AggregateType | DocumentType] = Catalog.aggregate
 
 
 def kind_of(parameter: Parameter) -> Any:

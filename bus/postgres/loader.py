@@ -1,4 +1,4 @@
-"""Reading what a decision needs (streams, boundaries, inbox marks) in one round trip and one snapshot."""
+"""Reading what a decision needs (streams, boundaries, documents, inbox marks) in one round trip and one snapshot."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct, field
 
 from bus.errors import ConfigurationException
+from bus.model.document_rows import DocumentRow
 from bus.model.events import StoredEvent
 from bus.model.unit import InboxKey, StoredMark
 from bus.postgres.database import Database
@@ -19,6 +20,7 @@ from bus.postgres.tables.inbox import require_durable
 
 HEAD_ONLY = 2**62
 _LOAD = "SELECT * FROM {schema}.load_page($1, $2, $3, $4, $5, $6, $7, $8, $9)"
+_LOAD_WITH_DOCUMENTS = _LOAD + " UNION ALL SELECT * FROM {schema}.load_documents($10, $8, $9)"
 _LARGEST_PAGE = 4 * 1024 * 1024
 _CAUTION = 60.0
 """Seconds for which pages stay small after one was too slow."""
@@ -102,6 +104,8 @@ class LoadRequest(Struct, eq=False):
     indexes: Sequence[str] = ()
     alone: bool = False
     """In a statement of its own, where one stream or boundary is sure to get at least an event or a snapshot."""
+    documents: Sequence[DocumentRow] = ()
+    """Each is filled in."""
     rows: list[StreamRows] = []
     matches: BoundaryRows | None = None
     marks: dict[InboxKey, StoredMark] = {}
@@ -178,6 +182,7 @@ async def _fill(
     items: list[Any] = []
     boundaries = 0
     inbox: list[Any] = []
+    documents: list[Any] = []
     indexes: list[str] = []
     targets: list[Any] = []
     for load in loads:
@@ -188,6 +193,9 @@ async def _fill(
         for key in load.inbox:
             inbox.append((len(targets), *key))
             targets.append((load, key))
+        for row in load.documents:
+            documents.append((len(targets), row.type, row.id))
+            targets.append(row)
         if (boundary := load.boundary) is not None:
             load.matches = BoundaryRows()
             for place, item in enumerate(boundary.items):
@@ -199,7 +207,10 @@ async def _fill(
     incomplete = []
     wanted = (streams or None, items or None, boundaries, inbox or None, list(set(indexes)) or None)
     durable = (True, durable_in.durable_before) if durable_in else (False, None)
-    found = await statements.fetch(_LOAD, *wanted, page.rows, page.bytes, *durable)
+    if documents:
+        found = await statements.fetch(_LOAD_WITH_DOCUMENTS, *wanted, page.rows, page.bytes, *durable, documents)
+    else:
+        found = await statements.fetch(_LOAD, *wanted, page.rows, page.bytes, *durable)
     for kind, request, stream_id, version, name, data, timestamp, causation, correlation, number in found:
         if kind == "event":
             event = StoredEvent(stream_id, version, name, data, timestamp, causation, correlation)
@@ -214,6 +225,9 @@ async def _fill(
         elif kind == "handled":
             load, key = targets[request]
             load.marks[key] = StoredMark(number, name, data and data.encode())
+        elif kind == "document":
+            row = targets[request]
+            row.revision, row.stamp, row.body, row.completed_at = version, number, data, timestamp
         elif kind == "durable":
             assert durable_in is not None
             durable_in.durable_before = number

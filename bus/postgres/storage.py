@@ -16,6 +16,7 @@ from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled, subscribers
+from bus.postgres.tables.documents import explain_refused_document
 from bus.postgres.tables.indexes import declare_indexes
 from bus.postgres.transaction import Transaction, ended_among
 
@@ -65,6 +66,7 @@ class PostgresStorage:
                 await self._committer.commit(unit, patience)
         except Exception as error:
             explain_full_lock_table(error)
+            explain_refused_document(error)
             raise
 
     async def _commit_alone(self, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None) -> None:

@@ -162,8 +162,9 @@ class Bus:
         session = Session(Changes(self._store, joined))
         try:
             yield session
-            cancels = any(isinstance(write, Cancellation) for write in session._changes.writes)
-            if session._changes.appends or session._changes.messages or cancels:
+            left = session._changes
+            cancels = any(isinstance(write, Cancellation) for write in left.writes)
+            if left.appends or left.messages or left.changes_documents or cancels:
                 log.warning("A session ended with unsaved changes, which are dropped. Call save_changes()")
         finally:
             session._changes.closed = True

@@ -9,6 +9,7 @@ from uuid import uuid4
 from bus.config.settings import Config
 from bus.errors import UnavailableException
 from bus.features.boundaries import BOUNDARIES
+from bus.features.documents import DOCUMENTS
 from bus.features.projections import PROJECTIONS
 from bus.features.rejections import REJECTIONS
 from bus.handling.apply_results import RESULTS
@@ -38,7 +39,7 @@ from bus.store.storage import Storage
 from bus.store.store import Store
 from bus.telemetry.logs import log, warn
 
-FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, PROJECTIONS, REJECTIONS]
+FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, DOCUMENTS, PROJECTIONS, REJECTIONS]
 
 
 def discover_service(config: Config, per_process: set[type]) -> Application:

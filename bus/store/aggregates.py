@@ -10,6 +10,7 @@ from bus.errors import InvalidMessageException
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle
+from bus.model.document_rows import DocumentRow
 from bus.model.events import Event, StoredEvent
 from bus.model.indexes import key_index_name
 from bus.model.unit import InboxKey, StoredMark, StreamState
@@ -32,10 +33,17 @@ class Aggregates:
         self._unfit: set[AggregateType] = set()
 
     async def read(
-        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), within: Transaction | None = None
+        self,
+        refs: Sequence[StreamRef],
+        inbox: Sequence[InboxKey] = (),
+        within: Transaction | None = None,
+        documents: Sequence[DocumentRow] = (),
     ) -> tuple[list[StreamState], dict[InboxKey, StoredMark]]:
-        """Each stream's latest state, and those of the inbox keys that are marked. If all are, no state is built."""
-        begun, marks = await self._begin(refs, inbox, within)
+        """Each stream's latest state, and those of the inbox keys that are marked. If all are, no state is built.
+
+        `documents` are filled in from the same snapshot.
+        """
+        begun, marks = await self._begin(refs, inbox, within, documents)
         found = []
         for ref, base, latest in begun:
             if isinstance(latest, StateReader):
@@ -57,13 +65,17 @@ class Aggregates:
             yield latest
 
     async def _begin(
-        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey], within: Transaction | None
+        self,
+        refs: Sequence[StreamRef],
+        inbox: Sequence[InboxKey],
+        within: Transaction | None,
+        documents: Sequence[DocumentRow] = (),
     ) -> tuple[list[tuple[StreamRef, StreamState, StreamState | StateReader]], dict[InboxKey, StoredMark]]:
         """Each stream with its cached state, and either its latest one or the reader that is on the way to it."""
         bases = [self.cache.get(ref) for ref in refs]
         requests = [self._request(ref, base) for ref, base in zip(refs, bases, strict=True)]
         indexes = [key_index_name(ref.aggregate) for ref in refs if ref.aggregate and ref.aggregate.key_field]
-        loaded = await self._storage.load(LoadRequest(requests, inbox, None, indexes), within)
+        loaded = await self._storage.load(LoadRequest(requests, inbox, None, indexes, documents=documents), within)
         if loaded.marks and len(loaded.marks) == len(inbox):
             return [], loaded.marks
         begun, readers = [], []

@@ -10,6 +10,7 @@ from bus.codec.clone import clone
 from bus.codec.size import LARGE, rough_size
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException, past_limit
 from bus.model.aggregates import AggregateType
+from bus.model.document_rows import DocumentRow, document_lock
 from bus.model.envelope import Envelope
 from bus.model.events import StoredEvent
 from bus.model.results import Outgoing
@@ -19,6 +20,7 @@ from bus.postgres.lock_table import explain_full_lock_table
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.key_lookups import KeyLookups
+from bus.store.open_documents import OpenDocuments
 from bus.store.open_stream import Append, OpenStream, Reading
 from bus.store.router import lineage
 from bus.store.spellings import as_keys, is_unclear, stream_spelt
@@ -57,6 +59,17 @@ class Changes:
         self.messages: dict[int, Message] = {}
         """In order, and by `id`, so that one can be taken back without a search."""
         self.dead_letters: list[DeadLetter] = []
+        self.has_documents = False
+        """Whether `documents` has been made. Most units never need it."""
+
+    @cached_property
+    def documents(self) -> OpenDocuments:
+        self.has_documents = True
+        return OpenDocuments()
+
+    @property
+    def changes_documents(self) -> bool:
+        return self.has_documents and any(self.documents.changed())
 
     @cached_property
     def keys(self) -> KeyLookups:
@@ -76,7 +89,7 @@ class Changes:
             transaction, self.transaction = self.transaction, None
             await transaction.rollback(cause)
 
-    async def lock(self, refs: Sequence[StreamRef]) -> None:
+    async def lock(self, refs: Sequence[StreamRef], documents: Sequence[tuple[str, str]] = ()) -> None:
         """All at once, since taking them one by one in the order of use could deadlock."""
         if not self.store.storage.has_other_writers:
             return
@@ -86,18 +99,23 @@ class Changes:
             found, _ = await self.store.aggregates.read(keys, (), transaction)
             ids += [latest.stream_id for latest in found if latest.stream_id]
         try:
-            await transaction.lock([stream_lock(stream_id) for stream_id in ids])
+            await transaction.lock([*map(stream_lock, ids), *(document_lock(*each) for each in documents)])
         except Exception as error:
             explain_full_lock_table(error)
             raise
 
     async def load(
-        self, refs: Sequence[StreamRef], inbox: Sequence[InboxKey] = (), *, only_reading: bool = False
+        self,
+        refs: Sequence[StreamRef],
+        inbox: Sequence[InboxKey] = (),
+        *,
+        only_reading: bool = False,
+        documents: Sequence[DocumentRow] = (),
     ) -> tuple[list[OpenStream | None], dict[InboxKey, StoredMark]]:
-        """Read streams and inbox marks in one round trip. An unknown natural key has no stream."""
+        """Read streams, inbox marks and documents in one round trip. An unknown natural key has no stream."""
         if not self.store.indexes_are_declared:
             await self.store.declare_indexes()
-        found, marks = await self.store.aggregates.read(refs, inbox, self.transaction)
+        found, marks = await self.store.aggregates.read(refs, inbox, self.transaction, documents)
         streams = []
         for ref, latest in zip(refs, found, strict=False):
             if ref.by_key:
@@ -320,6 +338,8 @@ class Changes:
         keeps_checks = self.transaction is None
         self.appends, self.messages, self.dead_letters, self._unclear = [], {}, [], []
         self.keys.unsaved.clear()
+        if self.has_documents:
+            self.documents.discard()
         self.writes = [w for w in self.writes if keeps_checks and isinstance(w, KeyChange) and w.stream_id is None]
         for stream in self.streams.values():
             stream.unsaved, stream.readings = [], {}
@@ -330,6 +350,8 @@ class Changes:
         self.closed = True
         for stream in self.streams.values():
             stream.handles.clear()
+        if self.has_documents:
+            self.documents.end()
 
     def require_open(self) -> None:
         if self.closed:

@@ -21,7 +21,7 @@ async def save(changes: Changes) -> None:
 async def commit(
     changes: Changes, unit: UnitOfWork, patience: float | None, stage_again: Callable[[], Awaitable[UnitOfWork]]
 ) -> None:
-    """`stage_again` is used if another writer has moved a stream that this unit appends to without having read it."""
+    """`stage_again` is used if another writer has moved a stream or a document that this unit writes unread."""
     store = changes.store
     if not store.indexes_are_declared:
         await store.declare_indexes()
@@ -32,7 +32,7 @@ async def commit(
             raise KeyTakenMeanwhile(str(error)) from None
         raise
     except ConcurrencyException as error:
-        if not _only_appends_to(changes, error):
+        if not _writes_unread(changes, error):
             if error._hopeless:
                 await store.storage.explain(error)
             raise
@@ -40,11 +40,17 @@ async def commit(
         # A lock lasts as long as its transaction, and a caller's connection may be in none.
         async with within.all_or_nothing() if within and within.callers else nullcontext():
             # A plain append depends on no version. Lock the streams, and stage it again after their newest events.
-            await changes.lock([StreamRef(None, stream_id) for stream_id in unit.streams])
+            documents = list(changes.documents.changed())
+            streams = [StreamRef(None, stream_id) for stream_id in unit.streams]
+            await changes.lock(streams, [(each.kind.name, each.id) for each in documents])
+            for each in documents:
+                each.base = None if each.is_blind else each.base
             for stream in changes.streams.values():
                 if not stream.decided_on and not stream.started_as:
                     stream.head = None
             await store.storage.commit(unit := await stage_again(), changes.transaction, patience)
+    if changes.has_documents:
+        changes.documents.is_committed = True
     report_own_commit(changes, unit)
     if changes.transaction is None or not changes.transaction.callers:
         changes.transaction = None
@@ -63,12 +69,19 @@ async def _lost_race_for_key(changes: Changes, unit: UnitOfWork) -> bool:
     return any(holder.stream_id for holder in holders)
 
 
-def _only_appends_to(changes: Changes, conflict: ConcurrencyException) -> bool:
+def _writes_unread(changes: Changes, conflict: ConcurrencyException) -> bool:
+    if conflict._document and (document := changes.documents.opened.get(conflict._document)):
+        conflict._hopeless = not (document.is_blind or conflict.expected_version or _has_read(changes))
+        return document.is_blind
     stream = changes.streams.get(conflict.stream_id or "")
     if stream is None or stream.decided_on:
         return False
     if stream.started_as:
         # With nothing else read, another attempt would only start the same stream again.
-        has_read = changes.writes or changes.keys.found or changes.transaction
-        conflict._hopeless = not (has_read or any(each.decided_on for each in changes.streams.values()))
+        conflict._hopeless = not _has_read(changes)
     return not stream.started_as
+
+
+def _has_read(changes: Changes) -> bool:
+    others = changes.writes or changes.keys.found or changes.transaction or changes.documents.has_read
+    return bool(others) or any(each.decided_on for each in changes.streams.values())

@@ -16,6 +16,7 @@ from bus.store.cache import StreamRef
 from bus.store.cancellations import cancel
 from bus.store.changes import Changes
 from bus.store.commit import save
+from bus.store.documents import DocumentStore
 from bus.store.open_stream import OpenStream
 from bus.store.own_commits import watch_own_commits
 from bus.store.spellings import is_unclear
@@ -156,7 +157,7 @@ class EventStore:
 
 
 class Session:
-    """Events and messages are buffered, and stored together or not at all."""
+    """Events, documents and messages are buffered, and stored together or not at all."""
 
     def __init__(self, changes: Changes, *, owned_by_handler: bool = False) -> None:
         self._changes = changes
@@ -165,6 +166,10 @@ class Session:
     @property
     def events(self) -> EventStore:
         return EventStore(self)
+
+    @property
+    def documents(self) -> DocumentStore:
+        return DocumentStore(lambda: self._changes)
 
     def publish(
         self,
@@ -223,7 +228,11 @@ class Session:
             expect_own_changes()
         callers = changes.transaction if changes.transaction and changes.transaction.callers else None
         self._changes = Changes(changes.store, callers)
+        if changes.has_documents:
+            self._changes.documents.earlier = changes.documents.earlier
         try:
             await save(changes)
         finally:
+            if changes.has_documents:
+                changes.documents.end()
             await changes.rollback()

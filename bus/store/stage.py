@@ -23,6 +23,7 @@ from bus.model.tags import tag_text, tagged_fields
 from bus.model.unit import StreamState, StreamWrite, UnitOfWork
 from bus.store.cache import StreamRef
 from bus.store.changes import Changes
+from bus.store.documents import stage_documents
 from bus.store.open_stream import OpenStream
 from bus.store.router import EVENT_STREAM, EVENT_TIME, EVENT_VERSION, lineage
 from bus.store.store import Store
@@ -43,6 +44,8 @@ async def stage(changes: Changes) -> UnitOfWork:
             await changes.store.aside.run(size, _stage_events, changes, unit, owners)
             if any(stream.head is not head for stream, head in zip(owners, heads, strict=True)):
                 return await stage(changes)  # Another task of the unit has loaded one of them meanwhile.
+    if changes.has_documents:
+        await stage_documents(changes, unit)
     for write in changes.writes:
         unit.add(write)
     for stream in changes.streams.values():

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from bus.config.settings import Config
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
+from bus.model.document_rows import DocumentRow
+from bus.model.documents import DocumentType
 from bus.model.identity import checked, id_text
 from bus.model.indexes import Index
 from bus.store.aggregates import Aggregates
@@ -35,6 +37,10 @@ class Store:
             text = aggregate.spelling_of(text, as_key=True)
         what = "natural key" if by_key else "stream id"
         return StreamRef(aggregate, checked(text, what, self.limits.id_length), by_key)
+
+    def document_row(self, kind: DocumentType, id: object) -> DocumentRow:
+        """An empty row for a load to fill in. Raises InvalidMessageException for an id that cannot be stored."""
+        return DocumentRow(kind.name, checked(kind.stored_id(id), "document id", self.limits.id_length))
 
     @property
     def indexes_are_declared(self) -> bool:

@@ -1,10 +1,12 @@
 """The store's Storage in memory, for a scenario. It keeps the guards of a commit, and has no queues or SQL."""
 
 from collections import deque
+from datetime import UTC, datetime
 
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
 from bus.handling.rejection import Rejection
+from bus.model.document_rows import DocumentRow, DocumentWrite, document_conflict
 from bus.model.events import StoredEvent
 from bus.model.indexes import Index
 from bus.model.unit import InboxKey, StoredMark, UnitOfWork
@@ -21,7 +23,8 @@ class MemoryStorage:
 
     def __init__(self) -> None:
         self.units: list[UnitOfWork] = []
-        """The committed units. Loads read everything from them except the natural keys."""
+        """The committed units. Loads read everything from them except the natural keys and the documents."""
+        self.documents: dict[tuple[str, str], DocumentRow] = {}
         self.waits = Waits(self._takes_writes)
         self._keys: dict[tuple[str | None, str | None], str] = {}
 
@@ -30,6 +33,10 @@ class MemoryStorage:
         request.rows = [self._rows(each) for each in request.streams]
         request.matches = self._boundary(request.boundary) if request.boundary else None
         request.marks = {key: mark for key in request.inbox if (mark := self._mark(key))}
+        for row in request.documents:
+            found = self.documents.get((row.type, row.id)) or DocumentRow(row.type, row.id)
+            row.revision, row.stamp, row.body = found.revision, found.stamp, found.body
+            row.completed_at = found.completed_at
         return request
 
     async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
@@ -53,10 +60,23 @@ class MemoryStorage:
                 keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
             elif isinstance(write, Cancellation | CancellationByOwner):
                 pass  # A scenario's past has no scheduled messages.
-            elif not isinstance(write, Snapshot | Rejection):  # Neither is checked, and loads here need neither.
+            elif not isinstance(write, Snapshot | Rejection | DocumentWrite):  # Loads here need no snapshot.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
+        self.documents = self._documents_after([w for w in unit.writes.values() if isinstance(w, DocumentWrite)])
         self.units.append(unit)
         self._keys = keys
+
+    def _documents_after(self, writes: list[DocumentWrite]) -> dict[tuple[str, str], DocumentRow]:
+        documents = self.documents.copy()
+        for write in writes:
+            old = documents.pop((write.type, write.id), None) or DocumentRow(write.type, write.id)
+            if (old.revision, old.stamp) != (write.expected, write.expected_stamp):
+                raise document_conflict(write.type, write.id, write.expected, old.revision)
+            if write.body is not None:
+                completed_at = old.completed_at or (None if write.keep is None else datetime.now(UTC))
+                row = DocumentRow(write.type, write.id, write.revision, write.stamp, write.body, completed_at)
+                documents[write.type, write.id] = row
+        return documents
 
     def _rows(self, request: StreamRequest) -> StreamRows:
         rows, id = StreamRows(), request.stream_id

@@ -1,4 +1,4 @@
-"""Commands that have come before their stream, under OnMissing.WAIT.
+"""Commands that have come before their stream or document, under OnMissing.WAIT.
 
 Such a command keeps its turn in its lanes, so that the stream's later commands stay behind it. Only one that may
 start the stream is let past, and after each of those it tries again.
@@ -12,6 +12,7 @@ from time import monotonic
 from bus.errors import UnavailableException
 from bus.handling.lanes import Job, Lanes, Place
 from bus.loops import IDLE, Loop
+from bus.model.document_rows import DocumentRow
 from bus.model.envelope import log_fields
 from bus.planning.plan import Load
 from bus.store.cache import StreamRef
@@ -26,7 +27,7 @@ _AT_ONCE = 500
 @dataclass
 class _Wait:
     lane: Hashable
-    stream: StreamRef | None
+    stream: StreamRef | DocumentRow | None
     """None where only another attempt can tell whether the wait is over."""
     looked_at: float
 
@@ -44,11 +45,15 @@ class EarlyCommands:
     def hold(self, job: QueuedJob, load: Load) -> None:
         if job not in self._waited:
             log.info("A command waits for its stream to start", **log_fields(job.call.envelope))
-        lane = stream = None
+        lane = None
+        stream: StreamRef | DocumentRow | None = None
         with suppress(Exception):  # Its id may be None, which no stream will ever have.
             if load.read_id is not None:
                 lane = load.lanes[0](job.call)
-                stream = self._store.ref(load.aggregate, load.read_id(job.call), by_key=load.by_key)
+                if load.document:
+                    stream = self._store.document_row(load.document, load.read_id(job.call))
+                else:
+                    stream = self._store.ref(load.aggregate, load.read_id(job.call), by_key=load.by_key)
         job.held.running, job.held.has_waited = False, True
         self._waited.add(job)
         self._waiting[job] = _Wait(lane, stream, monotonic())
@@ -95,7 +100,7 @@ class EarlyCommands:
         if other.call.awaits_response:
             return True  # Its caller is told at once if the stream is missing.
         with suppress(Exception):
-            if any(load.required and load.lanes[0](other.call) == lane for load in other.call.plan.streams):
+            if any(load.required and load.lanes[0](other.call) == lane for load in other.call.plan.by_id):
                 return False
         return other.uses[lane] == "write"
 
@@ -112,10 +117,17 @@ class EarlyCommands:
             self._end(job)
             job.start(job)
 
+    async def _started_among(self, due: dict[QueuedJob, StreamRef | DocumentRow]) -> list[QueuedJob]:
+        refs = {job: each for job, each in due.items() if isinstance(each, StreamRef)}
+        rows = {job: DocumentRow(each.type, each.id) for job, each in due.items() if isinstance(each, DocumentRow)}
+        found, _ = await self._store.aggregates.read(list(refs.values()), documents=list(rows.values()))
+        started = [job for job, state in zip(refs, found, strict=True) if state.version]
+        return started + [job for job, row in rows.items() if row.revision]
+
     async def _look(self) -> float:
         """For streams that other workers start. The longer a command has waited, the less often it is asked for."""
         now, limit = monotonic(), self._store.config.service.wait_for_start
-        due: dict[QueuedJob, StreamRef] = {}
+        due: dict[QueuedJob, StreamRef | DocumentRow] = {}
         for job, wait in list(self._waiting.items()):
             waited = now - job.held.received_at
             if job.held.taken_back or job.held.has_expired or waited > limit:
@@ -128,8 +140,7 @@ class EarlyCommands:
                     due[job] = wait.stream
         if due:
             try:
-                found, _ = await self._store.aggregates.read(list(due.values()))
-                started = [job for job, state in zip(due, found, strict=True) if state.version]
+                started = await self._started_among(due)
             except UnavailableException:
                 raise
             except Exception:

@@ -133,6 +133,9 @@ class OtherReleases:
         lanes: list[Hashable] = [(message_key(envelope.message_id), handler)]
         for text in filter(None, map(_as_id, [*values, envelope.headers.get(EVENT_STREAM)])):
             lanes.append(text)
+            for kind in application.catalog.documents.values():
+                with suppress(InvalidMessageException):
+                    lanes.append(kind.lane(text))
             for aggregate in application.catalog.aggregates.values():
                 lanes.append(aggregate.spelling_of(text))
                 if aggregate.key_field:

@@ -30,7 +30,7 @@ class BoundaryModel(LoadMarker):
 
 def boundary_load(load: Load, source: Source, earlier: Sequence[Load], outputs: Sequence[Output]) -> Load:
     queries = [output for output in outputs if output.kind == (EventTagQuery,)]
-    boundaries = {(each.aggregate, each.marker) for each in (*earlier, load) if isinstance(each.marker, BoundaryModel)}
+    boundaries = {(each.kind, each.marker) for each in (*earlier, load) if isinstance(each.marker, BoundaryModel)}
     if (len(boundaries), len(queries)) != (1, 1):
         raise BadParameter(
             f"makes {len(boundaries)} BoundaryModel parameters and {len(queries)} steps that return a query. "

@@ -196,7 +196,7 @@ class _Check:
             return
         for load in (each for each in step.requires if isinstance(each, Load)):
             if not load.required and (load.optional or not load.fetch):
-                name = load.aggregate.cls.__name__
+                name = load.kind.cls.__name__
                 effect = "it is skipped" if step.phase == "after_commit" else "the message is stopped"
                 yield (
                     f"takes {name}, which {self.plan.handle.name} allows to be missing, and then {effect}. "

@@ -1,0 +1,168 @@
+"""The documents that one unit of work has read or means to write."""
+
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
+
+from msgspec import Raw
+
+from bus.errors import BusException
+from bus.model.document_rows import DocumentRow, DocumentWrite, document_conflict
+from bus.model.documents import DocumentType
+
+Action = Literal["save", "insert", "delete"]
+
+
+class Head(NamedTuple):
+    """What a write needs of the stored document that it replaces."""
+
+    revision: int = 0
+    stamp: int | None = None
+    completed_at: datetime | None = None
+    unknown: dict[str, Raw] | None = None
+
+
+class Reading(NamedTuple):
+    head: Head
+    instance: Any
+
+
+class Unsaved(NamedTuple):
+    instance: Any
+    members: dict[str, Raw] | None
+    """None for a delete."""
+    claimed: int
+    """The revision that the instance had when it was handed in."""
+    keep: float | None
+
+
+@dataclass(eq=False)
+class OpenDocument:
+    kind: DocumentType
+    id: str
+    readings: list[Reading] = field(default_factory=list)
+    """One for each stored state that the user's code has been given, oldest first."""
+    base: Head | None = None
+    """What the commit checks. Staging loads it if nothing has told."""
+    is_blind: bool = False
+    """Whether its write rests on nothing that was read, and so may go on top of whatever is stored."""
+    claims: set[int] = field(default_factory=set)
+    """The revisions that the instances to be written say they have. Each must be the stored one."""
+    parameters: int = 0
+    """How many of the handler's parameters were given it."""
+    unsaved: Unsaved | None = None
+    staged: DocumentWrite | None = None
+
+    @property
+    def current(self) -> Any:
+        if self.unsaved is not None:
+            return None if self.unsaved.members is None else self.unsaved.instance
+        return self.readings[-1].instance
+
+    def take(self, row: DocumentRow) -> Any:
+        """One stored state is one object, so that two names for a document cannot undo each other's changes."""
+        last = self.readings[-1].head if self.readings else None
+        if self.unsaved is None and (last is None or last[:2] != (row.revision, row.stamp)):
+            reading = Reading(Head(), None)
+            if row.body is not None:
+                head = Head(row.revision, row.stamp, row.completed_at, self.kind.unknown_members(row.body) or None)
+                reading = Reading(head, self.kind.read(row.id, row.revision, row.body))
+            self.readings.append(reading)
+        return self.current
+
+    def change(self, action: Action, unsaved: Unsaved, earlier: Head | None) -> None:
+        """`earlier` is what the session knew of it before its last save."""
+        before, instance = self.unsaved, unsaved.instance
+        if before is None:
+            if action == "insert" or (earlier and unsaved.claimed not in (0, earlier.revision)):
+                earlier = None
+            self.base, self.claims = self._read_as(instance, unsaved.claimed) or earlier, set()
+            self.is_blind = self.base is None and action != "insert" and not unsaved.claimed
+        elif self.parameters > 1 and before.instance is not instance:
+            raise BusException(
+                f"Two parameters are the same {self.kind.name} {self.id!r}, and one copy of it would overwrite "
+                "another. Refuse a message that names it twice, or change it in place."
+            )
+        if action == "insert":
+            stored = self.base.revision if self.base else 0
+            if before.members is not None if before else stored:
+                raise self._hopeless(0, stored or 1)
+            self.base = self.base if before else Head()
+        elif unsaved.claimed and not (before and before.instance is instance):
+            if self.base is not None:
+                self._require({unsaved.claimed}, self.base)
+            self.claims.add(unsaved.claimed)
+        self.unsaved = unsaved
+
+    def _read_as(self, instance: object, claimed: int) -> Head | None:
+        """The state that an instance came from. If nothing tells, the oldest, which errs towards a conflict."""
+        same = [each for each in self.readings if each.instance is instance]
+        same = same or [each for each in self.readings if claimed and each.head.revision == claimed]
+        return next((each.head for each in same or self.readings), None)
+
+    def rest_on(self, row: DocumentRow) -> None:
+        """For a write of what this unit has not read."""
+        unknown = None if self.is_blind or row.body is None else self.kind.unknown_members(row.body)
+        self._require(self.claims, head := Head(row.revision, row.stamp, row.completed_at, unknown))
+        self.base = head
+
+    def _require(self, claims: set[int], head: Head) -> None:
+        if stale := claims - {head.revision}:
+            raise self._hopeless(min(stale), head.revision)
+
+    def _hopeless(self, expected: int, actual: int) -> Exception:
+        error = document_conflict(self.kind.name, self.id, expected, actual)
+        error._hopeless = True  # Another attempt would ask for the same.
+        return error
+
+    def stage(self) -> DocumentWrite:
+        """The instance gets its new revision now, so that a response which holds it is up to date."""
+        kind, base, unsaved = self.kind, self.base, self.unsaved
+        assert base is not None and unsaved is not None
+        body, revision = None, base.revision + 1
+        if unsaved.members is not None:
+            body = kind.body((base.unknown or {}) | unsaved.members, revision)
+            kind.set_revision(unsaved.instance, revision)
+        stamp = secrets.randbits(62)
+        self.staged = DocumentWrite(kind.name, self.id, base.revision, base.stamp, revision, stamp, body, unsaved.keep)
+        return self.staged
+
+
+class OpenDocuments:
+    def __init__(self) -> None:
+        self.opened: dict[tuple[str, str], OpenDocument] = {}
+        self.earlier: dict[tuple[str, str], Head] = {}
+        """What a session knew before its last `save_changes`. The user's code may still hold those instances."""
+        self.is_committed = False
+
+    def open(self, kind: DocumentType, id: str) -> OpenDocument:
+        if (found := self.opened.get((kind.name, id))) is None:
+            found = self.opened[kind.name, id] = OpenDocument(kind, id)
+        return found
+
+    def changed(self) -> Iterator[OpenDocument]:
+        return (each for each in self.opened.values() if each.unsaved is not None)
+
+    @property
+    def has_read(self) -> bool:
+        return any(each.readings for each in self.opened.values())
+
+    def discard(self) -> None:
+        for each in self.opened.values():
+            each.unsaved = each.base = None
+
+    def end(self) -> None:
+        """After a failure the instances get their revisions back, or a later save could pass for a rival's heir."""
+        for key, each in self.opened.items():
+            if each.staged and each.base and self.is_committed:
+                if each.staged.body is None:
+                    self.earlier[key] = Head()
+                else:
+                    self.earlier[key] = each.base._replace(revision=each.staged.revision, stamp=each.staged.stamp)
+                continue
+            if each.staged and each.unsaved:
+                each.kind.set_revision(each.unsaved.instance, each.unsaved.claimed)
+            if each.readings:
+                self.earlier[key] = each.readings[0].head
