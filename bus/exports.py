@@ -18,13 +18,13 @@ from bus.errors import (
     UnknownEventException,
 )
 from bus.features.boundaries.marker import BoundaryModel
-from bus.features.boundaries.query import EventTagQuery
 from bus.features.projections.declare import projection, subscription
 from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
 from bus.model.documents import document
 from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
+from bus.model.execute import Execute
 from bus.model.markers import (
     ConsistentAggregate,
     Entity,
@@ -50,6 +50,7 @@ from bus.model.results import (
     UpdatedAggregate,
 )
 from bus.model.streams import EventBoundary, EventStream
+from bus.model.tag_query import EventTagQuery
 from bus.runtime.client import Bus
 from bus.store.documents import DocumentStore
 from bus.store.session import EventStore, ScheduledMessage, Session
@@ -73,6 +74,7 @@ __all__ = [
     "EventStream",
     "EventTagQuery",
     "Events",
+    "Execute",
     "HandlerContinuation",
     "Identity",
     "Insert",

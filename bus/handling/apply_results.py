@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from bus.errors import BusException, ProblemDetails
+from bus.model.execute import Execute
 from bus.model.results import (
     CreationResponse,
     Events,
@@ -59,6 +60,10 @@ def _publish(decision: Deciding, messages: OutgoingMessages, _step: Step) -> Non
     decision.changes.publish_returned(messages)
 
 
+def _add_statement(decision: Deciding, statement: Execute, _step: Step) -> None:
+    decision.changes.statements.append(statement)
+
+
 async def _execute(decision: Deciding, effect: SideEffect, _step: Step) -> bool:
     execute, values = decision.plan.side_effect(type(effect)), decision.values
     if Connection not in values and takes([execute], Connection):
@@ -71,6 +76,7 @@ RESULTS = (
     Result(StartStream, _start, pure=False),
     Result(Events, _append),
     Result(OutgoingMessages, _publish),
+    Result(Execute, _add_statement),
     Result(SideEffect, _execute, pure=False),
 )
 RESPONSES = (Reply, UpdatedAggregate, CreationResponse)

@@ -12,9 +12,9 @@ from bus.loops import Loop
 from bus.planning.application import Application
 from bus.planning.discovery import Finder
 from bus.planning.suppliers import StateSupplier
+from bus.postgres.callbacks import WriteCallback
 from bus.postgres.database import Database
 from bus.postgres.neighbourhood import Neighbourhood
-from bus.postgres.storage import WriteCallback
 from bus.store.store import Store
 
 

@@ -13,6 +13,7 @@ from msgspec import Struct
 from bus.errors import ConcurrencyException
 from bus.model.envelope import Destination, Envelope
 from bus.model.events import StoredEvent
+from bus.model.execute import Execute
 
 REROUTE = "(routing)"
 """In place of a subscriber, on a message that had no route: replaying it looks for one again."""
@@ -169,6 +170,7 @@ class UnitOfWork(Struct, eq=False):
     dead_letters: list[DeadLetter] = []
     writes: dict[tuple[str, Hashable], Write] = {}
     """By kind and identity."""
+    statements: list[Execute] = []
     states: dict[tuple[Any, str], StreamState] = {}
     """By aggregate type and stream, the state once this has committed. Not stored."""
     size: int = 0
@@ -176,10 +178,12 @@ class UnitOfWork(Struct, eq=False):
     """The worker that is to publish its messages, if not this one: the reader of their command's queue."""
     took_transaction: bool = False
     """Set by a commit that could not go in a group."""
+    parts: int = 0
+    """How many units it has absorbed."""
 
     @property
     def empty(self) -> bool:
-        return not (self.marks or self.streams or self.writes or self.messages or self.dead_letters)
+        return not (self.marks or self.streams or self.writes or self.messages or self.dead_letters or self.statements)
 
     @property
     def envelopes(self) -> list[Envelope]:
@@ -202,6 +206,8 @@ class UnitOfWork(Struct, eq=False):
         self.messages += later.messages
         self.dead_letters += later.dead_letters
         self.writes |= later.writes
+        self.statements += later.statements
+        self.parts += 1
         self.states |= later.states
         self.size += later.size
         self.sender = later.sender

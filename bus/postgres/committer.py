@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from time import monotonic
@@ -20,10 +20,12 @@ from bus.errors import (
 )
 from bus.loops import Backoff
 from bus.model.unit import InboxMark, StoredMark, UnitOfWork
+from bus.postgres.callbacks import ReturnedStatements, WriteCallback
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
-from bus.postgres.outages import Outage, TooSlow, missing_grant, waited_for_stream
+from bus.postgres.outages import Outage, Postponed, TooSlow, missing_grant, waited_for_stream
 from bus.postgres.patience import Patience, StatementTooSlow, Waits
+from bus.postgres.shared_transactions import SharedTransactions
 from bus.postgres.tables import inbox
 from bus.postgres.transaction import Transaction
 from bus.postgres.unit_rows import Entry, rows_of
@@ -75,6 +77,7 @@ class Committer:
     def __init__(self, database: Database, node: UUID, listener: CommitListener, waits: Waits, stamp: str) -> None:
         self.indexes: list[str] = []
         """The names of the indexes that this process's code keeps."""
+        self.callbacks: list[WriteCallback] = [ReturnedStatements()]
         self._database = database
         self._node = node
         self._stamp = stamp
@@ -82,11 +85,22 @@ class Committer:
         self._waits = waits
         self._token = _random.getrandbits(62)
         self._groups: Grouper[Entry, Verdict | None] = Grouper(self._commit_group, _independent_units)
+        self._transactions = SharedTransactions(database, node, self.callbacks, self._commit_group, _independent_units)
         self._heavy, self._in_line = asyncio.Semaphore(_APART), asyncio.Semaphore(_APART)
 
-    async def commit(self, unit: UnitOfWork, patience: float | None) -> None:
-        """Commit in the next group. An outage is waited out for `patience` seconds, or for ever."""
+    async def commit(
+        self,
+        unit: UnitOfWork,
+        patience: float | None,
+        callbacks: Sequence[WriteCallback] = (),
+        kinds: Collection[str] = (),
+    ) -> None:
+        """Commit in the next group. An outage is waited out for `patience` seconds, or for ever.
+
+        `kinds` name the work that the `callbacks` do for the unit.
+        """
         entry = self._entry(unit)
+        entry.callbacks, entry.kinds = callbacks, kinds
         outages: Patience | None = None
         locks: Backoff | None = None
         is_heavy, busy_since = unit.size > _GROUP_BYTES, 0.0
@@ -95,13 +109,17 @@ class Committer:
                 extra_time = self._database.settings.timeout * (min(2**outages.strikes, 8) - 1) if outages else 0
                 try:
                     if busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked():
+                        entry.alone = True
                         verdict = await self._commit_in_line(entry, waited, extra_time)
                     elif is_heavy:
+                        entry.alone = True
                         async with self._heavy:  # Alone, and beside the groups.
                             [verdict] = await self._commit_group([entry], None, extra_time)
+                    elif callbacks:
+                        verdict = await self._transactions.submit(entry)
                     else:
                         verdict = await self._groups.submit(entry)
-                except Outage as outage:
+                except (Outage, Postponed) as outage:
                     is_heavy = is_heavy or isinstance(outage, TooSlow)
                     await self._wait_out(outage, entry, outages := outages or Patience(self._waits, patience))
                     continue
@@ -129,8 +147,9 @@ class Committer:
             if outages is not None:
                 outages.end()
 
-    async def _wait_out(self, outage: Outage, entry: Entry, patience: Patience) -> None:
-        if not await patience.wait(outage):
+    async def _wait_out(self, outage: Outage | Postponed, entry: Entry, patience: Patience) -> None:
+        broke, entry.broke = entry.broke, False
+        if not await patience.wait(outage, in_transaction=broke):
             raise (_unknown(outage) if entry.unsure else outage) from None
 
     async def _commit_in_line(self, entry: Entry, waited: float, extra_time: float) -> Verdict | None:
@@ -180,6 +199,7 @@ class Committer:
 
     async def close(self) -> None:
         await self._groups.close()
+        await self._transactions.close()
 
     def _entry(self, unit: UnitOfWork) -> Entry:
         # A dead letter is as large as the broker let it be, and has nowhere else to go.
@@ -198,9 +218,12 @@ class Committer:
     async def _commit_group(
         self, entries: list[Entry], wait_ms: int | None = None, extra_time: float = 0
     ) -> list[Verdict | None]:
+        def write(fetch: Callable[..., Awaitable[list[Any]]]) -> Awaitable[tuple[list[Verdict | None], list[int]]]:
+            return self._write(partial(fetch, extra_time=extra_time), entries, wait_ms)
+
         try:
-            fetch = partial(self._database.fetch, extra_time=extra_time)
-            verdicts, outbox_ids = await self._write(fetch, entries, wait_ms)
+            writing = self._transactions.run(entries, write) if entries[0].callbacks else write(self._database.fetch)
+            verdicts, outbox_ids = await writing
         except Outage as outage:
             for entry in entries if outage.sent else ():
                 entry.unsure = True

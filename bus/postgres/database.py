@@ -179,6 +179,13 @@ class Database(Statements):
         finally:
             self._own.give_back(connection)
 
+    async def end_abandoned(self) -> None:
+        if self.abandoned:
+            try:
+                await self.fetch("SELECT 1")
+            except Outage as outage:
+                raise outage.another(sent=False) from None
+
     async def _end_abandoned(self, connection: Connection) -> None:
         """Where the network lost our close, the locks would otherwise stay until TCP's keepalive gave up."""
         ending, self.abandoned = self.abandoned, []

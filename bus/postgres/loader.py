@@ -24,7 +24,7 @@ _LOAD_WITH_DOCUMENTS = _LOAD + " UNION ALL SELECT * FROM {schema}.load_documents
 _LARGEST_PAGE = 4 * 1024 * 1024
 _CAUTION = 60.0
 """Seconds for which pages stay small after one was too slow."""
-_ROW_BYTES = 400
+ROW_BYTES = 400
 """About what an event takes in memory apart from its JSON."""
 
 
@@ -38,7 +38,7 @@ class Page(NamedTuple):
     def under(cls, memory: int) -> "Page":
         """Small enough that all the pages which a process holds at once stay within `limits.memory`."""
         size = max(1, min(_LARGEST_PAGE, memory // 16))
-        return cls(size, max(1, size // _ROW_BYTES))
+        return cls(size, max(1, size // ROW_BYTES))
 
     def smaller(self) -> "Page":
         return Page(max(1, self.bytes // 8), max(1, self.rows // 8))

@@ -2,12 +2,12 @@
 
 from collections.abc import Awaitable
 from contextlib import nullcontext
-from typing import Protocol
 from uuid import UUID
 
 from bus.errors import UnavailableException
 from bus.model.indexes import Index
 from bus.model.unit import UnitOfWork
+from bus.postgres.callbacks import WriteCallback
 from bus.postgres.committer import CommitListener, Committer
 from bus.postgres.database import Database
 from bus.postgres.loader import Loader, LoadRequest, Page
@@ -21,30 +21,18 @@ from bus.postgres.tables.indexes import declare_indexes
 from bus.postgres.transaction import Transaction, ended_among
 
 
-class WriteCallback(Protocol):
-    """A kind of write that is made by Python code inside the commit's transaction, rather than by rows."""
-
-    def concerns(self, unit: UnitOfWork) -> bool: ...
-
-    async def before(self, transaction: Transaction, unit: UnitOfWork) -> None:
-        """Runs before the unit is written. It may raise Postponed."""
-
-    async def after(self, transaction: Transaction, unit: UnitOfWork) -> None:
-        """Runs once the unit's guards have held. An error undoes the unit."""
-
-
 class PostgresStorage:
     has_other_writers = True
 
     def __init__(
         self, database: Database, node: UUID, listener: CommitListener, page: Page, neighbours: Neighbourhood
     ) -> None:
-        self.callbacks: list[WriteCallback] = []
         self._database = database
         self._node = node
         self._loader = Loader(database, page)
         self.waits = Waits(database.takes_writes)
         self._committer = Committer(database, node, listener, self.waits, neighbours.own.sender.stamp)
+        self.callbacks = self._committer.callbacks
         self._neighbours = neighbours
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
@@ -60,8 +48,12 @@ class PostgresStorage:
                 async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
                     await self._commit_within(within, unit, callbacks, patience)
             elif callbacks:
-                unit.took_transaction = True
-                await self._commit_alone(unit, callbacks, patience)
+                kinds = [each.shared_as(unit) for each in callbacks]
+                if None in kinds:
+                    unit.took_transaction = True
+                    await self._commit_alone(unit, callbacks, patience)
+                else:
+                    await self._committer.commit(unit, patience, callbacks, [k for own in kinds for k in own or ()])
             elif not unit.empty:
                 await self._committer.commit(unit, patience)
         except Exception as error:
@@ -96,10 +88,10 @@ class PostgresStorage:
     ) -> None:
         async def after() -> None:
             for callback in callbacks:
-                await callback.after(transaction, unit)
+                await callback.after(transaction, [unit])
 
         for callback in callbacks:
-            await callback.before(transaction, unit)
+            await callback.before(transaction, [unit])
         await self._committer.commit_within(transaction, unit, patience, after if callbacks else None)
 
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:

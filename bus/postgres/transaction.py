@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from datetime import datetime
@@ -14,11 +14,14 @@ import asyncpg
 from bus.errors import BusException, StreamLockedException
 from bus.postgres.connections import abandon, forget_statements_after, is_gone
 from bus.postgres.database import Database
-from bus.postgres.outages import Outage, lost_a_lock, waited_for_stream
+from bus.postgres.outages import Outage, lost_a_lock, trouble_of, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
 
 LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true)"
 """If this process freezes, the label lets another end the transaction and free its locks."""
+_WITH_LOCK_WAIT = LABEL + ", set_config('lock_timeout', $2, true)"
+_FOR_GROUPS = -1
+"""In place of a depth. Groups then have a reserve of connections too, so handlers that hold one cannot starve them."""
 
 _enclosing: ContextVar[tuple["Transaction | None", ...]] = ContextVar("enclosing", default=())
 """The transactions of those who wait for the running code. None stands for one in another process."""
@@ -37,6 +40,11 @@ class Transaction(Statements):
         """Whether it is the caller's, and so not ours to commit, time out or close."""
         self.written_as: int | None = None
         """The id of the caller's transaction, once a unit is written in it."""
+        self.is_shared = False
+        """Whether it is for a group of units."""
+        self.doing: str | None = None
+        """The kind of work that a callback has in hand, which gets the blame if it holds up a group."""
+        self.ran_users_sql = False
         self._is_cut = False
         """Whether a statement was cancelled, which closes the connection."""
         self._database = database
@@ -46,17 +54,21 @@ class Transaction(Statements):
         self._turn = asyncio.Lock()
 
     @classmethod
-    async def begin(cls, database: Database, node: UUID) -> "Transaction":
+    async def begin(
+        cls, database: Database, node: UUID, *, is_shared: bool = False, lock_wait: float | None = None
+    ) -> "Transaction":
         enclosing = tuple(each for each in _enclosing.get() if each is None or each._block is not None)
-        connection = await database.borrow(len(enclosing))
+        connection = await database.borrow(_FOR_GROUPS if is_shared else len(enclosing))
 
         async def start() -> None:
             self._block = connection.transaction(isolation="read_committed")
             await self._block.start()
-            [(pid, began, _)] = await connection.fetch(LABEL, node)
+            label = (LABEL, node) if lock_wait is None else (_WITH_LOCK_WAIT, node, str(round(lock_wait * 1000)))
+            [(pid, began, *_)] = await connection.fetch(*label)
             self._backend = pid, began
 
         self = cls(database, connection, callers=False)
+        self.is_shared = is_shared
         try:
             await database.control(connection, start, None)
         except BaseException as error:
@@ -119,6 +131,30 @@ class Transaction(Statements):
             if error.sqlstate == "BUS01":  # Raised by the commit routine, in words meant for the caller.
                 raise BusException(str(error)) from None
             raise
+
+    async def run(self, users_sql: Callable[[], Awaitable[object]]) -> None:
+        """Within `postgres.timeout`, unless the transaction is the caller's. Its own errors are raised as they are."""
+        if self.callers:
+            await users_sql()
+            return
+        own: list[Exception] = []
+
+        async def run() -> None:
+            try:
+                await users_sql()
+            except Exception as error:
+                # The driver has one class for a closed connection and for a wrong number of arguments.
+                is_misuse = isinstance(error, asyncpg.InterfaceError) and not is_gone(self.connection)
+                if trouble_of(error) and not lost_a_lock(error) and not is_misuse:
+                    raise
+                own.append(error)  # Raised in here, it would cost the connection.
+
+        try:
+            await self._database.control(self.connection, run, self._backend)
+        except Outage as outage:
+            raise outage.another(sent=False) from None
+        if own:
+            raise own.pop()
 
     def _refuse_if_cut(self) -> None:
         if self._is_cut:

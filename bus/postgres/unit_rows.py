@@ -1,12 +1,14 @@
 """Units of work as the arguments of the commit routine."""
 
 import hashlib
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import msgspec
 from msgspec.structs import asdict, replace
 
 from bus.model.unit import DeadLetter, UnitOfWork, message_key
+from bus.postgres.callbacks import WriteCallback
 from bus.postgres.envelopes import stamped_columns, to_columns
 from bus.text.unicode import storable
 
@@ -14,7 +16,7 @@ from bus.text.unicode import storable
 class Entry:
     """A unit on its way in. Its token stays the same however often it is sent."""
 
-    __slots__ = ("added_to", "checked", "token", "unit", "unsure")
+    __slots__ = ("added_to", "alone", "broke", "callbacks", "checked", "kinds", "token", "unit", "unsure")
 
     def __init__(self, unit: UnitOfWork, token: int) -> None:
         self.unit = unit
@@ -22,6 +24,13 @@ class Entry:
         self.unsure = False
         """Whether a sending of it has had no answer, and may have committed."""
         self.checked, self.added_to = unit.locks()
+        self.callbacks: Sequence[WriteCallback] = ()
+        self.kinds: Collection[str] = ()
+        """The names of the work that those do for it."""
+        self.alone = False
+        """Whether they run in a transaction that no other unit shares."""
+        self.broke = False
+        """Whether its last transaction broke while they ran, which may be their own doing."""
 
 
 def rows_of(entries: list[Entry], stamp: str) -> list[list[tuple[Any, ...]] | None]:

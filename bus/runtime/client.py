@@ -12,6 +12,7 @@ from bus.codec.size import rough_size
 from bus.config.loading import load_config
 from bus.config.settings import Config
 from bus.errors import BusException
+from bus.features.projections.waiting import caught_up
 from bus.postgres.transaction import Transaction
 from bus.runtime.invoke import invoke_message
 from bus.runtime.wiring import Node, discover_service
@@ -150,6 +151,10 @@ class Bus:
         scheduled = await self._store.aside.if_large(rough_size(message), schedule, message)
         await session.save_changes()
         return scheduled
+
+    async def caught_up(self, projection: type, *, timeout: float | timedelta = 5) -> None:
+        """Wait until a projection has taken every event that was stored before this call, or raise TimeoutError."""
+        await caught_up(self._node, projection, timeout.total_seconds() if isinstance(timeout, timedelta) else timeout)
 
     @asynccontextmanager
     async def session(self, connection: Any = None) -> AsyncIterator[Session]:

@@ -13,6 +13,7 @@ from bus.model.aggregates import AggregateType
 from bus.model.document_rows import DocumentRow, document_lock
 from bus.model.envelope import Envelope
 from bus.model.events import StoredEvent
+from bus.model.execute import Execute
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
 from bus.model.unit import DeadLetter, InboxKey, Message, StoredMark, StreamState, Write, stream_lock
@@ -56,6 +57,7 @@ class Changes:
         self.state_bytes = 0
         """The rough size of the large states that it has opened."""
         self.writes: list[Write] = []
+        self.statements: list[Execute] = []
         self.messages: dict[int, Message] = {}
         """In order, and by `id`, so that one can be taken back without a search."""
         self.dead_letters: list[DeadLetter] = []
@@ -337,6 +339,7 @@ class Changes:
         # What was read inside a transaction may be undone with it.
         keeps_checks = self.transaction is None
         self.appends, self.messages, self.dead_letters, self._unclear = [], {}, [], []
+        self.statements.clear()
         self.keys.unsaved.clear()
         if self.has_documents:
             self.documents.discard()

@@ -11,6 +11,7 @@ from bus.model.aggregates import AggregateType
 from bus.model.events import Event
 from bus.model.results import Outgoing
 from bus.model.streams import EventStream
+from bus.model.tag_query import EventTagQuery
 from bus.model.unit import Message
 from bus.store.cache import StreamRef
 from bus.store.cancellations import cancel
@@ -19,7 +20,9 @@ from bus.store.commit import save
 from bus.store.documents import DocumentStore
 from bus.store.open_stream import OpenStream
 from bus.store.own_commits import watch_own_commits
+from bus.store.past import past_state
 from bus.store.spellings import is_unclear
+from bus.store.tagged_events import TaggedEvents
 
 T = TypeVar("T")
 
@@ -109,6 +112,23 @@ class EventStore:
         if stream is None or not stream.version:
             watch_own_commits(changes)  # The usual next step is to invoke the command that starts it.
         return cast("T | None", changes.for_reading(stream, kind))
+
+    async def fetch_at(
+        self,
+        aggregate: type[T],
+        id: object,
+        *,
+        version: int | None = None,
+        time: datetime | None = None,
+        natural_key: bool = False,
+    ) -> T | None:
+        """The stored state at a version, or at a time. None if the stream had not begun, or has no such version."""
+        kind, ref = self._ref(aggregate, id, natural_key)
+        return cast("T | None", await past_state(self._changes, kind, ref, version, time))
+
+    def query(self, query: EventTagQuery) -> TaggedEvents:
+        """The stored events that match, oldest first. Await it for a list, or use `async for`. It guards no commit."""
+        return TaggedEvents(self._changes, query)
 
     async def fetch_stream(self, id: object) -> list[Event[Any]]:
         """The stored events of a stream, oldest first; none if it does not exist."""

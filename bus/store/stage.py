@@ -4,7 +4,7 @@ from contextvars import copy_context
 from datetime import UTC, datetime
 
 from bus.codec.clone import clone
-from bus.codec.size import LARGE
+from bus.codec.size import LARGE, rough_size
 from bus.errors import (
     BusException,
     ConcurrencyException,
@@ -48,6 +48,9 @@ async def stage(changes: Changes) -> UnitOfWork:
         await stage_documents(changes, unit)
     for write in changes.writes:
         unit.add(write)
+    for statement in changes.statements:
+        unit.statements.append(statement)
+        unit.size += rough_size(statement.arguments)
     for stream in changes.streams.values():
         if stream.always_check and not stream.unsaved and (head := stream.head):
             version = head.version

@@ -57,6 +57,10 @@ class SyncBus:
     publish = _blocking(Bus.publish)
     schedule = _blocking(Bus.schedule)
 
+    def caught_up(self, projection: type, *, timeout: float | timedelta = 5) -> None:
+        """Wait until a projection has taken every event that was stored before this call, or raise TimeoutError."""
+        self._call(lambda bus: bus.caught_up(projection, timeout=timeout))
+
     def cancel(self, scheduled: ScheduledMessage) -> bool:
         """Take back what `schedule` returned. False if it has already come due, or was cancelled before."""
         # Not `scheduled.cancel`, whose connections may be those of the process before a fork.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from bus.errors import ProblemDetails
+from bus.model.execute import Execute
 
 
 @dataclass
@@ -19,6 +20,8 @@ class Outcome:
     """By a problem or by HandlerContinuation.STOP."""
     cancelled: list[str] = field(default_factory=list)
     """The ids given to `session.cancel`."""
+    statements: list[Execute] = field(default_factory=list)
+    """Those that the commit would have run."""
 
     def then(self, *events: object) -> Self:
         """The handler ran, and appended exactly these events."""

@@ -114,6 +114,7 @@ class Scenario:
         for unit in storage.units[past:]:
             for error in unrouted_in(unit):
                 raise error
+            outcome.statements += unit.statements
             for stored, _ in unit.events:
                 outcome.events.append(event := application.catalog.read(stored).data)
                 outcome.streams.setdefault(stored.stream_id, []).append(event)

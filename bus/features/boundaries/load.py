@@ -2,26 +2,23 @@
 
 from collections.abc import Callable
 from datetime import datetime
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from bus.codec.clone import clone
 from bus.errors import ConcurrencyException, ConfigurationException
-from bus.features.boundaries.matching import requests_for
-from bus.features.boundaries.query import EventTagQuery
-from bus.features.boundaries.reader import BoundaryReader
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
 from bus.model.envelope import new_id
 from bus.model.events import StoredEvent
-from bus.model.identity import checked
-from bus.model.indexes import tag_index_name
 from bus.model.markers import Tag
 from bus.model.streams import EventBoundary
+from bus.model.tag_query import EventTagQuery
 from bus.model.unit import StreamState, UnitOfWork, Write, tag_lock
 from bus.postgres.loader import BoundaryRequest, LoadRequest, TagRequest
 from bus.store.changes import Changes
-from bus.text.spelling import did_you_mean
+from bus.store.tag_reader import BoundaryReader
+from bus.store.tagged_events import resolve
 
 
 class BoundaryGuard(Write, frozen=True):
@@ -65,31 +62,15 @@ class LoadedBoundary(EventBoundary[Any]):
 async def load_boundary(
     model: AggregateType, changes: Changes, query: EventTagQuery, *, blank_if_empty: bool
 ) -> EventBoundary[Any]:
-    store, catalog, items = changes.store, changes.store.catalog, query._items
-    for item in items:
-        for cls in item.types:
-            catalog.add_event(cls)
-    if not store.indexes_are_declared:
-        await store.declare_indexes()
-    by_tag = _indexes_by_tag(catalog, len(catalog.events))
-    indexes: set[str] = set()
-    for tag in {tag for item in items for tag in item.tags}:
-        name = checked(tag, "tag", store.limits.id_length).partition(":")[0]
-        if name not in by_tag:
-            # It would match nothing, and every rule that rests on the boundary would pass.
-            raise ConfigurationException(
-                f"The query asks for the tag {name!r}, which no event has."
-                + (did_you_mean(name, by_tag) or f' Mark a field Annotated[str, Tag("{name}")].')
-            )
-        indexes.update(by_tag[name])
-    requests = requests_for(catalog, items)
+    catalog = changes.store.catalog
+    requests, indexes = await resolve(changes.store, query)
     state: Any = None
 
     def apply(event: StoredEvent) -> None:
         nonlocal state
         state = model.evolve(state, catalog.read(event), stream_id=None)
 
-    last_matches = await _read(changes, BoundaryRequest(requests), list(indexes), apply)
+    last_matches = await _read(changes, BoundaryRequest(requests), indexes, apply)
     until = [number for number, _ in last_matches]
     fold = partial(_fold, model, catalog, blank_if_empty or any(until))
     kept: list[StoredEvent] = []
@@ -97,7 +78,7 @@ async def load_boundary(
         spare = clone(state)
     except Exception:  # It holds something like a lock, so only the events can give a second one.
         spare = None
-        await _read(changes, BoundaryRequest(requests, until=until), list(indexes), kept.append)
+        await _read(changes, BoundaryRequest(requests, until=until), indexes, kept.append)
 
     # A guard for each item: only among the events of one tag is the order of numbers the order of commits.
     for request, last in zip(requests, last_matches, strict=True):
@@ -122,16 +103,6 @@ def _fold(model: AggregateType, catalog: Catalog, never_none: bool, state: Any, 
     for event in events:
         state = model.evolve(state, catalog.read(event), stream_id=None)
     return model.blank(None, 0) if state is None and (events or never_none) else state
-
-
-@lru_cache(maxsize=16)
-def _indexes_by_tag(catalog: Catalog, _known_events: int) -> dict[str, list[str]]:
-    """The indexes that a query for each tag relies on. Made again whenever the catalog has learnt an event."""
-    by_tag: dict[str, list[str]] = {}
-    for cls, fields in catalog.events.items():
-        for name in {field.tag.name for field in fields}:
-            by_tag.setdefault(name, []).append(tag_index_name(catalog, cls))
-    return by_tag
 
 
 def aggregate_of(tag: Tag, catalog: Catalog) -> AggregateType | None:

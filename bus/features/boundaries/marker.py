@@ -8,9 +8,9 @@ from typing import Any
 from bus.codec.annotations import location, split
 from bus.features.boundaries.load import LoadedBoundary, aggregate_of, load_boundary
 from bus.features.boundaries.lost_tags import lost_tags
-from bus.features.boundaries.query import EventTagQuery
 from bus.model.identity import id_text
 from bus.model.markers import LoadMarker, OnMissing, Tag
+from bus.model.tag_query import EventTagQuery
 from bus.model.tags import tag_text
 from bus.planning.application import Application
 from bus.planning.plan import Incoming, Load, Output, Reader

@@ -1,9 +1,11 @@
 """Calling a projection's or a subscription's methods."""
 
+import asyncio
 import re
+from collections.abc import Sequence
 from contextlib import closing
 from contextvars import Context
-from typing import Any
+from typing import Any, NamedTuple
 
 from bus.codec.records import is_record
 from bus.errors import BusException, ConfigurationException, UnavailableException
@@ -14,8 +16,10 @@ from bus.handling.call_step import StepHost, StepRunner, drive
 from bus.handling.feature import Process
 from bus.model.catalog import Catalog
 from bus.model.events import Event
+from bus.model.execute import Execute
 from bus.model.results import OutgoingMessages
 from bus.planning.plan import MESSAGE, Step
+from bus.postgres.callbacks import runs_of
 from bus.postgres.schema import lock_migrations, migration_script
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.statements import Connection
@@ -32,25 +36,38 @@ def unwanted_names(catalog: Catalog, projection: Projection) -> list[str]:
     return [name for name in catalog.stored_names([object]) if name not in wanted]
 
 
+class Outputs(NamedTuple):
+    statements: Sequence[Execute] = ()
+    messages: Sequence[Any] = ()
+    """Only a subscription has any."""
+
+
 async def apply(
     host: StepHost, projection: Projection, event: Event[Any], connection: Connection, context: Context
-) -> list[Any]:
-    """Returns the messages that a subscription returned. What it sets in its copy of `context` ends with the event."""
+) -> Outputs:
+    """What it sets in its copy of `context` ends with the event."""
     if (applier := projection.applier_for(type(event.data))) is None:
-        return []
+        return Outputs()
     work = _call(host, applier.step, connection, event if applier.wants_envelope else event.data)
     result = await drive(work, context.copy().run)
     if result is None:
-        return []
+        return Outputs()
     returned = Returned(result, host.result_types)
+    statements = returned.by_type.pop(Execute, [])
     has_effects = any(any(values) for kind, values in returned.by_type.items() if kind is not OutgoingMessages)
     if has_effects or returned.stop or returned.response:
         raise BusException(f"{applier.step.name} returned what only a handler may. Send a command to one instead.")
     if projection.kind == "subscription":
-        return [*returned.outgoing, *returned.plain]
+        return Outputs(statements, [*returned.outgoing, *returned.plain])
     if returned.outgoing or any(is_record(type(value)) for value in returned.plain):
         raise BusException(f"{applier.step.name} returned a message, but only a @subscription can send one.")
-    return []
+    return Outputs(statements)
+
+
+async def execute_now(host: StepHost, connection: Connection, statements: Sequence[Execute]) -> None:
+    for sql, arguments in runs_of(statements):
+        async with asyncio.timeout(host.time_limit):
+            await connection.executemany(sql, arguments)
 
 
 async def _call(host: StepHost, step: Step, connection: Connection, event: object = None) -> Any:
@@ -97,7 +114,8 @@ async def _call_guarding_our_tables(host: StepHost, side: SideConnection, projec
     names = re.findall(r"^CREATE TABLE (\w+)", migration_script(side.schema), re.MULTILINE)
     own = await queries.table_ids(side, [*names, "migrations"])
     await queries.enter_schema(side, projection.schema)
-    await _call(host, step, side.connection)
+    returned = Returned(await _call(host, step, side.connection), host.result_types)
+    await execute_now(host, side.connection, returned.by_type.get(Execute, ()))
     if written := await queries.tables_written(side, list(own)):
         raise ConfigurationException(
             f"{step.name} changes {own[written[0]]!r}, which is a table of the bus's, so it was undone. "

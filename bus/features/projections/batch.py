@@ -1,13 +1,14 @@
 """Giving a stretch of the event log to a projection, a subscription or a writer of snapshots."""
 
 import asyncio
+from collections.abc import Sequence
 from contextvars import copy_context
 from time import monotonic
 from typing import Any
 
 from bus.errors import UnknownEventException
 from bus.features.projections import queries
-from bus.features.projections.apply import apply, unwanted_names
+from bus.features.projections.apply import apply, execute_now, unwanted_names
 from bus.features.projections.declare import Projection
 from bus.features.projections.foreign import Namesakes
 from bus.features.projections.snapshots import update_snapshots
@@ -72,7 +73,7 @@ class LogBatch:
             if projection.kind == "subscription":
                 unit.absorb(await self._react(event))
             else:
-                await apply(self._process.host, projection, event, side.connection, copy_context())
+                await self._apply(event)
             if monotonic() - began > _SECONDS or unit.size > _MESSAGE_BYTES:
                 end = position
                 break
@@ -87,15 +88,20 @@ class LogBatch:
                 await store.storage.commit(unit, transaction, None)
         return end
 
+    async def _apply(self, event: Event[Any]) -> Sequence[Any]:
+        """Returns a subscription's messages."""
+        host, connection = self._process.host, self._side.connection
+        outputs = await apply(host, self._projection, event, connection, copy_context())
+        await execute_now(host, connection, outputs.statements)
+        return outputs.messages
+
     async def _react(self, event: Event[Any]) -> UnitOfWork:
         changes = Changes(self._process.store)
         cause = event.causation_id or f"{event.stream_id}@{event.version}"
         changes.cause = Envelope(message_id=cause, message_type="", correlation_id=event.correlation_id)
         token = in_handler.set(Session(changes, owned_by_handler=True))
         try:
-            changes.publish_returned(
-                await apply(self._process.host, self._projection, event, self._side.connection, copy_context())
-            )
+            changes.publish_returned(await self._apply(event))
         finally:
             changes.closed = True
             in_handler.reset(token)

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
 
 from bus.errors import ConfigurationException
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle, note
+from bus.model.execute import Execute
 from bus.model.indexes import Index
-from bus.planning.plan import Step
+from bus.planning.plan import Step, takes
+from bus.postgres.statements import Connection
 
 T = TypeVar("T")
 _IDENTIFIER_BYTES = 63
@@ -73,6 +76,12 @@ class Projection:
     @property
     def title(self) -> str:
         return f"{self.kind} {self.name}"
+
+    @cached_property
+    def can_share(self) -> bool:
+        """Whether it only returns statements, so that the commits of its events can go in a group."""
+        steps = [applier.step for applier in self.appliers.values()]
+        return not takes(steps, Connection) and all(Execute in step.signature.returned_types() for step in steps)
 
     def applier_for(self, cls: type) -> Applier | None:
         """One for a parent class serves its subclasses."""

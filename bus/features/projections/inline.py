@@ -1,5 +1,8 @@
 """Inline projections, which are applied inside the transaction that commits their events."""
 
+from collections.abc import Collection, Sequence
+from contextvars import Context
+
 from bus.errors import StreamLockedException
 from bus.features.projections import queries
 from bus.features.projections.apply import apply
@@ -8,7 +11,9 @@ from bus.handling.feature import Process
 from bus.loops import Backoff
 from bus.model.declarations import Lifecycle
 from bus.model.events import StoredEvent
+from bus.model.execute import Execute
 from bus.model.unit import UnitOfWork
+from bus.postgres.callbacks import execute, runs_of
 from bus.postgres.connections import forget_statements_after
 from bus.postgres.loader import incomplete_index
 from bus.postgres.outages import Postponed, is_outdated_statement, lost_a_lock
@@ -23,48 +28,71 @@ class InlineProjections:
         self._catalog = process.application.catalog
         self._inline = [each for each in process.application.each(Projection) if each.lifecycle is Lifecycle.INLINE]
 
-    def _takes(self, projection: Projection, event: StoredEvent) -> bool:
-        return event.type in self._catalog.stored_names(projection.event_classes)
-
     def concerns(self, unit: UnitOfWork) -> bool:
-        return bool(self._inline and self._projections_of(unit))
+        return bool(self._inline and self._projections_of([unit]))
 
-    def _projections_of(self, unit: UnitOfWork) -> list[Projection]:
-        taking = (each for event, _ in unit.events for each in self._inline if self._takes(each, event))
-        return list(dict.fromkeys(taking))
+    def shared_as(self, unit: UnitOfWork) -> Collection[str] | None:
+        projections = self._projections_of([unit])
+        return [each.title for each in projections] if all(each.can_share for each in projections) else None
 
-    async def before(self, transaction: Transaction, unit: UnitOfWork) -> None:
-        projections = self._projections_of(unit)
+    def _projections_of(self, units: Sequence[UnitOfWork]) -> list[Projection]:
+        """In the order of their first events."""
+        names = dict.fromkeys(event.type for unit in units for event, _ in unit.events)
+        return list(dict.fromkeys(each for name in names for each in self._inline if name in self._names(each)))
+
+    def _names(self, projection: Projection) -> list[str]:
+        return self._catalog.stored_names(projection.event_classes)
+
+    async def before(self, transaction: Transaction, units: Sequence[UnitOfWork]) -> None:
+        projections = self._projections_of(units)
         # Our own transaction is given up and begun again later. A caller's cannot be, so it waits here.
         backoff = Backoff(self._process.database.settings.lock_timeout) if transaction.callers else None
         while held := await queries.lock_against_rebuilds(transaction, [each.title for each in projections]):
             if backoff is None or not await backoff.wait():
+                transaction.doing = held[0]
                 raise Postponed(f"The inline {held[0]} is being rebuilt, and its events must wait. Try again later.")
         indexes = [index for projection in projections for index in projection.indexes(self._catalog)]
         if incomplete := await incomplete_among(transaction, indexes):
             raise incomplete_index(incomplete[0])
 
-    async def after(self, transaction: Transaction, unit: UnitOfWork) -> None:
-        projections = self._projections_of(unit)
+    async def after(self, transaction: Transaction, units: Sequence[UnitOfWork]) -> None:
+        projections = self._projections_of(units)
         for projection in projections:
+            transaction.doing, names = projection.title, self._names(projection)
+            events = [
+                (stored, context)
+                for unit in units
+                for (stored, _), context in zip(unit.events, unit.contexts, strict=True)
+                if stored.type in names
+            ]
             path = await queries.enter_schema(transaction, projection.schema)
-            for (stored, _), context in zip(unit.events, unit.contexts, strict=True):
-                if not self._takes(projection, stored):
-                    continue
-                event = self._catalog.read(stored)  # From its JSON, so that it is what a rebuild would see.
-                try:
-                    await apply(self._process.host, projection, event, transaction.connection, context)
-                except Exception as error:
-                    if is_outdated_statement(error):
-                        raise Postponed(
-                            f"A table of the {projection.title} has just been altered, which outdated a prepared "
-                            "statement. None of the events were stored. Try again."
-                        ) from None
-                    await forget_statements_after(error, transaction.connection)
-                    if not lost_a_lock(error):
-                        raise
-                    raise StreamLockedException(
-                        f"Another transaction holds rows of the {projection.title} ({describe(error)}). Try again."
+            try:
+                await self._apply(transaction, projection, events)
+            except Exception as error:
+                if is_outdated_statement(error):
+                    raise Postponed(
+                        f"A table of the {projection.title} has just been altered, which outdated a prepared "
+                        "statement. None of the events were stored. Try again."
                     ) from None
+                await forget_statements_after(error, transaction.connection)
+                if not lost_a_lock(error):
+                    raise
+                raise StreamLockedException(
+                    f"Another transaction holds rows of the {projection.title} ({describe(error)}). Try again."
+                ) from None
             if transaction.callers or projection is not projections[-1]:
                 await queries.leave_schema(transaction, path)
+
+    async def _apply(
+        self, transaction: Transaction, projection: Projection, events: list[tuple[StoredEvent, Context]]
+    ) -> None:
+        statements: list[Execute] = []
+        for place, (stored, context) in enumerate(events, 1):
+            event = self._catalog.read(stored)  # From its JSON, so that it is what a rebuild would see.
+            outputs = await apply(self._process.host, projection, event, transaction.connection, context)
+            statements += outputs.statements
+            # A method that has the connection must find the rows of the events before its own.
+            if place == len(events) or not projection.can_share:
+                for sql, arguments in runs_of(statements):
+                    await execute(transaction, sql, arguments)
+                statements = []

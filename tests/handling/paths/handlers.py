@@ -20,6 +20,7 @@ from bus import (
     Events,
     EventStream,
     EventTagQuery,
+    Execute,
     HandlerContinuation,
     OnMissing,
     Options,
@@ -675,6 +676,29 @@ async def handle_note(command: Note, account: Writing, connection: asyncpg.Conne
     if command.ending == "raise":
         raise LookupError
     return HandlerContinuation.STOP if command.ending == "stop" else Moved(1)
+
+
+class ReturnNote(Note): ...
+
+
+class ReturnNoteHandler:
+    def before(self, command: ReturnNote, account: Writing):
+        insert = f"INSERT INTO {running.schema}.notes (about, note) VALUES ($1, $2 || 1 / $3::int)"
+        return Execute(insert, command.id, f"{command.ending} at {account.balance}/", int(command.ending != "fail"))
+
+    @post("/ReturnNote")
+    def handle(self, command: ReturnNote, account: Writing):
+        return HandlerContinuation.STOP if command.ending == "stop" else Moved(1)
+
+
+class LookBack(Command): ...
+
+
+@post("/LookBack")
+async def handle_look_back(command: LookBack, session: Session):
+    past = await session.events.fetch_at(Account, command.id, version=command.amount)
+    labels = await session.events.query(EventTagQuery.for_tag("label", command.id))
+    return Reply([past and past.balance, [event.version for event in labels]])
 
 
 class UseSession(Command): ...

@@ -1,5 +1,7 @@
 """The cases. To cover a new feature on every path, add a row, and a handler if none of those there will do."""
 
+import asyncpg
+
 from bus import (
     Archived,
     BusException,
@@ -266,6 +268,14 @@ CASES = [
     Case("own SQL", TEN, [do.Note(A, "commit"), do.Note(A, "raise"), do.Note(A, "stop"), do.Note(A, "commit")],
          answers=[None, FAILED, STOPPED, None], events=moved(1, 1), notes=[(A, "commit at 10"), (A, "commit at 11")],
          by_design=needs_harness(4)),
+    Case("a returned statement", TEN, [do.ReturnNote(A, "commit"), do.ReturnNote(A, "stop"), do.ReturnNote(A, "too")],
+         answers=[None, STOPPED, None], events=moved(1, 1), notes=[(A, "commit at 10/1"), (A, "too at 11/1")]),
+    Case("a returned statement fails", TEN, [do.ReturnNote(A, ending) for ending in ("commit", "fail", "too")],
+         answers=[None, Raises(asyncpg.DivisionByZeroError), None], events=moved(1, 1),
+         notes=[(A, "commit at 10/1"), (A, "too at 11/1")],
+         by_design={SCENARIO: {"answers": [None] * 3, "events": moved(1, 1, 1)}}),
+    Case("looking back", {A: [Opened(), Moved(10), Labelled(A), Moved(5)]}, [do.LookBack(A, 2), do.LookBack(A, 9)],
+         answers=[[10, [3]], [None, [3]]], tags=[("label:~a", A, 3)]),
     Case("a session", TEN, [do.UseSession(A, 1), do.UseSession(A, -1), do.Move(A, 2)],
          answers=[11, FAILED, None], events=moved(1, 2), sent=notices(1, 13), scheduled=notices("later"),
          hours=[(A, 1)]),

@@ -6,8 +6,8 @@ from itertools import product
 from uuid import UUID
 
 from bus.codec.annotations import location
-from bus.features.boundaries.query import QueryItem
 from bus.model.catalog import Catalog
+from bus.model.tag_query import QueryItem
 from bus.model.tags import TaggedField, tag_text
 from bus.postgres.loader import TagRequest
 from bus.telemetry.logs import warn
