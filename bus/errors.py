@@ -63,6 +63,10 @@ class InvalidIdException(InvalidMessageException):
     """A stream id, natural key or tag cannot be stored. Over HTTP that is the caller's mistake, not the handler's."""
 
 
+class InvalidSearchException(InvalidIdException):
+    """A field, value, limit or cursor of `find` is wrong. Over HTTP those too come from the caller."""
+
+
 class ConcurrencyException(BusException):
     """What a decision was based on has changed. The attributes are None for a consistency boundary.
 
@@ -111,7 +115,10 @@ class StreamArchivedException(BusException):
 
 
 class DuplicateNaturalKeyException(BusException):
-    """Another stream has this natural key."""
+    """Another stream has this natural key, or another document this value in a unique field."""
+
+    _claims: tuple[str, ...] = ()
+    """For documents: the unique values, of which at least one is taken."""
 
 
 class KeyTakenMeanwhile(ConcurrencyException, DuplicateNaturalKeyException):

@@ -29,6 +29,7 @@ from bus.model.markers import (
     ConsistentAggregate,
     Entity,
     Identity,
+    Indexed,
     NaturalKey,
     OnMissing,
     ReadAggregate,
@@ -49,6 +50,7 @@ from bus.model.results import (
     StartStream,
     UpdatedAggregate,
 )
+from bus.model.search import Page, Range
 from bus.model.streams import EventBoundary, EventStream
 from bus.model.tag_query import EventTagQuery
 from bus.runtime.client import Bus
@@ -77,6 +79,7 @@ __all__ = [
     "Execute",
     "HandlerContinuation",
     "Identity",
+    "Indexed",
     "Insert",
     "InvalidMessageException",
     "Lifecycle",
@@ -87,8 +90,10 @@ __all__ = [
     "OutcomeUnknownException",
     "Outgoing",
     "OutgoingMessages",
+    "Page",
     "ProblemDetails",
     "ProblemException",
+    "Range",
     "ReadAggregate",
     "RemoteException",
     "Reply",

@@ -23,6 +23,7 @@ from bus.features.projections.declare import Projection
 from bus.http.endpoints import plan_endpoints
 from bus.planning.application import Application
 from bus.planning.release import release_of
+from bus.postgres.document_indexes import leftover_indexes, missing_indexes, missing_text
 from bus.postgres.embedded.binaries import find_binaries
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.loader import incomplete_index
@@ -136,6 +137,11 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
+            documents = application.catalog.documents.values()
+            for index in () if settings.migrate else await missing_indexes(database, documents):
+                yield Check("documents", "error" if index.unique else "warning", missing_text(index))
+            for warning in await leftover_indexes(database, documents):
+                yield Check("documents", "warning", warning)
             for problem in await Neighbourhood(release_of(application), database).problems():
                 yield Check("neighbours", "warning", problem)
             stored = await subscribers.of_service(database, config.service.name)

@@ -33,6 +33,11 @@ class ProjectionDescription(Struct):
     events: list[str]
 
 
+class DocumentDescription(Struct):
+    name: str
+    indexes: list[str]
+
+
 class Description(Struct):
     service: str
     listens: list[str]
@@ -43,6 +48,7 @@ class Description(Struct):
     projections: list[ProjectionDescription]
     warnings: list[str]
     bindings: list[BindingDescription]
+    documents: list[DocumentDescription]
 
 
 @click.command()
@@ -83,6 +89,7 @@ def _description(application: Application) -> Description:
         ],
         application.warnings,
         describe_bindings(application),
+        [DocumentDescription(d.name, list(map(str, d.indexes))) for d in application.catalog.documents.values()],
     )
 
 
@@ -101,6 +108,7 @@ def _show(description: Description) -> None:
     show_section(["Queue", "Bound to", "Routing keys"], bindings)
     projections = [(f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)) for p in description.projections]
     show_section(["Read side", "Lifecycle", "Events"], projections)
+    show_section(["Document", "Indexes"], [(d.name, ", ".join(d.indexes) or None) for d in description.documents])
     policies = [(p.exception, str(p) + " (default)" * p.default) for p in description.policies]
     show_section(["On error", "Policy"], policies)
     show_section(["Warnings"], [[plain(warning, "yellow")] for warning in description.warnings])

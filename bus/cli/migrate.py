@@ -13,6 +13,7 @@ from bus.cli.printing import print_json, say
 from bus.features.projections.declare import Projection
 from bus.planning.application import Application
 from bus.planning.release import release_of
+from bus.postgres.document_indexes import build_indexes
 from bus.postgres.schema import migration_script, prepare_schema
 from bus.postgres.tables import releases, subscribers
 from bus.rabbitmq.exchanges import Exchanges, ensure_exchange, ensure_listen
@@ -31,8 +32,9 @@ _UNTIL_FIRST_RUN = 7 * 24 * 3600.0
 def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
     """Apply the migrations that the database lacks.
 
-    It then runs each projection's `setup`. Workers and clients do both as they start, unless postgres.migrate
-    is false. Last, it subscribes the service to its broadcasts, and declares its exchanges and bindings.
+    It then indexes documents and runs each projection's `setup`. Workers and clients do all that as they start,
+    unless postgres.migrate is false. Last, it subscribes the service to its broadcasts, and declares its exchanges
+    and bindings.
     """
     if after is not None and not sql:
         raise click.UsageError("--after goes with --sql.")
@@ -53,6 +55,7 @@ def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
     applied = asyncio.run(apply())
     # The handlers are imported only now, so that a mistake in them does not hold up the bus's own tables.
     bus = discovered(config)
+    asyncio.run(_index(bus._application))
     if any(projection.setup for projection in bus._application.each(Projection)):
         with redirect_stdout(sys.stderr):
             asyncio.run(_set_up(bus))
@@ -64,6 +67,12 @@ def migrate(sql: bool, after: int | None, path: Path, as_json: bool) -> None:
         say("".join(f"Applied {name}\n" for name in applied) + f"The schema {schema} is up to date")
         if subscribed:
             say(f"{config.service.name} subscribes to {', '.join(subscribed)}")
+
+
+async def _index(application: Application) -> None:
+    if documents := application.catalog.documents.values():
+        async with opened(application.config) as database:
+            await build_indexes(database, documents)
 
 
 async def _subscribe(application: Application) -> None:

@@ -8,7 +8,7 @@ from bus.errors import BusException, ProblemDetails, RequiredDataMissingExceptio
 from bus.handling.apply_results import Returned
 from bus.handling.call import Call
 from bus.handling.call_step import StepHost, StepRunner
-from bus.handling.dropped import refuse_complaints, refuse_replacement, warn_of_unsent, warn_once
+from bus.handling.dropped import refuse_complaints, refuse_replacement, warn_of_unsaved, warn_of_unsent, warn_once
 from bus.handling.respond import asks_for_list, pick_response
 from bus.model.document_rows import DocumentRow
 from bus.model.envelope import Envelope
@@ -72,10 +72,12 @@ class Decision:
         for load, row in self.documents.items():
             assert load.document is not None
             self.values[load] = await take_document(self.changes, load.document, row)
-            self.changes.documents.open(load.document, row.id).parameters += 1
+            self.changes.documents.open(load.document, row.id).give_to_parameter(row)
         for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
             if not await self.run_step(step):
                 return
+        if self.documents:
+            warn_of_unsaved(self.plan.handle, self.changes)
 
     def _open_streams(self) -> None:
         call, changes, values = self._call, self.changes, self.values

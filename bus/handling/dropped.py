@@ -12,6 +12,7 @@ from bus.model.results import OutgoingMessages
 from bus.planning.conventions import AHEAD
 from bus.planning.plan import Step
 from bus.planning.web_refusals import web_refusals
+from bus.store.changes import Changes
 from bus.store.store import Store
 from bus.telemetry.logs import log
 from bus.text.spelling import with_article
@@ -97,6 +98,13 @@ def warn_of_unsent(step: Step, plain: list[Any], store: Store) -> None:
         if store.router.has_destination(cls) and not store.router.forwards(cls):
             what = with_article(cls.__name__)
             warn_once(step, f"{step.name} returned {what} beside a stop, which drops it. Put it in OutgoingMessages.")
+
+
+def warn_of_unsaved(step: Step, changes: Changes) -> None:
+    for each in changes.documents.opened.values():
+        if each.has_unsaved_edits:
+            what = with_article(each.kind.cls.__name__)
+            warn_once(step, f"{step.name} changed {what} and did not save it, so the change is dropped. Return Save.")
 
 
 def sent_late(step: Step, returned: Returned) -> list[Any]:

@@ -6,7 +6,7 @@ from datetime import datetime
 import msgspec
 from msgspec import Struct
 
-from bus.errors import ConcurrencyException, ConfigurationException
+from bus.errors import ConcurrencyException, ConfigurationException, DuplicateNaturalKeyException
 from bus.model.unit import Write
 
 
@@ -38,18 +38,19 @@ class DocumentWrite(Write, frozen=True):
     """None deletes it."""
     keep: float | None = None
     """Marks it completed, and has it deleted this many seconds later. Later writes leave both as they are."""
-    unique_indexes: list[str] = []
-    """The unit is refused unless these indexes exist."""
-    unique_values: list[str] = []
-    """Those that it takes or gives up. They are locked, or an open transaction could stall a group in the index."""
+    unique_values: dict[str, str] = {}
+    """By the name of its index, which must exist, each unique value that it has. Empty for None."""
+    freed_values: list[str] = []
     moves: bool = False
-    """Whether it may give one up."""
+    """Whether it may give up a unique value, known or not."""
 
     def identity(self) -> Hashable:
         return self.type, self.id
 
     def locks(self) -> list[str]:
-        return [document_lock(self.type, self.id), *(f"unique:{value}" for value in self.unique_values)]
+        # The values too, or an open transaction that has written one would stall a whole group in the index.
+        values = filter(None, (*self.unique_values.values(), *self.freed_values))
+        return [document_lock(self.type, self.id), *(f"unique:{value}" for value in values)]
 
     def size(self) -> int:
         return len(self.body or "")
@@ -62,7 +63,7 @@ class DocumentWrite(Write, frozen=True):
             case found:
                 return ConfigurationException(
                     f"{found[0]} has a unique field, but its index {found[1]} is missing or unfinished, so a "
-                    "duplicate would go unnoticed. Run `bus migrate`."
+                    "duplicate would go unnoticed. Run `bus migrate`, with the class under service.handlers."
                 )
 
 
@@ -79,4 +80,10 @@ def document_conflict(name: str, id: str, expected: int, actual: int) -> Concurr
         f"Expected {name} {id!r} {wanted}, but it {found}", expected_version=expected, actual_version=actual
     )
     error._document = name, id
+    return error
+
+
+def duplicate_among(values: list[str]) -> DuplicateNaturalKeyException:
+    error = DuplicateNaturalKeyException(f"{' or '.join(values[:3])}{' or another' * (len(values) > 3)} is taken")
+    error._claims = tuple(values)
     return error

@@ -1,4 +1,4 @@
-"""A document class, read once: its name, its id, and its JSON."""
+"""A document class, read once: its name, its id, its fields and its JSON."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -11,12 +11,16 @@ from bus.codec.annotations import location, name_of, split
 from bus.codec.records import encoding_problem, fields_of, is_record
 from bus.codec.round_trip import round_trip
 from bus.codec.strict import attributes_by_key, decode
-from bus.errors import ConfigurationException, InvalidIdException, InvalidMessageException
+from bus.errors import ConfigurationException, InvalidIdException, InvalidMessageException, InvalidSearchException
 from bus.model.declarations import names_of, note, noted
+from bus.model.document_fields import Field, indexes_on, marker_on, read_field
 from bus.model.identity import id_member_of, id_parser, id_text
+from bus.text.spelling import did_you_mean
+from bus.text.unicode import storable
 
 T = TypeVar("T")
 _members = msgspec.json.Decoder(dict[str, Raw]).decode
+_UNSEARCHABLE = "is not stored as one text, number or time, so it cannot be searched. Keep such a value in a field too."
 
 
 class Documented(NamedTuple):
@@ -62,6 +66,9 @@ class DocumentType:
         self._keys = attributes_by_key(cls)
         self._revision_key = next((key for key, name in self._keys.items() if name == "revision"), None)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
+        self._fields = {name: read_field(self.name, cls, name) for name in fields}
+        self.indexed = [field for field in self._fields.values() if field and field.indexed]
+        self.indexes = indexes_on(self.indexed)
         if mistakes := self._mistakes(fields):
             raise ConfigurationException([f"{location(cls)} {mistake}" for mistake in mistakes])
 
@@ -76,7 +83,21 @@ class DocumentType:
             found.append("has a `revision`, which the bus fills in. Declare it `revision: int = 0`, or rename it.")
         if aliases := names_of(self.cls)[1:]:
             found.append(f'has aliases, but documents are found under one name only. Write @named("{aliases[0]}").')
+        found += [
+            f"has `{name}` Indexed, but it {_UNSEARCHABLE}"
+            for name, field in self._fields.items()
+            if field is None and marker_on(fields[name])
+        ]
         return found
+
+    def field(self, name: object) -> Field:
+        """One to search or sort by."""
+        if not isinstance(name, str) or name not in self._fields:
+            advice = did_you_mean(str(name)[:60], self._fields) or f" It has {', '.join(self._fields)}."
+            raise InvalidSearchException(f"{self.name} has no field {storable(ascii(name), 60)}.{advice}")
+        if (field := self._fields[name]) is None:
+            raise InvalidSearchException(f"{self.name}.{name} {_UNSEARCHABLE}")
+        return field
 
     def stored_id(self, id: object) -> str:
         """Text goes through the id's type, so that a UUID in upper case is the same document."""

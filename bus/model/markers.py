@@ -74,6 +74,13 @@ class NaturalKey:
     """This field of an aggregate is a second, unique and changeable way to find it."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Indexed:
+    """This field of a document has an index for `find`. With `unique`, no two share a value other than None."""
+
+    unique: bool = False
+
+
 @dataclass(frozen=True)
 class Tag:
     """This field tags its event. With `aggregate` (a class or its name) the value is also a stream id."""

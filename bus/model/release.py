@@ -49,6 +49,8 @@ class Release(Struct, frozen=True, kw_only=True):
     """The events that something applies, by stored name."""
     aggregates: dict[str, KnownAggregate] = {}
     """Those with streams of their own."""
+    documents: dict[str, KnownEvent] = {}
+    """The shape of each document class, as if it were an event that this service writes."""
     projections: dict[str, list[str]] = {}
     """The events that each takes, by its title."""
     broker: Broker = Broker()

@@ -27,6 +27,10 @@ def release_of(application: Application) -> Release:
         events=sorted(name for name in catalog.names if catalog.class_for(name)),
         shapes=_shapes(application),
         aggregates=_aggregates(application),
+        documents={
+            kind.name: KnownEvent(cls.__module__, sorted(attributes_by_key(cls)), True)
+            for cls, kind in catalog.documents.items()
+        },
         projections=dict(sorted(application.shared_readers.items())),
         broker=broker_of(config.rabbitmq),
         queues=sorted(listen.queue for listen in config.listen),

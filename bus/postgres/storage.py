@@ -5,7 +5,10 @@ from contextlib import nullcontext
 from uuid import UUID
 
 from bus.errors import UnavailableException
+from bus.model.document_fields import Key
+from bus.model.document_rows import DocumentRow
 from bus.model.indexes import Index
+from bus.model.search import Search
 from bus.model.unit import UnitOfWork
 from bus.postgres.callbacks import WriteCallback
 from bus.postgres.committer import CommitListener, Committer
@@ -16,7 +19,7 @@ from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
 from bus.postgres.patience import Patience, Waits
 from bus.postgres.tables import scheduled, subscribers
-from bus.postgres.tables.documents import explain_refused_document
+from bus.postgres.tables.documents import explain_refused_document, has_unique_values, search
 from bus.postgres.tables.indexes import declare_indexes
 from bus.postgres.transaction import Transaction, ended_among
 
@@ -38,6 +41,9 @@ class PostgresStorage:
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         return self._loader.load(request, within)
 
+    async def search(self, wanted: Search, within: Transaction | None) -> list[tuple[DocumentRow, Key]]:
+        return await search(self._database, wanted, within)
+
     async def begin(self) -> Transaction:
         return await Transaction.begin(self._database, self._node)
 
@@ -45,7 +51,8 @@ class PostgresStorage:
         callbacks = [each for each in self.callbacks if each.concerns(unit)]
         try:
             if within is not None:
-                async with within.all_or_nothing() if callbacks and within.callers else nullcontext():
+                may_fail = callbacks or has_unique_values(unit)
+                async with within.all_or_nothing() if may_fail and within.callers else nullcontext():
                     await self._commit_within(within, unit, callbacks, patience)
             elif callbacks:
                 kinds = [each.shared_as(unit) for each in callbacks]
@@ -58,7 +65,7 @@ class PostgresStorage:
                 await self._committer.commit(unit, patience)
         except Exception as error:
             explain_full_lock_table(error)
-            explain_refused_document(error)
+            explain_refused_document(error, unit)
             raise
 
     async def _commit_alone(self, unit: UnitOfWork, callbacks: list[WriteCallback], patience: float | None) -> None:

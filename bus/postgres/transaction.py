@@ -32,6 +32,10 @@ def assume_enclosing_transaction() -> None:
     _enclosing.set((None,))
 
 
+def enclosing_transactions() -> tuple["Transaction | None", ...]:
+    return tuple(each for each in _enclosing.get() if each is None or each._block is not None)
+
+
 class Transaction(Statements):
     def __init__(self, database: Database, connection: Connection, *, callers: bool) -> None:
         self.connection = connection
@@ -57,7 +61,7 @@ class Transaction(Statements):
     async def begin(
         cls, database: Database, node: UUID, *, is_shared: bool = False, lock_wait: float | None = None
     ) -> "Transaction":
-        enclosing = tuple(each for each in _enclosing.get() if each is None or each._block is not None)
+        enclosing = enclosing_transactions()
         connection = await database.borrow(_FOR_GROUPS if is_shared else len(enclosing))
 
         async def start() -> None:

@@ -24,6 +24,7 @@ from bus.planning.discovery import discover
 from bus.planning.loads import AGGREGATES
 from bus.planning.release import release_of
 from bus.postgres.database import Database
+from bus.postgres.document_indexes import require_indexes
 from bus.postgres.loader import Page
 from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.outages import Outage
@@ -120,6 +121,8 @@ class Node:
         await prepare_schema(self.database, migrate=self.config.postgres.migrate)
         if self.config.postgres.migrate:
             await self.set_up()
+        else:
+            await require_indexes(self.database, self.application.catalog.documents.values())
         with refusals_explained(self.database):
             self.incomplete_indexes = await self.store.declare_indexes()
             await (releases.declare if self._is_worker else releases.declare_if_allowed)(self.database, self.release)

@@ -28,7 +28,7 @@ async def commit(
     try:
         await store.storage.commit(unit, changes.transaction, patience)
     except DuplicateNaturalKeyException as error:
-        if await _lost_race_for_key(changes, unit):
+        if changes.documents.sought.intersection(error._claims) or await _lost_race_for_key(changes, unit):
             raise KeyTakenMeanwhile(str(error)) from None
         raise
     except ConcurrencyException as error:

@@ -1,6 +1,6 @@
 """`session.documents`, and the reads and writes behind it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import msgspec
@@ -8,10 +8,11 @@ import msgspec
 from bus.errors import BusException
 from bus.model.document_rows import DocumentRow
 from bus.model.documents import DocumentType
+from bus.model.search import Page, search_for
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import LoadRequest
 from bus.store.changes import Changes
-from bus.store.open_documents import Action, Unsaved
+from bus.store.open_documents import Action, Unsaved, unique_values
 from bus.telemetry.logs import warn
 
 T = TypeVar("T")
@@ -32,6 +33,30 @@ class DocumentStore:
         if changes is not self._changes():  # Another task has saved the session meanwhile.
             return await self.load(document, id)
         return cast("T | None", await take_document(changes, kind, row))
+
+    async def find(
+        self,
+        document: type[T],
+        where: Mapping[str, object] | None = None,
+        *,
+        order_by: str | None = None,
+        limit: int = 50,
+        after: str | None = None,
+    ) -> Page[T]:
+        """A page of the committed documents that match. Each value in `where` is a value, a list of them or a Range.
+
+        `order_by` names a field, with `-` before it for descending order. `after` is the last page's `next`.
+        """
+        changes = self._changes()
+        kind = changes.store.catalog.document(document)
+        search = search_for(kind, where or {}, order_by, limit, after)
+        found = await changes.store.storage.search(search, changes.transaction)
+        if changes is not self._changes():
+            return await self.find(document, where, order_by=order_by, limit=limit, after=after)
+        rows = [row for row, _ in found[:limit]]
+        size = sum(len(row.body or "") for row in rows)
+        items = await changes.store.aside.if_large(size, changes.documents.take_found, search, rows)
+        return Page(items, search.cursor(found[limit - 1][1], rows[-1].id) if len(found) > limit else None)
 
     def save(self, document: object) -> None:
         """Store it, new or not. The commit is refused if it has changed since it was read."""
@@ -70,9 +95,12 @@ def write_document(
     if action != "delete":
         members = kind.write(instance, warn)
         changes.store.router.check_size(kind.name, msgspec.json.encode(members))
+        for field in kind.indexed:
+            field.indexed_key(instance)
     changes.require_open()  # Again, since a large one is encoded in a thread while the unit goes on.
     documents = changes.documents
     unsaved = Unsaved(instance, members, 0 if action == "insert" else kind.revision_of(instance), keep)
+    unsaved = unsaved._replace(unique=unique_values(kind, instance) if members else {})
     documents.open(kind, text).change(action, unsaved, documents.earlier.get((kind.name, text)))
 
 

@@ -7,10 +7,15 @@ from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from msgspec import Raw
+from msgspec.structs import replace
 
-from bus.errors import BusException
+from bus.codec.size import LARGE
+from bus.codec.strict import encode
+from bus.errors import BusException, InvalidMessageException
 from bus.model.document_rows import DocumentRow, DocumentWrite, document_conflict
 from bus.model.documents import DocumentType
+from bus.model.search import Search
+from bus.postgres.document_sql import index_name
 
 Action = Literal["save", "insert", "delete"]
 
@@ -22,6 +27,8 @@ class Head(NamedTuple):
     stamp: int | None = None
     completed_at: datetime | None = None
     unknown: dict[str, Raw] | None = None
+    unique: dict[str, str] | None = None
+    """None if it has not been decoded."""
 
 
 class Reading(NamedTuple):
@@ -36,6 +43,25 @@ class Unsaved(NamedTuple):
     claimed: int
     """The revision that the instance had when it was handed in."""
     keep: float | None
+    unique: dict[str, str] | None = None
+
+
+def unique_values(kind: DocumentType, instance: object) -> dict[str, str]:
+    """See DocumentWrite."""
+    values = {}
+    for index in kind.indexes:
+        if index.unique:
+            [unique] = index.fields
+            key = unique.key(getattr(instance, unique.name))
+            values[index_name(index)] = "" if key == unique.none else unique.claim(key)
+    return values
+
+
+def _sketch(instance: object) -> bytes:
+    try:
+        return encode(instance)
+    except InvalidMessageException:  # It is not being stored, so that is no failure.
+        return b""
 
 
 @dataclass(eq=False)
@@ -52,6 +78,8 @@ class OpenDocument:
     """The revisions that the instances to be written say they have. Each must be the stored one."""
     parameters: int = 0
     """How many of the handler's parameters were given it."""
+    as_given: bytes | None = None
+    """Its JSON when they were."""
     unsaved: Unsaved | None = None
     staged: DocumentWrite | None = None
 
@@ -67,10 +95,22 @@ class OpenDocument:
         if self.unsaved is None and (last is None or last[:2] != (row.revision, row.stamp)):
             reading = Reading(Head(), None)
             if row.body is not None:
-                head = Head(row.revision, row.stamp, row.completed_at, self.kind.unknown_members(row.body) or None)
-                reading = Reading(head, self.kind.read(row.id, row.revision, row.body))
+                instance = self.kind.read(row.id, row.revision, row.body)
+                unknown, unique = self.kind.unknown_members(row.body) or None, unique_values(self.kind, instance)
+                reading = Reading(Head(row.revision, row.stamp, row.completed_at, unknown, unique), instance)
             self.readings.append(reading)
         return self.current
+
+    def give_to_parameter(self, row: DocumentRow) -> None:
+        self.parameters += 1
+        if row.body is not None and len(row.body) <= LARGE and not self.kind.keeper:
+            self.as_given = _sketch(self.current)
+
+    @property
+    def has_unsaved_edits(self) -> bool:
+        return (
+            self.unsaved is None and self.as_given is not None and self.as_given != _sketch(self.readings[0].instance)
+        )
 
     def change(self, action: Action, unsaved: Unsaved, earlier: Head | None) -> None:
         """`earlier` is what the session knew of it before its last save."""
@@ -127,6 +167,9 @@ class OpenDocument:
             kind.set_revision(unsaved.instance, revision)
         stamp = secrets.randbits(62)
         self.staged = DocumentWrite(kind.name, self.id, base.revision, base.stamp, revision, stamp, body, unsaved.keep)
+        if (unique := unsaved.unique or {}) or base.unique:
+            freed = [value for name, value in (base.unique or {}).items() if value != unique.get(name)]
+            self.staged = replace(self.staged, unique_values=unique, freed_values=freed, moves=unique != base.unique)
         return self.staged
 
 
@@ -136,18 +179,31 @@ class OpenDocuments:
         self.earlier: dict[tuple[str, str], Head] = {}
         """What a session knew before its last `save_changes`. The user's code may still hold those instances."""
         self.is_committed = False
+        self.has_searched = False
+        self.sought: set[str] = set()
+        """The unique values that a search has found free."""
 
     def open(self, kind: DocumentType, id: str) -> OpenDocument:
         if (found := self.opened.get((kind.name, id))) is None:
             found = self.opened[kind.name, id] = OpenDocument(kind, id)
         return found
 
+    def take_found(self, search: Search, rows: list[DocumentRow]) -> list[Any]:
+        items = [self.open(search.kind, row.id).take(row) for row in rows]
+        items = [item for item in items if item is not None]
+        self.has_searched = True
+        for searched, keys in search.among.items():
+            if searched.indexed and searched.indexed.unique and len(search.among) + len(search.between) == 1:
+                taken = {searched.key(getattr(item, searched.name)) for item in items}
+                self.sought.update(searched.claim(key) for key in keys if key not in taken)
+        return items
+
     def changed(self) -> Iterator[OpenDocument]:
         return (each for each in self.opened.values() if each.unsaved is not None)
 
     @property
     def has_read(self) -> bool:
-        return any(each.readings for each in self.opened.values())
+        return self.has_searched or any(each.readings for each in self.opened.values())
 
     def discard(self) -> None:
         for each in self.opened.values():
@@ -160,7 +216,10 @@ class OpenDocuments:
                 if each.staged.body is None:
                     self.earlier[key] = Head()
                 else:
-                    self.earlier[key] = each.base._replace(revision=each.staged.revision, stamp=each.staged.stamp)
+                    now = each.staged
+                    self.earlier[key] = each.base._replace(
+                        revision=now.revision, stamp=now.stamp, unique=now.unique_values
+                    )
                 continue
             if each.staged and each.unsaved:
                 each.kind.set_revision(each.unsaved.instance, each.unsaved.claimed)

@@ -3,7 +3,10 @@
 from collections.abc import Awaitable
 from typing import Protocol
 
+from bus.model.document_fields import Key
+from bus.model.document_rows import DocumentRow
 from bus.model.indexes import Index
+from bus.model.search import Search
 from bus.model.unit import UnitOfWork
 from bus.postgres.loader import LoadRequest
 from bus.postgres.outages import Outage
@@ -18,6 +21,9 @@ class Storage(Protocol):
 
     def load(self, request: LoadRequest, within: Transaction | None = None) -> Awaitable[LoadRequest]:
         """Answer the request in place, all from one snapshot. Events come a page at a time."""
+
+    async def search(self, wanted: Search, within: Transaction | None) -> list[tuple[DocumentRow, Key]]:
+        """The matching documents with their keys in the order: one more than the limit, if there are more."""
 
     async def begin(self) -> Transaction: ...
 

@@ -1,14 +1,15 @@
 """The store's Storage in memory, for a scenario. It keeps the guards of a commit, and has no queues or SQL."""
 
 from collections import deque
-from datetime import UTC, datetime
 
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
 from bus.handling.rejection import Rejection
-from bus.model.document_rows import DocumentRow, DocumentWrite, document_conflict
+from bus.model.document_fields import Key
+from bus.model.document_rows import DocumentRow, DocumentWrite
 from bus.model.events import StoredEvent
 from bus.model.indexes import Index
+from bus.model.search import Search
 from bus.model.unit import InboxKey, StoredMark, UnitOfWork
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.loader import HEAD_ONLY, BoundaryRequest, BoundaryRows, LoadRequest, StreamRequest, StreamRows
@@ -16,6 +17,7 @@ from bus.postgres.patience import Waits
 from bus.postgres.transaction import Transaction
 from bus.store.cancellations import Cancellation, CancellationByOwner
 from bus.store.writes import KeyChange, Snapshot
+from bus.testing.memory_documents import documents_after, search_among
 
 
 class MemoryStorage:
@@ -62,21 +64,13 @@ class MemoryStorage:
                 pass  # A scenario's past has no scheduled messages.
             elif not isinstance(write, Snapshot | Rejection | DocumentWrite):  # Loads here need no snapshot.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
-        self.documents = self._documents_after([w for w in unit.writes.values() if isinstance(w, DocumentWrite)])
+        if writes := _document_writes([unit]):
+            self.documents = documents_after(self.documents, writes, _document_writes(self.units))
         self.units.append(unit)
         self._keys = keys
 
-    def _documents_after(self, writes: list[DocumentWrite]) -> dict[tuple[str, str], DocumentRow]:
-        documents = self.documents.copy()
-        for write in writes:
-            old = documents.pop((write.type, write.id), None) or DocumentRow(write.type, write.id)
-            if (old.revision, old.stamp) != (write.expected, write.expected_stamp):
-                raise document_conflict(write.type, write.id, write.expected, old.revision)
-            if write.body is not None:
-                completed_at = old.completed_at or (None if write.keep is None else datetime.now(UTC))
-                row = DocumentRow(write.type, write.id, write.revision, write.stamp, write.body, completed_at)
-                documents[write.type, write.id] = row
-        return documents
+    async def search(self, wanted: Search, within: Transaction | None) -> list[tuple[DocumentRow, Key]]:
+        return search_among(self.documents, wanted)
 
     def _rows(self, request: StreamRequest) -> StreamRows:
         rows, id = StreamRows(), request.stream_id
@@ -136,3 +130,7 @@ class MemoryStorage:
 
     async def _takes_writes(self) -> bool:
         return True
+
+
+def _document_writes(units: list[UnitOfWork]) -> list[DocumentWrite]:
+    return [write for unit in units for write in unit.writes.values() if isinstance(write, DocumentWrite)]

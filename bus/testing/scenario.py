@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from typing import Any, Self
 
+from bus.codec.clone import clone
 from bus.errors import BusException
 from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
@@ -17,6 +18,7 @@ from bus.runtime.wiring import Node, pipeline_on
 from bus.store.cancellations import Cancellation
 from bus.store.router import checked_headers
 from bus.store.store import Store
+from bus.testing.documents import give_documents, written_in
 from bus.testing.isolation import checked_caller, decoded, isolated_buses, sent_in, unrouted_in
 from bus.testing.memory_storage import MemoryStorage
 from bus.testing.outcome import Outcome
@@ -43,6 +45,7 @@ class Scenario:
         self, config: str | PathLike[str] = "config.toml", *, services: Mapping[Any, object] | None = None
     ) -> None:
         [self._bus] = isolated_buses(_ScenarioBus, [config], services or {}, None, "scenario")
+        self._documents: dict[object, object] = {}
         self._given: list[tuple[object, tuple[object, ...]]] = []
 
     def given(self, stream_id: object, *events: object) -> Self:
@@ -50,6 +53,13 @@ class Scenario:
         if not events:
             raise TypeError('given() takes a stream id and then its events, as in given("a-1", AccountOpened(...)).')
         self._given.append((stream_id, events))
+        return self
+
+    def given_documents(self, *documents: object) -> Self:
+        """Add these to the past, each in place of any with its id."""
+        for document in documents:
+            kind = self._bus._application.catalog.document(type(document))
+            self._documents[kind.lane(getattr(document, kind.id_field or "id"))] = clone(document)
         return self
 
     def when(
@@ -92,7 +102,8 @@ class Scenario:
                     async with self._bus.session() as session:
                         session.events.append(stream_id, *events[start : start + size])
                         await session.save_changes()
-            past = len(storage.units)
+            await give_documents(pipeline.store, storage, self._documents.values())
+            past, documents = len(storage.units), storage.documents
             for plan in plans:
                 call = Call(
                     plan,
@@ -111,6 +122,7 @@ class Scenario:
                 outcome.stopped |= attempt.decision.stop is not None
         finally:
             await pipeline.host.services.close()
+        outcome.saved, outcome.deleted = written_in(storage.units[past:], documents, application.catalog)
         for unit in storage.units[past:]:
             for error in unrouted_in(unit):
                 raise error

@@ -2,7 +2,13 @@
 
 from bus.features.documents.expiry import expiry
 from bus.features.documents.results import RESULTS
-from bus.handling.feature import Feature
+from bus.handling.feature import Feature, Process
 from bus.planning.loads import ENTITIES
+from bus.postgres.document_indexes import build_indexes
 
-DOCUMENTS = Feature(suppliers=[ENTITIES], results=RESULTS, loops=[expiry])
+
+async def _index(process: Process) -> None:
+    await build_indexes(process.database, process.application.catalog.documents.values())
+
+
+DOCUMENTS = Feature(suppliers=[ENTITIES], results=RESULTS, set_up=[_index], loops=[expiry])

@@ -77,7 +77,7 @@ END $$;
 -- With no `expected_stamp` the document must not exist. With no `body` it is deleted.
 CREATE TYPE unit_document AS (
     unit integer, type text, id text, expected bigint, expected_stamp bigint, revision bigint, stamp bigint,
-    body text, keep float8, unique_indexes text[], moves boolean
+    body text, keep float8, unique_values json, moves boolean
 );
 
 CREATE FUNCTION check_document(p_rows json) RETURNS verdict[] LANGUAGE plpgsql AS $$ BEGIN RETURN ARRAY(
@@ -90,7 +90,7 @@ CREATE FUNCTION check_document(p_rows json) RETURNS verdict[] LANGUAGE plpgsql A
     UNION ALL
     -- Without its index, nothing would refuse a duplicate.
     SELECT (c.unit, 'document', json_build_array(c.type, wanted), NULL, NULL)::verdict
-    FROM changes c, unnest(c.unique_indexes) wanted
+    FROM changes c, json_object_keys(c.unique_values) wanted
     WHERE (SELECT i.indisvalid FROM pg_index i WHERE i.indexrelid = to_regclass(quote_ident(wanted))) IS NOT TRUE
 ); END $$;
 
@@ -137,5 +137,53 @@ BEGIN
     -- Expiry and the user's own SQL take no advisory lock, so they can get in after the check.
     IF is_stale THEN
         RAISE EXCEPTION 'A document was changed by SQL during its commit' USING ERRCODE = 'BUS02';
+    END IF;
+END $$;
+
+-- The keys that a stored value is compared by, as in bus/model/document_fields.py. NULL sorts last. So does a value
+-- of another kind, which a release with another class may have stored.
+CREATE FUNCTION document_text(p_value text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce('0' || p_value, '1')
+$$;
+
+CREATE FUNCTION document_number(p_value text) RETURNS numeric LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN
+    IF length(p_value) < 5000 AND p_value ~ '^-?[0-9]+([.][0-9]+)?([eE][+-]?[0-9]{1,4})?$' THEN
+        RETURN p_value::numeric;
+    END IF;
+    RETURN 'Infinity';
+END $$;
+
+-- Seconds since 1970, or of a duration. It is parsed by hand, since a cast would depend on the session's time zone.
+CREATE FUNCTION document_time(p_value text) RETURNS numeric LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    part text[];
+BEGIN
+    IF p_value ~ '^-?P' THEN
+        part := regexp_match(p_value, '^(-?)P(?:([0-9]+)Y)?(?:([0-9]+)D)?T?(?:([0-9]+)H)?(?:([0-9]+)M)?(?:([0-9]+[.]?[0-9]*)S)?$');
+        RETURN coalesce((part[1] || '1')::numeric * (
+            (coalesce(part[2]::numeric, 0) * 365 + coalesce(part[3]::numeric, 0)) * 86400
+            + coalesce(part[4]::numeric, 0) * 3600 + coalesce(part[5]::numeric, 0) * 60 + coalesce(part[6]::numeric, 0)
+        ), 'Infinity');
+    END IF;
+    part := regexp_match(p_value, '^(?:([0-9]{4})-([0-9]{2})-([0-9]{2})[T ]?)?'
+        '(?:([0-9]{2}):([0-9]{2}):([0-9]{2}[.]?[0-9]*)(?:Z|([+-])([0-9]{2}):([0-9]{2}))?)?$');
+    IF part[1] IS NULL AND part[4] IS NULL THEN
+        RETURN 'Infinity';
+    END IF;
+    RETURN coalesce(make_date(part[1]::integer, part[2]::integer, part[3]::integer) - date '1970-01-01', 0) * 86400::numeric
+        + coalesce(part[4]::integer * 3600 + part[5]::integer * 60 + part[6]::numeric, 0)
+        - coalesce((part[7] || '60')::integer * (part[8]::integer * 60 + part[9]::integer), 0);
+END $$;
+
+-- Runs a query of bus/postgres/document_sql.py, with the caller's rights. Here it is planned afresh each time, and
+-- under these settings on any connection. Its rows may rest on any recent commit, so with p_durable it waits.
+CREATE FUNCTION search_documents(p_query text, p_values text, p_durable boolean)
+RETURNS TABLE (id text, revision bigint, stamp bigint, body text, completed_at timestamptz, key text)
+LANGUAGE plpgsql STABLE
+SET search_path FROM CURRENT SET jit = off SET enable_seqscan = off SET enable_bitmapscan = off
+AS $$ BEGIN
+    RETURN QUERY EXECUTE p_query USING p_values::jsonb;
+    IF p_durable AND reads_await_standby() THEN
+        PERFORM await_standby();
     END IF;
 END $$;
