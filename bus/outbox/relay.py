@@ -177,12 +177,14 @@ class _Sender:
 
     async def _send_from_table(self) -> str | None:
         self.behind, self.reading = False, True
-        refused: dict[int, str] = {}
+        refused: dict[int, Refusal] = {}
         try:
             await self._delete_confirmed()
             # Each page starts after the refused rows, not the sent ones, or a row that commits late is skipped.
             while len(refused) < _BATCH and (rows := await self._read(max(refused, default=0))):
                 refused |= await self._send(rows)
+                if any(refusal.outage for refusal in refused.values()):
+                    break  # The next page might find the queue's new leader, and so overtake this one.
         finally:
             self.reading = False
         return next(iter(refused.values()), None)
@@ -192,7 +194,7 @@ class _Sender:
             most = self._portion.of(_BATCH), self._portion.of(self._relay.batch_bytes)
             return await outbox.read(*self._rows, after, *most)
 
-    async def _send(self, batch: list[tuple[int, Envelope]]) -> dict[int, str]:
+    async def _send(self, batch: list[tuple[int, Envelope]]) -> dict[int, Refusal]:
         """Returns the reason for each row that the broker refused."""
         now = datetime.now(UTC)
         live = []
@@ -206,7 +208,7 @@ class _Sender:
         refusals = await self._publish([envelope for _, envelope in live])
         if not all(refusals) or not any(refusal and refusal.outage for refusal in refusals):
             self.owed_since = None
-        refused: dict[int, str] = {}
+        refused: dict[int, Refusal] = {}
         for (row_id, _), refusal in zip(live, refusals, strict=True):
             if refusal is None:
                 self._confirmed.append(row_id)

@@ -14,6 +14,7 @@ from bus.rabbitmq.frames.encoding import add_publish, encode_header, encode_rout
 from bus.rabbitmq.frames.tap import TappedChannel
 
 _MAX_CHANNELS = 128
+_REMEMBERED = 1000
 _AFTER_NACK = 1.0
 """Seconds that the rest of a batch may take. While a leader is frozen, each further nack takes several."""
 _SIZE_LIMIT = re.compile(r"max size (\d+)")
@@ -36,6 +37,7 @@ class _ConfirmChannel(TappedChannel):
         self.waiting: dict[int, int] = {}  # Positions in the batch by tag, oldest first.
         self.nacked: set[int] = set()
         self.returned: set[str] = set()
+        self.reached: set[Destination] = set()
         self.settled = asyncio.Event()
         self._giving_up: asyncio.TimerHandle | None = None
 
@@ -52,6 +54,11 @@ class _ConfirmChannel(TappedChannel):
             self.settled.set()
         elif not accepted and self._giving_up is None:
             self._giving_up = self.ended.get_loop().call_later(_AFTER_NACK, self._give_up)
+
+    def note_reached(self, destination: Destination) -> None:
+        if len(self.reached) >= _REMEMBERED:
+            self.reached.clear()
+        self.reached.add(destination)
 
     def _give_up(self) -> None:
         if self.alive:
@@ -102,6 +109,8 @@ class BatchSender:
                     # A channel remembers a queue's leader. If that has died, it nacks until the node is back.
                     self.connection.discard(channel)
                 else:
+                    if len(envelopes) > 1:
+                        channel.note_reached(destination)
                     self._idle.append(channel)
         return batch.outcomes
 
@@ -120,7 +129,10 @@ class BatchSender:
         frames: list[bytes] = []
         now, frame_max = time.time(), self.connection.frame_max
         sent = batch.sent = {}
-        while batch.unsent and not (batch.one_at_a_time and sent):
+        # A channel looks for a quorum queue's leader at each message until it finds one. During an election it could
+        # nack the head of a batch and take the rest, so its first message for a destination goes alone.
+        only_one = batch.one_at_a_time or batch.destination not in channel.reached
+        while batch.unsent and not (only_one and sent):
             position = batch.unsent[0]
             envelope = batch.envelopes[position]
             # A return is matched by its id, as decoded from the wire. So a repeated id waits for the next write.
@@ -195,6 +207,9 @@ class _PublishBatch:
     def record(self, channel: _ConfirmChannel) -> None:
         for position in self.sent.values():
             self.outcomes[position] = None
+        if channel.nacked:  # The rest must not overtake these.
+            channel.nacked.update(self.unsent)
+            self.unsent.clear()
         for position in channel.nacked:
             self.outcomes[position] = UnavailableException(
                 f"RabbitMQ would not take it (nack) for {self.destination}. The queue is full or has no leader: "

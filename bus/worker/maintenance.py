@@ -100,10 +100,11 @@ class Maintenance:
             if rows.is_workers is False and (self._follows_others(rows, backlogs) or not await relay.is_healthy()):
                 continue
             adopted = limit = self._orphans.of(_BATCH)
-            first = True
+            # A reader's rows alternate with those that its helpers wrote, who may know the broker by other names.
+            first, mixed = True, rows in inherited
             while adopted == limit:
                 with self._orphans:
-                    adopted = await outbox.adopt(database, node.id, rows, limit, first=first)
+                    adopted = await outbox.adopt(database, node.id, rows, limit, first=first, any_sender=mixed)
                 first = False
                 relay.look(Destination.parse(rows.destination))
 

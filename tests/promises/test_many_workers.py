@@ -5,6 +5,7 @@ import contextlib
 import json
 import random
 import signal
+from uuid import uuid4
 
 import pytest
 from structlog.testing import capture_logs
@@ -130,6 +131,28 @@ async def test_a_reader_that_is_cut_off_from_the_broker_gives_its_queue_away(rig
     assert reader.logged("Giving a queue")
 
 
+async def test_a_reader_inherits_in_order_what_workers_with_other_broker_addresses_wrote(rig, rabbitmq_proxy):
+    rig, reader = rig(), uuid4()
+    addresses = [rig.variant(rabbitmq={"url": url}) for url in (rig.rabbitmq_url, rabbitmq_proxy.url())]
+    stamps = [each.client()._new_node().release.sender.stamp for each in addresses]
+    assert stamps[0] != stamps[1]
+    async with Worker(rig.service.client()) as heir:
+        await rig.fetch("INSERT INTO nodes VALUES ($1, 'test', true, '', NULL, now() + '1 day')", reader)
+        for n in range(6):
+            envelope = {"sender": stamps[n % 2], "message_id": f"n-{n}", "message_type": "Notice"}
+            row = (
+                reader,
+                f"queue:{rig.out}",
+                json.dumps(envelope, separators=(",", ":")),
+                b'{"tally_id":"t","n":%d}' % n,
+            )
+            await rig.fetch("INSERT INTO outbox (owner, destination, envelope, body) VALUES ($1, $2, $3, $4)", *row)
+        await heir.maintenance.catch_up({reader: False})
+        assert await rig.count(f"outbox WHERE owner = '{reader}'") == 0
+        await rig.has(0, "outbox")
+    assert [n for _, _, n in await rig.notices()] == list(range(6))
+
+
 async def test_the_new_reader_sends_what_the_old_one_left_before_anything_newer(rig, rabbitmq_url):
     rig = rig(out={"declare": False})
     workers = await started(rig, 3)
@@ -238,7 +261,8 @@ async def test_a_long_outage_of_postgres_leaves_one_consumer(rig, postgres_proxy
         return rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count
 
     async with rig.service.worker(), rig.service.worker():
-        await rig.has(2, "readers WHERE node IN (SELECT id FROM nodes WHERE cardinality(consumed) = 1) OR term > 1")
+        await rig.has(1, "readers WHERE term > 1")  # So each has seen the other.
+        await rig.has(1, "readers JOIN nodes ON id = node WHERE queue = ANY (consumed)")
         postgres_proxy.refuse()
         await eventually(lambda: consumers() == 0)
         await rig.send(commands := shuffled(60))

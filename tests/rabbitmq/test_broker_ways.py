@@ -2,6 +2,7 @@
 
 import json
 import re
+from uuid import uuid4
 
 import pytest
 from structlog.testing import capture_logs
@@ -11,6 +12,7 @@ from bus.errors import ConfigurationException
 from bus.model.envelope import Destination
 from tests.rabbitmq.test_rabbitmq import Clients, ids, messages
 from tests.support.service import ROOT
+from tests.support.tallies import Notice
 from tests.support.waiting import eventually
 
 ACK = rb"(\x01..\0\0\0\x0d\0\x3c\0)\x50(.{9}\xce)"
@@ -31,22 +33,54 @@ def cancel_frame(channel):
     return b"\x01" + channel + b"\0\0\0\x09\0\x3c\0\x1e\x03bus\x01\xce"
 
 
-async def test_a_channel_that_nacks_is_not_used_again(rabbit, rabbitmq_proxy, queue_name):
-    publisher, destination = rabbit.publisher(queue_name()), Destination("queue", queue_name())
+def nack_on_the_first_channel(proxy):
     first = []
 
-    def nack_on_the_first_channel(found):
+    def nack(found):
         first.append(found[1])
         return found[1] + b"\x78" + found[2] if found[1] == first[0] else found[0]
 
-    rabbitmq_proxy.rewrite(ACK, nack_on_the_first_channel, answers=True)
+    proxy.rewrite(ACK, nack, answers=True)
+
+
+async def test_a_later_page_of_the_outbox_does_not_overtake_one_that_was_nacked(rig, rabbitmq_proxy, monkeypatch):
+    monkeypatch.setattr("bus.outbox.relay._BATCH_BYTES", 1)  # A page for each message.
+    rig = rig()
+    async with rig.variant(rabbitmq={"url": None}).client() as bus, bus.session() as session:
+        for n in range(3):
+            session.send(Notice("t", n))
+        await session.save_changes()
+    await rig.fetch(
+        "INSERT INTO outbox (owner, destination, envelope, body) SELECT $1, $2, envelope, body FROM queued ORDER BY id",
+        uuid4(),
+        f"queue:{rig.out}",
+    )
+    await rig.fetch("DELETE FROM queued")
+    nack_on_the_first_channel(rabbitmq_proxy)
+    async with rig.variant(rabbitmq={"url": rabbitmq_proxy.url()}).worker():
+        await rig.has(0, "outbox")
+    # The proxy only reports a nack, so the queue shows each try.
+    assert [n for _, _, n in await rig.notices()] == [0, 0, 1, 2]
+
+
+async def test_no_message_of_a_batch_overtakes_a_first_that_is_nacked(rabbit, rabbitmq_proxy, amqp, queue_name):
+    nack_on_the_first_channel(rabbitmq_proxy)
+    refusals = await rabbit.publisher(queue_name()).publish(Destination("queue", queue_name()), messages(3))
+    assert [refusal.outage for refusal in refusals] == [True] * 3
+    await eventually(lambda: amqp.depth(queue_name()) == 1)  # The proxy only reports a nack.
+
+
+async def test_a_channel_that_nacks_is_not_used_again(rabbit, rabbitmq_proxy, queue_name):
+    publisher, destination = rabbit.publisher(queue_name()), Destination("queue", queue_name())
+    nack_on_the_first_channel(rabbitmq_proxy)
     (refusal,) = await publisher.publish(destination, messages(1))
     assert "nack" in refusal and refusal.outage
     assert await publisher.publish(destination, messages(1)) == [None]
 
 
 async def test_the_rest_of_a_batch_is_not_waited_for_after_a_nack(rabbit, rabbitmq_proxy, queue_name):
-    publisher, answers = rabbit.publisher(queue_name(), timeout=600), [b"\x78" + (1).to_bytes(8) + b"\0\xce"]
+    publisher, answers = rabbit.publisher(queue_name(), timeout=600), [b"\x78" + (3).to_bytes(8) + b"\0\xce"]
+    assert await publisher.publish(Destination("queue", queue_name()), messages(2)) == [None] * 2
     rabbitmq_proxy.rewrite(ACK, lambda found: found[1] + answers.pop() if answers else b"", answers=True)
     refusals = await publisher.publish(Destination("queue", queue_name()), messages(3))
     assert [refusal.outage for refusal in refusals] == [True] * 3

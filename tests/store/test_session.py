@@ -74,8 +74,8 @@ async def test_a_stream_cannot_be_started_twice(bus):
 
 async def test_plain_appends_never_conflict(bus, service):
     patient = service(postgres={"lock_timeout": 60})  # They take turns, which is slow on a busy machine.
-    async with patient.client() as bus, patient.client() as other:
-        await asyncio.gather(*(append(each, "a", Credited(1), Credited(2)) for each in (bus, other) * 15))
+    async with patient.client() as one, patient.client() as other:
+        await asyncio.gather(*(append(each, "a", Credited(1), Credited(2)) for each in (one, other) * 15))
     assert (await history(bus))[1:] == [Credited(1), Credited(2)] * 30
 
 

@@ -87,7 +87,13 @@ async def test_no_statement_reads_a_big_table_even_if_planned_while_it_was_empty
             partial(outbox.read, *mine, 0, 500, 1000),
             partial(outbox.note_refusals, *mine, {0: "reason"}),
             partial(
-                outbox.adopt, db, node.id, outbox.Backlog(uuid4(), "queue:none", 0, 0, "", None, None), 1000, first=True
+                outbox.adopt,
+                db,
+                node.id,
+                outbox.Backlog(uuid4(), "queue:none", 0, 0, "", None, None),
+                1000,
+                first=True,
+                any_sender=False,
             ),
             partial(outbox.destinations, db),
             partial(scheduled.promote, db, node.id, 1000, [scheduled.Due("", "queue:none", 0)]),

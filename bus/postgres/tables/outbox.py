@@ -1,5 +1,6 @@
 """Messages that wait to be published to RabbitMQ. Each row belongs to one process, its owner."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 from uuid import UUID
 
@@ -47,7 +48,7 @@ async def delete_sent(db: Statements, owner: UUID, destination: str, ids: list[i
     await db.fetch("SELECT {schema}.delete_sent($1, $2, $3)", owner, destination, ids)
 
 
-async def note_refusals(db: Statements, owner: UUID, destination: str, reasons: dict[int, str]) -> None:
+async def note_refusals(db: Statements, owner: UUID, destination: str, reasons: Mapping[int, str]) -> None:
     sql = """UPDATE {schema}.outbox o SET error = r.error FROM unnest($3::bigint[], $4::text[]) r (id, error)
         WHERE o.owner = $1 AND o.destination = $2 AND o.id = r.id AND o.error IS DISTINCT FROM r.error"""
     await db.fetch(sql, owner, destination, list(reasons), list(reasons.values()))
@@ -68,13 +69,14 @@ async def destinations(db: Statements) -> list[Backlog]:
     return [Backlog(*row) for row in await db.fetch(sql)]
 
 
-async def adopt(db: Statements, heir: UUID, rows: Backlog, limit: int, *, first: bool) -> int:
+async def adopt(db: Statements, heir: UUID, rows: Backlog, limit: int, *, first: bool, any_sender: bool) -> int:
     """Take the oldest of the rows that have the same sender. The `first` call takes none if another heir has begun."""
     sql = f"""UPDATE {{schema}}.outbox SET owner = $1, error = nullif(error, $7)
     WHERE owner = $2 AND destination = $3 AND id = ANY (ARRAY(
-        SELECT id FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND {STAMP} = $5 ORDER BY id LIMIT $4
+        SELECT id FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND ($5::text IS NULL OR {STAMP} = $5)
+        ORDER BY id LIMIT $4
     )) AND ($6::bigint IS NULL OR EXISTS (
         SELECT FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND id = $6
     )) RETURNING 1"""
-    head = rows.id if first else None
-    return len(await db.fetch(sql, heir, rows.owner, rows.destination, limit, rows.stamp, head, CUT_OFF))
+    head, stamp = rows.id if first else None, None if any_sender else rows.stamp
+    return len(await db.fetch(sql, heir, rows.owner, rows.destination, limit, stamp, head, CUT_OFF))
