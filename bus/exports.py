@@ -19,6 +19,7 @@ from bus.errors import (
 )
 from bus.features.boundaries.marker import BoundaryModel
 from bus.features.projections.declare import projection, subscription
+from bus.features.sagas.declare import Completed, Timeout, saga
 from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
 from bus.model.documents import document
@@ -62,6 +63,7 @@ __all__ = [
     "BoundaryModel",
     "Bus",
     "BusException",
+    "Completed",
     "ConcurrencyException",
     "ConfigurationException",
     "ConsistentAggregate",
@@ -106,6 +108,7 @@ __all__ = [
     "StreamArchivedException",
     "StreamLockedException",
     "Tag",
+    "Timeout",
     "UnavailableException",
     "UnknownEventException",
     "UpdatedAggregate",
@@ -120,6 +123,7 @@ __all__ = [
     "named",
     "on_error",
     "projection",
+    "saga",
     "snapshot",
     "subscription",
     "upcaster",

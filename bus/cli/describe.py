@@ -11,6 +11,7 @@ from bus.cli.mermaid import flowchart
 from bus.cli.options import common_options, configured
 from bus.cli.printing import destination_text, plain, print_json, say, show, show_section, table
 from bus.features.projections.declare import Projection
+from bus.features.sagas.description import SagaDescription, describe_sagas
 from bus.http.endpoints import plan_endpoints
 from bus.model.declarations import names_of
 from bus.planning.application import Application
@@ -49,6 +50,7 @@ class Description(Struct):
     warnings: list[str]
     bindings: list[BindingDescription]
     documents: list[DocumentDescription]
+    sagas: list[SagaDescription]
 
 
 @click.command()
@@ -90,6 +92,7 @@ def _description(application: Application) -> Description:
         application.warnings,
         describe_bindings(application),
         [DocumentDescription(d.name, list(map(str, d.indexes))) for d in application.catalog.documents.values()],
+        describe_sagas(application),
     )
 
 
@@ -100,6 +103,10 @@ def _show(description: Description) -> None:
         _show_handler(str(handler.message), handler.name, handler)
     for endpoint in description.endpoints:
         _show_handler(endpoint.name, endpoint.message or "no body", endpoint)
+    sagas = [
+        (s.name, s.by, *(", ".join(n) or None for n in (s.started_by, s.handles, s.late))) for s in description.sagas
+    ]
+    show_section(["Saga", "By", "Started by", "Handles", "When late"], sagas)
     routes = [
         (r.message, destination_text(r.destination) + ", in camelCase" * r.camel_case) for r in description.routes
     ]

@@ -12,7 +12,10 @@ from bus.text.redact import redact
 from bus.text.spelling import did_you_mean
 
 # In the order of --help. Each is a function in the module of the same name.
-_COMMANDS = "init run send invoke describe check migrate status stream trace dead-letters rejections rebuild".split()  # noqa: SIM905
+_COMMANDS = (
+    *("init", "run", "send", "invoke", "describe", "check", "migrate", "status", "stream", "trace"),
+    *("dead-letters", "rejections", "sagas", "rebuild"),
+)
 
 
 class LazyCommands(click.Group):

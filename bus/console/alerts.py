@@ -31,6 +31,10 @@ def alerts(reading: Reading) -> Iterator[Alert]:
     if (rejected := reading.rejected) and rejected.unseen:
         count = "At least " * rejected.capped + counted(rejected.unseen, "queued message")
         yield Alert(f"{count} rejected in the last hour, with no caller waiting.", "/rejections?unanswered=1")
+    for each in reading.sagas:
+        if each.stalled:
+            text = f"{each.saga} has {counted(each.stalled, 'instance')} with no message for an hour, and no timeout."
+            yield Alert(text, "/sagas?stalled=1")
 
 
 def _in_postgres(stored: Status) -> Iterator[Alert]:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from typing import NamedTuple
 from bus.console.inputs import database_of
 from bus.errors import BusException
 from bus.features.rejections.queries import Summary, summary
+from bus.features.sagas import queries as saga_queries
+from bus.features.sagas.description import saga_names
 from bus.loops import Loop
 from bus.postgres.tables.status import Status, status
 from bus.rabbitmq.queues import queue_depths
@@ -28,6 +31,7 @@ class Reading(NamedTuple):
     """Ready messages and consumers of each listened queue; None if RabbitMQ did not answer."""
     broker_error: str | None = None
     rejected: Summary | None = None
+    sagas: Sequence[saga_queries.Running] = ()
 
     @property
     def queued(self) -> int | None:
@@ -56,7 +60,15 @@ class Sample(NamedTuple):
 
 async def read(worker: Worker) -> Reading:
     (stored, rejected), (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
-    return Reading(stored, broker, error, rejected)
+    return Reading(stored, broker, error, rejected, await _sagas(worker) if stored else ())
+
+
+async def _sagas(worker: Worker) -> list[saga_queries.Running]:
+    with suppress(BusException, TimeoutError):
+        async with asyncio.timeout(_TIMEOUT):
+            names = saga_names(worker.node.application)
+            return await saga_queries.summary(database_of(worker), worker.node.config.service.name, names)
+    return []
 
 
 async def _stored(worker: Worker) -> tuple[Status | None, Summary | None]:

@@ -1,6 +1,6 @@
 """One attempt at one message: its part in each stage of the pipeline."""
 
-from collections.abc import Awaitable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextvars import Context
 from time import perf_counter
 from typing import Any, TypeVar
@@ -18,7 +18,7 @@ from bus.handling.dropped import sent_late
 from bus.handling.rejection import rejection_of
 from bus.handling.respond import response_of, store_response
 from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork
-from bus.planning.plan import ERROR, Step
+from bus.planning.plan import ERROR, Plan, Step
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.transaction import assume_enclosing_transaction
 from bus.store.changes import Changes
@@ -47,6 +47,7 @@ class Attempt:
         self.unit: UnitOfWork | None = None
         self.held_transaction = False
         self.began_steps = True
+        self.after_success: Callable[[], None] | None = None
         self.seconds_deciding: float | None = None
         self._host = host
         self._began = perf_counter()
@@ -86,10 +87,13 @@ class Attempt:
         for load in call.plan.streams:
             if load.read_id and (id := load.read_id(call)) is not None:
                 refs[load] = changes.store.ref(load.aggregate, id, by_key=load.by_key)
-        rows = self.decision.documents
+        rows = {}
         for load in call.plan.documents:
+            if load in self.decision.documents:  # It has chosen this plan, so it must not be read anew.
+                continue
             if load.read_id and load.document and (id := load.read_id(call)) is not None:
                 rows[load] = changes.store.document_row(load.document, id)
+        self.decision.documents |= rows
         with self.span.child("load") as span:
             if call.plan.exclusive:
                 # Its other write streams too, or two such handlers could each wait for the other at commit.
@@ -108,6 +112,26 @@ class Attempt:
                 span.set_attribute("bus.stream.version", [s.version for s in changes.streams.values()])
         return marks
 
+    async def switch_to(self, plan: Plan) -> None:
+        """After the load, go on with an alternative to the call's plan. Its error policies then apply too."""
+        if plan is not self.call.plan:
+            decision = self.decision
+            self.call.plan = decision.plan = plan
+            await self.changes.rollback()
+            decision.streams = {}
+            decision.documents = {load: row for load, row in decision.documents.items() if load in plan.loads}
+            await self.load(())
+
+    def continue_trace(self, headers: dict[str, str]) -> None:
+        """After the load, go on in another trace. What the steps send then belongs to that one."""
+        before, system = self.span, self._host.application.messaging_system
+        if headers and not before.is_in_trace_of(headers):
+            baggage = {name: value for name, value in self.envelope.headers.items() if name == "baggage"}
+            envelope = replace(self.envelope, headers=headers | baggage)
+            self.span = self.decision.span = ProcessSpan(envelope, self.call.plan.name, system, self.call.origin)
+            before.hand_over_to(self.span)
+            self.span.attach()
+
     def start_from(self, latest: StreamState) -> None:
         """In place of `load`, for a pure plan."""
         [load] = self.call.plan.streams
@@ -117,7 +141,7 @@ class Attempt:
         if self.call.wait_to_decide is not None:
             await self.call.wait_to_decide()
         began = perf_counter()
-        await self.decision.make()
+        await (around(self) if (around := self.call.plan.around) else self.decision.make())
         self.changes.closed = True
         unit = await self.stage()
         self.seconds_deciding = perf_counter() - began
@@ -194,7 +218,7 @@ class Attempt:
         self.decision.values[ERROR] = self.error
         # New Changes, because the attempt's own must stay closed to any task that the handler left running.
         afterwards = Changes(self.changes.store)
-        afterwards.cause, afterwards.settled = self.envelope, True
+        afterwards.cause, afterwards.settled = self.changes.cause, True
         in_handler.set(Session(afterwards))
         await self._run_late(self.call.plan.finally_)
         try:
@@ -215,7 +239,7 @@ class Attempt:
                     outgoing = sent_late(step, Returned(await runner.call(step), self._host.result_types))
                 if outgoing and self.error is None:
                     later = Changes(self.changes.store)
-                    later.cause = self.envelope
+                    later.cause = self.changes.cause
                     later.publish_returned(outgoing)
                     await save(later)
             except Exception as failure:
@@ -226,6 +250,8 @@ class Attempt:
         error = self.error
         if error is None:
             outcome = self._verdict()
+            if self.after_success is not None:
+                self.after_success()
             if self.decision.stop is not None and not self.call.invoked:
                 problem = self.problem
                 detail = storable(redact(problem.detail or ""), 500) if problem else None

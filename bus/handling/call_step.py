@@ -74,6 +74,8 @@ class StepRunner:
         if step.instance is not None:
             if step.instance not in values:
                 values[step.instance] = await self.call(step.instance)
+            if values[step.instance] is None:  # A saga that has not started.
+                return None
             arguments.insert(0, values[step.instance])
         try:
             if step.blocking:

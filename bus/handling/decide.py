@@ -57,7 +57,7 @@ class Decision:
         self.must_be_pure = False
         self._host = host
         self._call = call
-        self._span = span
+        self.span = span
 
     def log_fields(self) -> dict[str, Any]:
         fields = self._call.log_fields()
@@ -103,9 +103,9 @@ class Decision:
                 await self._fetch(load)
         for required in step.requires:
             if values.get(required) is None:
-                return await self._stop(self._missing(required, step), [])
-        if self._span.recording:
-            with self._span.child(step.name):
+                return await self.halt(self.missing(required, step), [])
+        if self.span.recording:
+            with self.span.child(step.name):
                 result = await self.runner.call(step)
         else:
             result = await self.runner.call(step)
@@ -125,7 +125,7 @@ class Decision:
             returned.stop = next(filter(None, map(problem_in, returned.plain)), None)
         if returned.stop is not None:
             warn_of_unsent(step, returned.plain, self.changes.store)
-            return await self._stop(returned.stop, returned.outgoing)
+            return await self.halt(returned.stop, returned.outgoing)
         if returned.plain and not is_handle:
             refuse_complaints(step, result, returned.plain, values)
         self._place_plain_values(returned, step)
@@ -171,7 +171,7 @@ class Decision:
         assert load.fetch is not None
         if (query := self.values.get(load.query)) is None:
             raise BusException(f"{self.plan.name} has a {type(load.marker).__name__}, but no step returned its query")
-        with self._span.child(f"load {load.mode}"):
+        with self.span.child(f"load {load.mode}"):
             handle = await load.fetch(self.changes, query)
         self.values[load], self.values[load.handle] = handle.aggregate, handle
         if load.may_give_blank:
@@ -188,7 +188,7 @@ class Decision:
             warn_once(step, f"{step.name} was skipped, since there is no {name}. To run it then, take {name} | None.")
         return not lacking
 
-    def _missing(self, required: Load | Output, step: Step) -> ProblemDetails:
+    def missing(self, required: Load | Output, step: Step) -> ProblemDetails:
         if isinstance(required, Output):
             raise RequiredDataMissingException(
                 f"{required.step} returned no {name_of(required.kind[0])}, and {step.name} needs one. "
@@ -209,7 +209,7 @@ class Decision:
             raise early
         return ProblemDetails(detail=detail, status=400 if marker.on_missing is OnMissing.PROBLEM_400 else 404)
 
-    async def _stop(self, stop: HandlerContinuation | ProblemDetails, outgoing: list[Any]) -> bool:
+    async def halt(self, stop: HandlerContinuation | ProblemDetails, outgoing: list[Any]) -> bool:
         self.stop, self.response = stop, None
         self.changes.discard()
         await self.changes.rollback()

@@ -10,7 +10,7 @@ from bus.handling.gates import Gate
 from bus.handling.lanes import Job
 from bus.loops import Loop
 from bus.planning.application import Application
-from bus.planning.discovery import Finder
+from bus.planning.discovery import Finder, HandlerFinder
 from bus.planning.suppliers import StateSupplier
 from bus.postgres.callbacks import WriteCallback
 from bus.postgres.database import Database
@@ -32,6 +32,7 @@ class Process(Protocol):
 class Feature(NamedTuple):
     suppliers: Sequence[StateSupplier] = ()
     results: Sequence[Result] = ()
+    handlers: Sequence[HandlerFinder] = ()
     finders: Sequence[Finder] = ()
     set_up: Sequence[Callable[[Process], Awaitable[None]]] = ()
     """Run after the migrations, if this process may migrate."""

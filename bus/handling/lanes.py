@@ -109,6 +109,19 @@ class Lanes:
         lane.waiting.extendleft([*reversed(back), other])
         self._admit_next(key, lane)
 
+    def confine(self, job: Place, key: Hashable) -> None:
+        """Take a job that is not running out of all its lanes but one. It must have, or still await, its turn there."""
+        for other in [each for each in job.uses if each != key]:
+            lane = self._lanes[other]
+            if job in lane.holders:
+                del lane.holders[job]
+            else:
+                lane.waiting.remove(job)
+                job.blocked -= 1
+            del job.uses[other]
+            self._admit_next(other, lane)
+        job.stream = key
+
     def leave(self, job: Place) -> None:
         """Whether it has had its turn or not."""
         for key in job.uses:

@@ -17,6 +17,7 @@ from bus.model.declarations import names_of
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.model.reply import FLAW_HEADER, OUTCOME_HEADER, RESPONSE_TYPE_HEADER, Answer, Failure
 from bus.model.results import Reply, UpdatedAggregate
+from bus.model.saga_headers import passed_on
 from bus.model.unit import Message, UnitOfWork
 from bus.planning.plan import Load
 from bus.senders.headers import takes
@@ -179,6 +180,7 @@ def replies(request: Envelope, answer: Answer) -> list[Message]:
         raw_correlation_id=request.raw_correlation_id,
         causation_id=causation_id,
         headers=current_headers()
+        | passed_on(request)
         | {OUTCOME_HEADER: answer.outcome}
         | ({FLAW_HEADER: answer.flaw} if answer.flaw else {}),
     )

@@ -20,6 +20,7 @@ class DocumentRow(Struct, eq=False):
     """Random, and new with each write. After a delete or a lost commit, the same revision can hold another state."""
     body: str | None = None
     completed_at: datetime | None = None
+    notes: str | None = None
 
 
 class DocumentWrite(Write, frozen=True):
@@ -38,6 +39,8 @@ class DocumentWrite(Write, frozen=True):
     """None deletes it."""
     keep: float | None = None
     """Marks it completed, and has it deleted this many seconds later. Later writes leave both as they are."""
+    notes: str | None = None
+    """What its keeper stores beside the state. Give the same with every write."""
     unique_values: dict[str, str] = {}
     """By the name of its index, which must exist, each unique value that it has. Empty for None."""
     freed_values: list[str] = []

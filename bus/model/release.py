@@ -53,6 +53,7 @@ class Release(Struct, frozen=True, kw_only=True):
     """The shape of each document class, as if it were an event that this service writes."""
     projections: dict[str, list[str]] = {}
     """The events that each takes, by its title."""
+    sagas: list[str] = []
     broker: Broker = Broker()
     queues: list[str] = []
     """Those that it listens to."""

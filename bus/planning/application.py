@@ -89,7 +89,8 @@ class Application:
     def each(self, kind: type[T]) -> list[T]:
         return [found for found in self.declared if isinstance(found, kind)]
 
-    def add_plan(self, plan: Plan) -> None:
+    def add_plan(self, plan: Plan, *alternatives: Plan) -> None:
+        """The message is given to `plan`, whose `around` may choose one of the others instead."""
         message = plan.message_type
         assert message is not None
         for name in names_of(message):
@@ -105,9 +106,9 @@ class Application:
                     f"Two handlers of {message.__name__} are called {plan.name!r}: {sibling.location} and "
                     f'{plan.location}. Give one @handler(name="...").'
                 )
-        for load in plan.streams:
+        for load in (load for each in (plan, *alternatives) for load in each.streams):
             load.aggregate.has_streams = load.aggregate.has_handlers = True
-        self.plans.append(plan)
+        self.plans += [plan, *alternatives]
         self.handlers.setdefault(message, []).append(plan)
 
     def message_named(self, name: str) -> type | None:

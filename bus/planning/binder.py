@@ -55,7 +55,7 @@ class Binder:
         self.mistakes = mistakes
         self._suppliers = suppliers
         self._advice = advice
-        self._constructors: dict[type, Step] = {}
+        self.constructors: dict[type, Step] = {}
 
     def bind(self, signature: Signature, phase: str, *, first: Any = None, outputs: Sequence[Output] = ()) -> Step:
         """`first` is the key of an argument that goes before the signature's parameters."""
@@ -87,9 +87,9 @@ class Binder:
     def _constructor(self, signature: Signature) -> Step | None:
         if signature.owner is None or not signature.needs_instance:
             return None
-        if signature.owner not in self._constructors:
-            self._constructors[signature.owner] = self.bind(signature_of(signature.owner), "__init__")
-        return self._constructors[signature.owner]
+        if signature.owner not in self.constructors:
+            self.constructors[signature.owner] = self.bind(signature_of(signature.owner), "__init__")
+        return self.constructors[signature.owner]
 
     def _supply(self, parameter: Parameter, draft: StepDraft) -> tuple[Any, bool]:
         for supplier in self._suppliers:

@@ -40,7 +40,7 @@ def build_plan(
     found = [step for layer in layers for step in layer if step[0] in AHEAD]
     found += [step for layer in reversed(layers) for step in layer if step[0] not in AHEAD]
     implied = _implied_aggregate(handle, home, source, context, mistakes)
-    found = applicable(found, handle, implied, around, source, context)
+    found = applicable([step for step in found if source.admits(*step)], handle, implied, around, source, context)
 
     outputs = [outputs_of(signature, context) if phase in AHEAD else [] for phase, signature in found]
     data = PlanData(source, context, [output for own in outputs for output in own])
@@ -141,7 +141,9 @@ def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list
     )
     suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers)]
     caller = caller_supplier(context, source.lacks_caller, data.key_for)
-    return Binder([caller, *source.suppliers(suppliers)], advice, mistakes)
+    binder = Binder([caller, *source.suppliers(suppliers)], advice, mistakes)
+    binder.constructors |= source.instances
+    return binder
 
 
 def _inherited(home: Home, key: str, default: Any) -> Any:

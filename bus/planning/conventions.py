@@ -71,6 +71,8 @@ def steps_of(home: Home) -> list[tuple[str, str]]:
 
 
 def is_entry_point(home: Home, name: str, function: object) -> bool:
+    if name.partition("_")[0] in noted(home, "entry_points", ()):  # In a class whose handlers a feature finds.
+        return True
     return is_marked(function) or bool(noted(function, "endpoints")) or (is_handle_name(name) and is_handler_home(home))
 
 

@@ -22,7 +22,7 @@ class StepDescription(Struct, frozen=True):
 class LoadDescription(Struct, frozen=True):
     aggregate: str
     mode: str
-    """read, write, consistent write, exclusive write, boundary or document."""
+    """read, write, consistent write, exclusive write, boundary, document or saga."""
     identity: str | None
     natural_key: bool
     version: str | None
@@ -122,7 +122,7 @@ def sent_by(application: Application, plan: Plan) -> list[type]:
 
 
 def _describe_load(load: Load) -> LoadDescription:
-    name, mode = load.kind.name, "document" if load.document else load.mode
+    name, mode = load.kind.name, "document" if load.document and load.mode == "read" else load.mode
     return LoadDescription(name, mode, load.member or None, load.by_key, load.version_member, load.required)
 
 

@@ -52,7 +52,12 @@ class Candidate(NamedTuple):
     home: Home
     signature: Signature
     source: Source
+    name: str | None = None
+    register: Callable[[Application, Plan], None] = Application.add_plan
 
+
+HandlerFinder = Callable[[Sequence[type], Catalog, list[str]], Iterable[Candidate]]
+"""Finds handlers in the classes that the modules define and a feature has marked. It adds to the list of mistakes."""
 
 Finder = Callable[[Application, list[Any], list[str]], None]
 """A feature's part in discovery. It gets the classes and functions of the modules, and the list of mistakes."""
@@ -64,13 +69,17 @@ def discover(
     result_types: Mapping[type, bool],
     suppliers: Sequence[StateSupplier],
     finders: Sequence[Finder],
+    handler_finders: Sequence[HandlerFinder],
 ) -> Application:
     mistakes: list[str] = []
     modules = scan(config, mistakes)
     options = _configure(modules, mistakes)
     providers = link_providers(options._provided, per_process, mistakes)
-    homes: list[Home] = [*modules, *(cls for module in modules for cls in _classes_defined_in(module))]
+    catalog, classes = Catalog(), [cls for module in modules for cls in _classes_defined_in(module)]
+    homes: list[Home] = [*modules, *(cls for cls in classes if not noted(cls, "feature"))]
     found = [each for home in homes for each in _entry_points(home, mistakes)]
+    claimed = [cls for cls in classes if noted(cls, "feature")]
+    found += [each for find in handler_finders for each in find(claimed, catalog, mistakes)]
     candidates = [each for each in found if isinstance(each, Candidate)]
     messages = {c.source.message_type for c in candidates if c.source.message_type}
     members = _members(modules)
@@ -78,7 +87,7 @@ def discover(
     serving = dict.fromkeys([*(each.home for each in found), *(each.cls for each in options._middleware)])
     asked = [kind for home in serving for kind in asked_in(home)]
     context = PlanContext(
-        config.service.name, Catalog(), providers, per_process, messages, result_types, suppliers, records, asked
+        config.service.name, catalog, providers, per_process, messages, result_types, suppliers, records, asked
     )
     context = dataclasses.replace(context, callers=caller_classes(options._authentication, mistakes))
     application = Application(config, options, context)
@@ -86,15 +95,14 @@ def discover(
     application.declared += [each for each in found if isinstance(each, DeclaredEndpoint)]
 
     planned = {}
-    for name, (home, signature, source) in zip(_names(candidates), candidates, strict=True):
+    for name, each in zip(_names(candidates), candidates, strict=True):
         with collecting(mistakes):
-            planned[build_plan(name, signature, home, source, options._middleware, context)] = source
+            planned[build_plan(name, each.signature, each.home, each.source, options._middleware, context)] = each
     _learn_events(application, members, planned, mistakes)
-    for plan, source in planned.items():
+    for plan, each in planned.items():
         with collecting(mistakes):
-            application.add_plan(
-                with_guessed_lanes(_with_namesakes(plan, planned, context.catalog), source, context.catalog)
-            )
+            plan = plan if each.name else _with_namesakes(plan, planned, catalog)
+            each.register(application, with_guessed_lanes(plan, each.source, catalog))
     for find in finders:
         find(application, members, mistakes)
     check_names(homes, serving, application, mistakes)
@@ -129,7 +137,7 @@ def _configure(modules: list[ModuleType], mistakes: list[str]) -> Options:
 def _classes_defined_in(module: ModuleType) -> list[type]:
     classes = dict.fromkeys(c for c in vars(module).values() if inspect.isclass(c))
     own = [cls for cls in classes if cls.__module__ == module.__name__]
-    return [cls for cls in own if not noted(cls, "ignore") and not noted(cls, "feature")]
+    return [cls for cls in own if not noted(cls, "ignore")]
 
 
 def _entry_points(home: Home, mistakes: list[str]) -> Iterator[Candidate | DeclaredEndpoint]:
@@ -148,11 +156,11 @@ def _entry_points(home: Home, mistakes: list[str]) -> Iterator[Candidate | Decla
             takes_message = takes_record(signature) and not marker_of(signature.parameters[0])
             if noted(function, "endpoints") and not marked and not takes_message:
                 continue  # An HTTP endpoint with no body is no message handler.
-            for message, wrapped in _message_types(signature):
+            for message, wrapped in message_types(signature):
                 yield Candidate(home, signature, Source(message, wrapped))
 
 
-def _message_types(signature: Signature) -> list[tuple[type, bool]]:
+def message_types(signature: Signature) -> list[tuple[type, bool]]:
     if not signature.parameters or signature.parameters[0].annotation is None:
         raise signature.error(
             "does not say which message it handles. Annotate its first parameter with the message's "
@@ -180,7 +188,7 @@ def _names(candidates: list[Candidate]) -> list[str]:
 
     def name(candidate: Candidate, *, qualified: bool) -> str:
         home, function = candidate.home, candidate.signature.function
-        if given := noted(function, "handler"):
+        if given := candidate.name or noted(function, "handler"):
             return str(given)
         if isinstance(home, ModuleType):
             return f"{home.__name__ if qualified else home.__name__.rpartition('.')[2]}.{function.__name__}"

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from bus.model.aggregates import AggregateType
 from bus.model.documents import DocumentType
+from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.policies import ErrorPolicy
 from bus.model.streams import EventBoundary
@@ -24,6 +25,7 @@ ERROR = "error"
 
 class Incoming(Protocol):
     message: Any
+    envelope: Envelope
     arguments: Mapping[Any, Any] | None
 
 
@@ -166,7 +168,9 @@ class Plan:
     namesakes: frozenset[str] = frozenset()
     """The folded names of the messages of other handlers that have the same name, and so the same `subscriber`."""
     mark_response: Callable[[Any], Any] | None = None
-    """For an endpoint: wraps in Reply the part of the handler's result that is the response."""
+    """Wraps a part of the handler's result: for an endpoint the response, and for a saga its new state."""
+    around: Callable[[Any], Awaitable[None]] | None = None
+    """Given the loaded attempt, runs the steps in its place: those of this plan or of another of its name, or none."""
 
     @cached_property
     def by_id(self) -> tuple[Load, ...]:

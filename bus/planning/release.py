@@ -32,6 +32,7 @@ def release_of(application: Application) -> Release:
             for cls, kind in catalog.documents.items()
         },
         projections=dict(sorted(application.shared_readers.items())),
+        sagas=sorted({plan.name for plan in application.plans if plan.around}),
         broker=broker_of(config.rabbitmq),
         queues=sorted(listen.queue for listen in config.listen),
         routes=sorted({str(t.destination) for route in config.route for t in application.router.routes(route.message)}),

@@ -15,8 +15,8 @@ from bus.model.events import Event, event_types
 from bus.model.identity import id_parser, id_text, is_strong
 from bus.model.markers import AggregateMarker, Entity, Identity, NaturalKey
 from bus.planning.binder import Offer, StepDraft, Supplier
-from bus.planning.plan import MESSAGE, Load, Reader
-from bus.planning.signatures import BadParameter, Parameter
+from bus.planning.plan import MESSAGE, Load, Reader, Step
+from bus.planning.signatures import BadParameter, Parameter, Signature
 from bus.text.spelling import did_you_mean
 
 _EVENT_STREAM = "Event.stream_id"
@@ -39,6 +39,12 @@ class Source:
         """The annotation of each field and property."""
         self.parameter: str | None = None
         """What the handler calls the message."""
+        self.instances: dict[type, Step] = {}
+        """For classes whose instance is not to be constructed, the step that stands for it."""
+
+    def admits(self, phase: str, step: Signature) -> bool:
+        """Whether a step that is found beside the handler may be part of its plan."""
+        return True
 
     def reader(self, member: str) -> Reader:
         if member == _EVENT_STREAM:

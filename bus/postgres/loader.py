@@ -228,6 +228,7 @@ async def _fill(
         elif kind == "document":
             row = targets[request]
             row.revision, row.stamp, row.body, row.completed_at = version, number, data, timestamp
+            row.notes = name
         elif kind == "durable":
             assert durable_in is not None
             durable_in.durable_before = number

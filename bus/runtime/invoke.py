@@ -19,6 +19,7 @@ from bus.handling.retries import Retries
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope
 from bus.model.reply import Answer
+from bus.model.saga_headers import passed_on
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
 from bus.runtime.cancellation import in_own_task
@@ -41,7 +42,7 @@ async def invoke_message(
     current = in_handler.get()
     if current is not None:
         expect_own_changes()
-    correlation_id, causation_id = lineage(current._changes.cause if current else None)
+    correlation_id, causation_id = lineage(cause := current._changes.cause if current else None)
     aside, size = node.store.aside, rough_size(message)
     body_of = application.router.body_of
     envelope = Envelope(
@@ -50,7 +51,7 @@ async def invoke_message(
         body=await aside.run(size, body_of, message) if size > LARGE else body_of(message),
         correlation_id=correlation_id,
         causation_id=causation_id,
-        headers=checked_headers(headers) if headers else {},
+        headers=passed_on(cause) | checked_headers(headers) if headers else passed_on(cause),
     )
     if (plans := application.handlers.get(cls)) is None:
         return await ask(node, message, envelope, response_type, timeout)

@@ -12,6 +12,7 @@ from bus.features.boundaries import BOUNDARIES
 from bus.features.documents import DOCUMENTS
 from bus.features.projections import PROJECTIONS
 from bus.features.rejections import REJECTIONS
+from bus.features.sagas import SAGAS
 from bus.handling.apply_results import RESULTS
 from bus.handling.call_step import StepHost
 from bus.handling.feature import Feature
@@ -40,13 +41,15 @@ from bus.store.storage import Storage
 from bus.store.store import Store
 from bus.telemetry.logs import log, warn
 
-FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, DOCUMENTS, PROJECTIONS, REJECTIONS]
+FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, DOCUMENTS, PROJECTIONS, REJECTIONS, SAGAS]
 
 
 def discover_service(config: Config, per_process: set[type]) -> Application:
     result_types = {result.cls: result.pure for feature in FEATURES for result in feature.results}
     suppliers = [supplier for feature in FEATURES for supplier in feature.suppliers]
-    return discover(config, per_process, result_types, suppliers, [f for feature in FEATURES for f in feature.finders])
+    finders = [find for feature in FEATURES for find in feature.finders]
+    handlers = [find for feature in FEATURES for find in feature.handlers]
+    return discover(config, per_process, result_types, suppliers, finders, handlers)
 
 
 def pipeline_on(storage: Storage, application: Application, supplied: Mapping[Any, Any]) -> Pipeline:

@@ -87,9 +87,16 @@ def change_document(changes: Changes, action: Action, instance: object) -> None:
 
 
 def write_document(
-    changes: Changes, action: Action, kind: DocumentType, id: object, instance: object, *, keep: float | None = None
+    changes: Changes,
+    action: Action,
+    kind: DocumentType,
+    id: object,
+    instance: object,
+    *,
+    keep: float | None = None,
+    notes: str | None = None,
 ) -> None:
-    """Encodes now, so that an error points at the caller. `keep` completes it: see DocumentWrite."""
+    """Encodes now, so that an error points at the caller. For `keep` and `notes`, see DocumentWrite."""
     changes.require_open()
     text, members = changes.store.document_row(kind, id).id, None
     if action != "delete":
@@ -99,7 +106,7 @@ def write_document(
             field.indexed_key(instance)
     changes.require_open()  # Again, since a large one is encoded in a thread while the unit goes on.
     documents = changes.documents
-    unsaved = Unsaved(instance, members, 0 if action == "insert" else kind.revision_of(instance), keep)
+    unsaved = Unsaved(instance, members, 0 if action == "insert" else kind.revision_of(instance), keep, notes)
     unsaved = unsaved._replace(unique=unique_values(kind, instance) if members else {})
     documents.open(kind, text).change(action, unsaved, documents.earlier.get((kind.name, text)))
 

@@ -43,6 +43,7 @@ class Unsaved(NamedTuple):
     claimed: int
     """The revision that the instance had when it was handed in."""
     keep: float | None
+    notes: str | None
     unique: dict[str, str] | None = None
 
 
@@ -166,7 +167,9 @@ class OpenDocument:
             body = kind.body((base.unknown or {}) | unsaved.members, revision)
             kind.set_revision(unsaved.instance, revision)
         stamp = secrets.randbits(62)
-        self.staged = DocumentWrite(kind.name, self.id, base.revision, base.stamp, revision, stamp, body, unsaved.keep)
+        self.staged = DocumentWrite(
+            kind.name, self.id, base.revision, base.stamp, revision, stamp, body, unsaved.keep, unsaved.notes
+        )
         if (unique := unsaved.unique or {}) or base.unique:
             freed = [value for name, value in (base.unique or {}).items() if value != unique.get(name)]
             self.staged = replace(self.staged, unique_values=unique, freed_values=freed, moves=unique != base.unique)

@@ -16,6 +16,7 @@ from bus.errors import InvalidMessageException, NoRouteException, past_limit
 from bus.model.declarations import is_broadcast, names_of
 from bus.model.envelope import EVERY_SUBSCRIBER, FORMER_NAMES, Destination, Envelope, new_id
 from bus.model.results import Outgoing
+from bus.model.saga_headers import SAGA_ID, passed_on
 from bus.model.unit import REROUTE, DeadLetter, Message
 from bus.senders import cloudevents
 from bus.telemetry.logs import warn
@@ -119,9 +120,11 @@ class Router:
         name = names_of(cls)[0]
         message_id = checked_id(outgoing.message_id)
         headers = current_headers()
+        if cause is not None and SAGA_ID in cause.headers:
+            headers |= passed_on(cause)
         if outgoing.headers:
             headers |= checked_headers(outgoing.headers)
-        at, delay, expires_at = _times(outgoing)
+        at, delay, expires_at = times_of(outgoing)
         correlation_id, causation_id = lineage(cause)
 
         def envelope(camel_case: bool) -> Envelope:
@@ -196,7 +199,7 @@ def _size(text: str) -> int:
         raise InvalidMessageException(f"{storable(text, 40)} holds a lone surrogate. Remove it.") from None
 
 
-def _times(outgoing: Outgoing) -> tuple[datetime | None, float | None, datetime | None]:
+def times_of(outgoing: Outgoing) -> tuple[datetime | None, float | None, datetime | None]:
     """When it is due, as a time or as seconds after the commit, and when it expires."""
     at, delay, expires_in = outgoing.at, outgoing.delay, outgoing.expires_in
     if at is None and delay is None and expires_in is None:

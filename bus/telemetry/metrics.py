@@ -21,6 +21,9 @@ Gauge = Literal[
     "bus.scheduled",
     "bus.dead_letters",
     "bus.rejections",
+    "bus.sagas.running",
+    "bus.sagas.stalled",
+    "bus.sagas.age",
     "bus.projection.lag",
     "bus.projection.paused",
 ]
@@ -37,6 +40,9 @@ _GAUGES: dict[Gauge, tuple[str, str]] = {
     "bus.scheduled": ("{message}", "Messages and retries that wait for their time"),
     "bus.dead_letters": ("{message}", "Dead letters that wait for a replay or a discard"),
     "bus.rejections": ("{message}", "Queued messages refused in the last hour, with no caller waiting"),
+    "bus.sagas.running": ("{saga}", "Instances of a saga that have not completed"),
+    "bus.sagas.stalled": ("{saga}", "Running instances that have had no message, and no timeout to come, for an hour"),
+    "bus.sagas.age": ("s", "Age of a saga's oldest running instance"),
     "bus.projection.lag": ("{event}", "Events that a projection or subscription has yet to read"),
     "bus.projection.paused": ("", "1 while a projection or subscription is stopped by an error"),
 }
@@ -81,6 +87,7 @@ _consumed: Counter[tuple[str, str]] = Counter()
 _sent: Counter[tuple[str, bool]] = Counter()
 _dead: Counter[tuple[str, str]] = Counter()
 _reused: Counter[str] = Counter()
+_saga_steps: Counter[tuple[str, str]] = Counter()
 _error_types: set[str] = set()
 gauge_sources: list[Callable[[], Readings]] = []
 """Each running worker's latest readings. The collecting thread calls these, so they must not block."""
@@ -123,6 +130,10 @@ def id_reused(handler: str) -> None:
     _reused[handler] += 1
 
 
+def saga_stepped(saga: str, outcome: str) -> None:
+    _saga_steps[saga, outcome] += 1
+
+
 def totals() -> dict[str, int]:
     """Attempts in this process so far, for each of OUTCOMES."""
     counts = dict.fromkeys(OUTCOMES, 0)
@@ -140,6 +151,7 @@ def observe(meter: Meter) -> None:
         ("messaging.client.sent.messages", _read_sent, "Messages published to RabbitMQ"),
         ("bus.dead_lettered", _read_dead, "Messages stored as dead letters"),
         ("bus.reused_ids", _read_reused, "Messages ignored because their id had been used for a different one"),
+        ("bus.saga.steps", _read_saga_steps, "Messages that a saga has taken, by what they did to its instance"),
     ):
         meter.create_observable_counter(name, [read], "{message}", description)
     for gauge, (unit, description) in _GAUGES.items():
@@ -186,6 +198,11 @@ def _read_dead(_: CallbackOptions) -> Iterable[Observation]:
 
 def _read_reused(_: CallbackOptions) -> Iterable[Observation]:
     return [Observation(count, {"bus.handler": handler}) for handler, count in dict(_reused).items()]
+
+
+def _read_saga_steps(_: CallbackOptions) -> Iterable[Observation]:
+    for (saga, outcome), count in dict(_saga_steps).items():
+        yield Observation(count, {"bus.saga": saga, "bus.outcome": outcome})
 
 
 def _gauge_reader(gauge: Gauge) -> Callable[[CallbackOptions], Iterable[Observation]]:

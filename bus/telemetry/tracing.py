@@ -130,6 +130,16 @@ class ProcessSpan:
     def headers(self) -> dict[str, str]:
         return _headers(self._context)
 
+    def is_in_trace_of(self, headers: Mapping[str, str]) -> bool:
+        return "traceparent" in headers and self.headers().get("traceparent", "")[3:35] == headers["traceparent"][3:35]
+
+    def hand_over_to(self, other: "ProcessSpan") -> None:
+        """End this span, since its attempt goes on in another trace. Each of the two links to the other."""
+        for one, two in ((self, other), (other, self)):
+            if one.recording and (linked := trace.get_current_span(two._context).get_span_context()).is_valid:
+                one.span.add_link(linked)
+        self.end("continued")
+
     def child(self, name: str) -> AbstractContextManager[Span]:
         if not self.recording:
             return _NOTHING

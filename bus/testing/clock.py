@@ -40,7 +40,8 @@ class Clock:
         found: dict[Scheduling, Waiting] = {}
         for row, key, due_in, envelope in await queries.waiting(db):
             due = self._due.setdefault(key, self.now + due_in)
-            found.setdefault(key, Waiting(due, due_in, [], envelope, key.handler is not None)).rows.append(row)
+            is_retry = key.handler is not None and key.token is None  # A saga's timeout names its handler too.
+            found.setdefault(key, Waiting(due, due_in, [], envelope, is_retry)).rows.append(row)
         return sorted(found.values(), key=lambda each: each.due)
 
     def hasten(self, messages: Sequence[Waiting], by: timedelta) -> list[Waiting]:

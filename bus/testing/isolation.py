@@ -84,7 +84,7 @@ def _reached(route: Route, listens: list[Listen]) -> list[str]:
 
 def sent_in(unit: UnitOfWork) -> list[tuple[Envelope, bool]]:
     """Each message once, however many routes it has, and whether it is scheduled. Retries and replies are left out."""
-    own = [m for m in unit.messages if m.subscriber is None and m.destination.kind != "reply"]
+    own = [m for m in unit.messages if (m.subscriber is None or m.owner) and m.destination.kind != "reply"]
     return list({message.envelope.message_id: (message.envelope, message.scheduled) for message in own}.values())
 
 

@@ -21,7 +21,7 @@ def documents_after(before: Documents, writes: list[DocumentWrite], earlier: lis
         if write.body is not None:
             completed_at = old.completed_at or (None if write.keep is None else datetime.now(UTC))
             row = DocumentRow(write.type, write.id, write.revision, write.stamp, write.body, completed_at)
-            documents[write.type, write.id] = row
+            row.notes, documents[write.type, write.id] = write.notes, row
     latest = {write.identity(): write for write in (*earlier, *writes)}
     holders = Counter(value for write in latest.values() for value in write.unique_values.values() if value)
     if taken := [value for value, count in holders.items() if count > 1]:

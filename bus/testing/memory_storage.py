@@ -4,6 +4,7 @@ from collections import deque
 
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
+from bus.features.sagas.rows import SagaStep
 from bus.handling.rejection import Rejection
 from bus.model.document_fields import Key
 from bus.model.document_rows import DocumentRow, DocumentWrite
@@ -38,7 +39,7 @@ class MemoryStorage:
         for row in request.documents:
             found = self.documents.get((row.type, row.id)) or DocumentRow(row.type, row.id)
             row.revision, row.stamp, row.body = found.revision, found.stamp, found.body
-            row.completed_at = found.completed_at
+            row.completed_at, row.notes = found.completed_at, found.notes
         return request
 
     async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
@@ -62,7 +63,7 @@ class MemoryStorage:
                 keys |= {(write.aggregate, write.new_key): write.stream_id} if write.new_key and write.stream_id else {}
             elif isinstance(write, Cancellation | CancellationByOwner):
                 pass  # A scenario's past has no scheduled messages.
-            elif not isinstance(write, Snapshot | Rejection | DocumentWrite):  # Loads here need no snapshot.
+            elif not isinstance(write, Snapshot | Rejection | DocumentWrite | SagaStep):  # Loads here need no snapshot.
                 raise BusException(f"A scenario cannot store a {write.kind}. Test it with bus_harness.")
         if writes := _document_writes([unit]):
             self.documents = documents_after(self.documents, writes, _document_writes(self.units))

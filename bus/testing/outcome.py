@@ -19,7 +19,7 @@ class Outcome:
     response: Any = None
     problem: ProblemDetails | None = None
     stopped: bool = False
-    """By a problem or by HandlerContinuation.STOP."""
+    """By a problem or by HandlerContinuation.STOP, or because a saga ignored the message."""
     cancelled: list[str] = field(default_factory=list)
     """The ids given to `session.cancel`."""
     statements: list[Execute] = field(default_factory=list)
@@ -27,6 +27,10 @@ class Outcome:
     saved: list[Any] = field(default_factory=list, kw_only=True)
     """The documents that were saved or inserted."""
     deleted: list[Any] = field(default_factory=list, kw_only=True)
+    sagas: list[Any] = field(default_factory=list, kw_only=True)
+    """The new state of each saga that took the message."""
+    completed: bool = field(default=False, kw_only=True)
+    """Whether it completed a saga."""
 
     def then(self, *events: object) -> Self:
         """The handler ran, and appended exactly these events."""
@@ -56,6 +60,22 @@ class Outcome:
                 DocumentType(type(each)).set_revision(each, 0)
         held = not self.stopped and compared == list(wanted)
         return self._expect(held, f"the {how} documents {list(wanted)!r}", f"the {how} documents {found!r}")
+
+    def then_scheduled(self, *messages: object) -> Self:
+        """Exactly these messages were scheduled, a saga's timeouts among them."""
+        __tracebackhide__ = True
+        got = f"the scheduled messages {self.scheduled!r}"
+        return self._expect(self.scheduled == list(messages), f"the scheduled messages {list(messages)!r}", got)
+
+    def then_saga(self, *states: object) -> Self:
+        """The sagas that took the message were left in exactly these states."""
+        __tracebackhide__ = True
+        return self._expect(self.sagas == list(states), f"the sagas {list(states)!r}", f"the sagas {self.sagas!r}")
+
+    def then_completed(self) -> Self:
+        """The message completed a saga."""
+        __tracebackhide__ = True
+        return self._expect(self.completed, "a saga to complete", f"none that did, and the sagas {self.sagas!r}")
 
     def then_rejected(self, status: int | None = None, detail: str | None = None) -> Self:
         """A step returned a problem, with this status and with this text in its detail."""

@@ -12,6 +12,7 @@ from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, new_id
+from bus.model.saga_headers import headers_for
 from bus.planning.plan import CALLER, Plan
 from bus.runtime.client import Bus
 from bus.runtime.wiring import Node, pipeline_on
@@ -22,6 +23,7 @@ from bus.testing.documents import give_documents, written_in
 from bus.testing.isolation import checked_caller, decoded, isolated_buses, sent_in, unrouted_in
 from bus.testing.memory_storage import MemoryStorage
 from bus.testing.outcome import Outcome
+from bus.testing.sagas import GivenSaga, note_sagas
 
 
 class _ScenarioBus(Bus):
@@ -47,6 +49,7 @@ class Scenario:
         [self._bus] = isolated_buses(_ScenarioBus, [config], services or {}, None, "scenario")
         self._documents: dict[object, object] = {}
         self._given: list[tuple[object, tuple[object, ...]]] = []
+        self._sagas: dict[tuple[str, str], GivenSaga] = {}
 
     def given(self, stream_id: object, *events: object) -> Self:
         """Add to the past. A boundary sees the tagged events of every stream, in the order given."""
@@ -60,6 +63,12 @@ class Scenario:
         for document in documents:
             kind = self._bus._application.catalog.document(type(document))
             self._documents[kind.lane(getattr(document, kind.id_field or "id"))] = clone(document)
+        return self
+
+    def given_saga(self, state: object, *, completed: bool = False, id: object = None) -> Self:
+        """Add a saga's instance to the past, in place of any with its id. If it is the only one, `saga-id` names it."""
+        given = GivenSaga.of(self._bus._application.catalog, state, id, completed)
+        self._sagas[given.kind.name, given.id] = given
         return self
 
     def when(
@@ -79,7 +88,9 @@ class Scenario:
         name = names_of(type(message))[0]
         plans = application.plans_for(name)
         body = application.router.body_of(message)
-        envelope = Envelope(message_id=new_id(), message_type=name, body=body, headers=checked_headers(headers or {}))
+        implied = headers_for({}, *next(iter(self._sagas))) if len(self._sagas) == 1 else {}
+        headers = (implied if any(plan.around for plan in plans) else {}) | checked_headers(headers or {})
+        envelope = Envelope(message_id=new_id(), message_type=name, body=body, headers=headers)
         work = self._run(plans, envelope, response_type, checked_caller(application, caller))
         try:
             asyncio.get_running_loop()
@@ -103,6 +114,8 @@ class Scenario:
                         session.events.append(stream_id, *events[start : start + size])
                         await session.save_changes()
             await give_documents(pipeline.store, storage, self._documents.values())
+            for saga in self._sagas.values():
+                await saga.store_in(pipeline.store)
             past, documents = len(storage.units), storage.documents
             for plan in plans:
                 call = Call(
@@ -127,6 +140,7 @@ class Scenario:
             for error in unrouted_in(unit):
                 raise error
             outcome.statements += unit.statements
+            note_sagas(outcome, unit, application.catalog)
             for stored, _ in unit.events:
                 outcome.events.append(event := application.catalog.read(stored).data)
                 outcome.streams.setdefault(stored.stream_id, []).append(event)

@@ -2,6 +2,9 @@
 
 Such a command keeps its turn in its lanes, so that the stream's later commands stay behind it. Only one that may
 start the stream is let past, and after each of those it tries again.
+
+A message for a saga keeps only the saga's lane. The starter tends to share its other lanes, such as the order's stream,
+and so does the command that leads to the starter.
 """
 
 from collections.abc import Hashable
@@ -59,6 +62,9 @@ class EarlyCommands:
         self._waiting[job] = _Wait(lane, stream, monotonic())
         self._by_lane.setdefault(lane, {})[job] = None
         self._lanes.on_blocked = self._notice
+        if load.mode == "saga":
+            for each in (job, *self._lanes.waiting_in(lane)):
+                self._confine(each, lane)
         if len(self._waiting) == 1:
             self.loop.wake()
         self._let_one_pass(job)
@@ -78,8 +84,23 @@ class EarlyCommands:
     def forget(self, job: Place) -> None:
         self._waited.discard(job)
 
+    def _confine(self, job: Place, lane: Hashable) -> None:
+        if isinstance(job, QueuedJob) and any(load.mode == "saga" for load in self._needs(job, lane)):
+            self._lanes.confine(job, lane)
+
+    def _needs(self, job: Job, lane: Hashable) -> list[Load]:
+        """What it cannot do without, of all that the lane stands for."""
+        found = []
+        for load in job.call.plan.by_id:
+            with suppress(Exception):
+                found += [load] if load.required and load.lanes[0](job.call) == lane else []
+        return found
+
     def _notice(self, other: Place) -> None:
-        for lane in other.uses:
+        for lane in [each for each in other.uses if each in self._by_lane]:
+            if lane in other.uses:
+                self._confine(other, lane)
+        for lane in list(other.uses):
             if lane in self._by_lane and self._may_start(other, lane):
                 for job in list(self._by_lane[lane]):
                     self._let_one_pass(job)
@@ -99,10 +120,7 @@ class EarlyCommands:
             return isinstance(other, ForeignJob) and not other.needs_stream
         if other.call.awaits_response:
             return True  # Its caller is told at once if the stream is missing.
-        with suppress(Exception):
-            if any(load.required and load.lanes[0](other.call) == lane for load in other.call.plan.by_id):
-                return False
-        return other.uses[lane] == "write"
+        return other.uses[lane] == "write" and not self._needs(other, lane)
 
     def _end(self, job: QueuedJob) -> None:
         lane = self._waiting.pop(job).lane

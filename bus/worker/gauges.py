@@ -6,6 +6,8 @@ from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
 from bus.features.rejections.queries import summary
+from bus.features.sagas import queries as sagas
+from bus.features.sagas.description import saga_names
 from bus.loops import Loop
 from bus.model.envelope import Destination
 from bus.postgres.tables.status import status
@@ -29,6 +31,7 @@ class Gauges:
         self._stored: Readings = {}
         self._broker: Readings = {}
         self._loops: list[Loop] = []
+        self._sagas = saga_names(node.application)
         # A series that has emptied says 0, where it would otherwise vanish from the chart.
         self._queues = {node.application.router.local.name}
         self._destinations: set[str] = set()
@@ -64,6 +67,7 @@ class Gauges:
         try:
             now = await status(self._node.database, neighbours.local_queues_of_others())
             rejected = await summary(self._node.database, self._node.config.service.name)
+            running = await sagas.summary(self._node.database, self._node.config.service.name, self._sagas)
         except Exception:
             self._stored = {}
             raise
@@ -89,6 +93,9 @@ class Gauges:
             "bus.scheduled": [(now.scheduled, {})],
             "bus.dead_letters": [(now.dead_letters, {})],
             "bus.rejections": unseen or [(0, {})],
+            "bus.sagas.running": [(each.count, {"bus.saga": each.saga}) for each in running] or [(0, {})],
+            "bus.sagas.stalled": [(each.stalled, {"bus.saga": each.saga}) for each in running] or [(0, {})],
+            "bus.sagas.age": [(each.oldest_age, {"bus.saga": each.saga}) for each in running],
             "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in readers],
             "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in readers],
         }

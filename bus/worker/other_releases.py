@@ -13,6 +13,7 @@ from bus.errors import InvalidMessageException, NoRouteException, UnavailableExc
 from bus.loops import Backoff
 from bus.model.envelope import Envelope, decode_message
 from bus.model.release import KnownMessage, Release
+from bus.model.saga_headers import SAGA_ID, path_in
 from bus.model.unit import message_key
 from bus.postgres.tables.readers import Peer
 from bus.runtime.wiring import Node
@@ -131,7 +132,9 @@ class OtherReleases:
             self._warned.add(name)
             log.warning(_UNORDERED, message_type=name)
         lanes: list[Hashable] = [(message_key(envelope.message_id), handler)]
-        for text in filter(None, map(_as_id, [*values, envelope.headers.get(EVENT_STREAM)])):
+        headers = envelope.headers
+        in_headers = [headers.get(EVENT_STREAM), headers.get(SAGA_ID), *path_in(headers).values()]
+        for text in filter(None, map(_as_id, [*values, *in_headers])):
             lanes.append(text)
             for kind in application.catalog.documents.values():
                 with suppress(InvalidMessageException):

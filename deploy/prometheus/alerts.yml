@@ -108,3 +108,11 @@ groups:
         annotations:
           summary: "{{ $labels.bus_projection }} is {{ $value }} events behind"
           runbook: docs/runbooks.md#busprojectionlagging
+
+      - alert: BusSagasStalled
+        expr: max by (job, bus_saga) (bus_sagas_stalled) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} instances of {{ $labels.bus_saga }} have waited an hour, with no timeout to come"
+          runbook: docs/runbooks.md#bussagasstalled

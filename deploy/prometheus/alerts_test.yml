@@ -199,3 +199,19 @@ tests:
             exp_annotations:
               summary: Sales is 20000 events behind
               runbook: docs/runbooks.md#busprojectionlagging
+
+  - interval: 1m
+    input_series:
+      - series: bus_sagas_stalled{job="bus-orders", instance="a", bus_saga="Checkout"}
+        values: 0x30 3x30
+      - series: bus_sagas_stalled{job="bus-orders", instance="b", bus_saga="Checkout"}
+        values: 0x30 3x30
+    alert_rule_test:
+      - {alertname: BusSagasStalled, eval_time: 30m, exp_alerts: []}
+      - alertname: BusSagasStalled
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_saga: Checkout}
+            exp_annotations:
+              summary: 3 instances of Checkout have waited an hour, with no timeout to come
+              runbook: docs/runbooks.md#bussagasstalled

@@ -2,6 +2,8 @@
 
 from collections import Counter, defaultdict
 
+from tests.chaos.checkouts import refunded_when_due, sagas_ended_once, stock_conserved
+
 _DEPOSITS = ("Deposit", "AsyncDeposit", "JournalledDeposit")
 _DEBITS = {"Transfer": "Debited", "LockedTransfer": "DebitedUnderLock"}
 
@@ -146,6 +148,9 @@ CHECKS = (
     committed_messages_arrived,
     no_other_message_arrived,
     projections_equal_a_replay,
+    sagas_ended_once,
+    refunded_when_due,
+    stock_conserved,
     no_dead_letters,
     backlog_drained,
 )

@@ -4,6 +4,8 @@ import json
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from tests.chaos.checkouts import STREAMS, Checkouts
+
 BACKLOG = """
     SELECT (SELECT count(*) FROM outbox) AS outbox, (SELECT count(*) FROM queued) AS queued,
            (SELECT count(*) FROM scheduled) AS scheduled,
@@ -52,19 +54,23 @@ class Evidence:
     backlog: dict
     places: dict
     """By message id, where its first sending came, and whether that one is sure to have reached the queue."""
+    checkouts: Checkouts
 
 
-async def gather(db, commands, places, receipts, queue_depths):
+async def gather(db, commands, places, receipts, queue_depths, checkouts):
     """Call it once the workers have stopped, when the broker has taken back whatever they held."""
-    events = await db.fetch("SELECT stream_id, version, type, data FROM events ORDER BY stream_id, version")
+    events = await db.fetch(
+        "SELECT stream_id, version, type, data FROM events WHERE stream_id !~ $1 ORDER BY stream_id, version", STREAMS
+    )
     return Evidence(
         commands,
         [Entry(*event[:3], **json.loads(event["data"])) for event in events],
-        dict(await db.fetch("SELECT id, version FROM streams")),
+        dict(await db.fetch("SELECT id, version FROM streams WHERE id !~ $1", STREAMS)),
         {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in _VIEWS.items()},
         [tuple(row) for row in await db.fetch("SELECT command, attempt, account, amount FROM journal")],
         receipts,
         await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
         {**queue_depths, **await db.fetchrow(BACKLOG)},
         places,
+        checkouts,
     )

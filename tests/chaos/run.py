@@ -8,7 +8,7 @@ import uuid
 from collections import Counter
 from dataclasses import dataclass
 
-from tests.chaos import checker, evidence
+from tests.chaos import checker, checkouts, evidence
 from tests.chaos.broker import Broker
 from tests.chaos.faults import KINDS, Faults, deal
 from tests.chaos.load import Producer, make_commands, sending_order
@@ -25,6 +25,7 @@ CONNECTIONS = WORKERS * (10 + 10)
 _JOURNAL = "CREATE TABLE journal (command text, attempt text, account text, amount bigint)"
 _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
+    "messages that came before their saga": "A command waits for",
     "attempts retried": '"Retrying"',
     "workers taken over": "taking over its work",
     "queues that changed readers": "Reading a queue that another worker read",
@@ -76,6 +77,9 @@ class Run:
         self._struck = Counter()
         self._broker = Broker(topology.rabbitmq, self._name)
         self._producer, self._receipts = Producer(self._broker, self._commands), Receipts(self._broker)
+        # Its commands send no receipts, so they have a producer of their own. An older release may have no sagas.
+        self._checkouts = {} if workers_from else checkouts.make_checkouts(chance, max(40, commands // 50))
+        self._shoppers, self._shopping = Producer(self._broker, self._checkouts), sending_order(chance, self._checkouts)
         deadline = self._began + 2 * STALL + commands / 200 + 20 * faults
         self._watch = Watch(topology.postgres, self._name, self._broker, self._workers, self._receipts, deadline, say)
         self._faults = Faults(chance, topology, self._workers, self._watch)
@@ -84,7 +88,7 @@ class Run:
         async with contextlib.AsyncExitStack() as exits:
             await self._start_workers(exits)
             background = await exits.enter_async_context(asyncio.TaskGroup())
-            for part in (self._producer, self._receipts, self._watch):
+            for part in (self._producer, self._shoppers, self._receipts, self._watch):
                 exits.callback(background.create_task(part.run()).cancel)
             exits.push_async_callback(self._broker.whole)  # Or a node might start after the servers are closed.
             await self._load_and_strike()
@@ -99,8 +103,9 @@ class Run:
         async with self._watch.database() as db:
             # No superuser, who would still be let in when other clients are refused.
             await db.execute(f"CREATE ROLE {self._name} LOGIN; GRANT CREATE ON DATABASE postgres TO {self._name}")
+        modules = ["tests.chaos.service", "handlers.checkout"] if self._checkouts else ["tests.chaos.service"]
         sections = {
-            "service": {"name": "bank", "handlers": ["tests.chaos.service"]},
+            "service": {"name": "bank", "handlers": modules},
             "postgres": {"schema": self._name},
             "listen": [{"queue": self._broker.commands}],
             "route": [{"message": "Receipt", "queue": self._broker.receipts}],
@@ -127,10 +132,12 @@ class Run:
         """The load goes in shares, one to a fault, so that it outlasts the faults on a machine of any speed."""
         shares = len(self._dealt) + 1
         bounds = [len(self._order) * number // shares for number in range(shares + 1)]
+        cuts = [len(self._shopping) * number // shares for number in range(shares + 1)]
         for number, kind in enumerate(self._dealt):
             strike = await self._faults.prepare(kind)
             handled, before = len(self._receipts.commands), len(self._producer.released)
             self._producer.release(self._order[bounds[number] : bounds[number + 1]])
+            self._shoppers.release(self._shopping[cuts[number] : cuts[number + 1]])
             share = len(self._producer.released) - before
             # The workers must be seen at work again since the last fault, and be near this share.
             mark = max(handled + 0.1 * share, before + self._chance.uniform(-0.5, 0.4) * share)
@@ -141,6 +148,7 @@ class Run:
             if not await self._watch.wait_for(busy, pause=0.01):
                 self._say(f"The workers have stalled, so the last {len(self._dealt) - number} faults are left out")
                 self._producer.release(self._order[bounds[number + 1] :])
+                self._shoppers.release(self._shopping[cuts[number + 1] :])
                 return
             waiting = len(self._producer.released) - len(self._receipts.commands)
             self._say(f"{time.monotonic() - self._began:6.1f} s  {number + 1:3}  {kind:32} {waiting} commands to go")
@@ -148,11 +156,13 @@ class Run:
                 await strike()
             self._struck[kind] += waiting > 0
         self._producer.release(self._order[bounds[-2] :])
+        self._shoppers.release(self._shopping[cuts[-2] :])
 
     async def _drained(self):
         # The tables again, since a worker may have moved a delivery there while the broker was being asked.
         return (
             self._producer.idle
+            and self._shoppers.idle
             and await self._tables_are_empty()
             and await self._broker.is_empty()
             and await self._tables_are_empty()
@@ -167,7 +177,9 @@ class Run:
         confirmed = {message_id: self._commands[message_id] for message_id in self._producer.confirmed}
         receipts, watch = self._receipts.arrived, self._watch
         async with watch.database() as db:
-            found = await evidence.gather(db, confirmed, self._producer.places, receipts, await self._broker.depths())
+            shop = await checkouts.gather(db, {id: self._checkouts[id] for id in self._shoppers.confirmed})
+            depths = await self._broker.depths()
+            found = await evidence.gather(db, confirmed, self._producer.places, receipts, depths, shop)
         findings = checker.judge(found)
         if not self._checks_order:
             del findings["in_the_queues_order"]
@@ -189,6 +201,8 @@ class Run:
             "events": len(found.entries),
             "receipts": len(set(receipts)),
             "receipts repeated": len(receipts) - len(set(receipts)),
+            **{f"checkouts {ending}": count for ending, count in sorted(checkouts.endings(shop).items())},
+            "refunds": sum(kind == "BillRefunded" for _, kind, _ in shop.events),
             "restarts of a wedged broker": watch.wedged,
             **self._faults.figures,
             **{name: logs.count(text) for name, text in _LOGGED.items()},

@@ -17,6 +17,7 @@ CAUGHT_BY = {
     "publish-after-commit": "no_other_message_arrived",
     "wait-for-standby": "exactly_once",
     "order": "in_the_queues_order",
+    "saga-completion": "sagas_ended_once",
 }
 _VERSION_GUARD = "coalesce(s.version, 0) <> w.expected OR w.stamp"
 
@@ -26,6 +27,13 @@ async def damage_schema(db, sabotage):
         await db.execute("""
             CREATE FUNCTION forget() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
             CREATE TRIGGER forget BEFORE INSERT ON inbox FOR EACH ROW EXECUTE FUNCTION forget()
+        """)
+    elif sabotage == "saga-completion":
+        # A saga forgets that it has ended, so a late message can end it again.
+        await db.execute("""
+            CREATE FUNCTION revive() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN NEW.completed_at := NULL; RETURN NEW; END';
+            CREATE TRIGGER revive BEFORE UPDATE ON documents FOR EACH ROW EXECUTE FUNCTION revive()
         """)
     elif sabotage == "wait-for-standby":
         # The workers then take a commit that they can see for one that the standby has.

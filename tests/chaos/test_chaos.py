@@ -9,6 +9,7 @@ import pytest
 
 from tests.chaos import checker
 from tests.chaos.broker import Broker
+from tests.chaos.checkouts import Checkouts
 from tests.chaos.evidence import Entry, Evidence
 from tests.chaos.run import Run
 from tests.chaos.sabotage import CAUGHT_BY
@@ -24,6 +25,7 @@ UNHARMED = {
     "publish-after-commit": "exactly_once",
     "wait-for-standby": "versions_without_gaps",
     "order": "exactly_once",
+    "saga-completion": "exactly_once",
 }
 pytestmark = pytest.mark.xdist_group("brokers")  # One cluster at a time.
 ENDED_WAITS = ("cancel_commits_then_failover", "terminate_commits_then_failover", "restart_alone_then_failover")
@@ -67,6 +69,7 @@ async def test_nothing_is_lost_through_a_failover_a_leader_kill_and_lesser_fault
     assert outcome.figures["commands confirmed"] == outcome.figures["receipts"] >= 3000
     assert outcome.figures["seconds to resume after a promotion, at worst"] < RESUME_PATIENCE
     assert outcome.figures["seconds to resume after the loss of a broker node, at worst"] < RESUME_PATIENCE
+    assert outcome.figures["checkouts sold"] and outcome.figures["checkouts overdue"] and outcome.figures["refunds"]
     assert outcome.figures["commit answers lost"]
     assert outcome.figures["commits seen waiting for the standby"]
     assert outcome.figures["writes refused by a full disk"]
@@ -115,6 +118,21 @@ SOUND = Evidence(
     dead_letters=[],
     backlog={"outbox": 0},
     places={"c1": (1, True), "c2": (2, True)},
+    checkouts=Checkouts(
+        {
+            "k0": ("AddStock", {"sku": "tea", "quantity": 3}),
+            "k1": ("BeginCheckout", {"order_id": "x", "sku": "tea", "price": 5, "pay_within": "P1D"}),
+            "k2": ("PayBill", {"order_id": "x", "amount": 5}),
+            "k3": ("BeginCheckout", {"order_id": "y", "sku": "tea", "price": 7, "pay_within": "PT0S"}),
+            "k4": ("PayBill", {"order_id": "y", "amount": 7}),
+        },
+        [
+            *(("stock-tea", "StockChanged", by) for by in (3, -1, -1, 1)),
+            *[("bill-x", "BillPaid", 5), ("bill-x", "BillClosed", "sold")],
+            *[("bill-y", "BillClosed", "overdue"), ("bill-y", "BillPaid", 7), ("bill-y", "BillRefunded", 7)],
+        ],
+        {"x": (True, 1), "y": (True, 1)},
+    ),
 )
 
 
@@ -138,6 +156,15 @@ SOUND = Evidence(
         ("no_other_message_arrived", lambda e: e.receipts.append(("m3", "c2", "z"))),
         ("projections_equal_a_replay", lambda e: e.views["projection"].update(b=(10, 2))),
         ("projections_equal_a_replay", lambda e: e.views["projection"].pop("b")),
+        ("sagas_ended_once", lambda e: e.checkouts.events.append(("bill-y", "BillClosed", "overdue"))),
+        ("sagas_ended_once", lambda e: e.checkouts.events.remove(("bill-y", "BillClosed", "overdue"))),
+        ("sagas_ended_once", lambda e: e.checkouts.states.update(x=(False, 0))),
+        ("sagas_ended_once", lambda e: e.checkouts.states.update(z=(True, 1))),
+        ("sagas_ended_once", lambda e: e.checkouts.commands["k3"][1].update(pay_within="P1D")),
+        ("refunded_when_due", lambda e: e.checkouts.events.pop()),
+        ("refunded_when_due", lambda e: e.checkouts.events.append(("bill-y", "BillRefunded", 7))),
+        ("refunded_when_due", lambda e: e.checkouts.events.append(("bill-x", "BillRefunded", 5))),
+        ("stock_conserved", lambda e: e.checkouts.events.pop(3)),
         ("no_dead_letters", lambda e: e.dead_letters.append(("c1", "ValueError", "no"))),
         ("backlog_drained", lambda e: e.backlog.update(outbox=1)),
     ],

@@ -16,6 +16,7 @@ from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, QUEUED
 from tests.support.service import Service
 from tests.support.waiting import eventually
 
+MODULES = ("domain", "handlers", "sagas")
 RUNS = {case.name: Run(number, case) for number, case in enumerate(CASES)}
 assert len(RUNS) == len(CASES), "Two cases have one name"
 assert {path for case in CASES for paths in (*case.by_design, *case.wrong_on) for path in paths} <= PATHS.keys()
@@ -23,7 +24,7 @@ assert {path for case in CASES for paths in (*case.by_design, *case.wrong_on) fo
 
 def service_in(folder, url, schema, **keys):
     sections = {
-        "service": {"name": "test", "handlers": ["tests.handling.paths.domain", "tests.handling.paths.handlers"]}
+        "service": {"name": "test", "handlers": [f"tests.handling.paths.{name}" for name in MODULES]}
         | {"wait_for_start": 1}
         | keys,
         "postgres": {"url": url, "schema": schema},

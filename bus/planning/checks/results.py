@@ -103,7 +103,7 @@ class _Check:
 
     def _of_handle(self, values: Sequence[Value], *, is_sent: bool) -> Iterator[str]:
         plan, kinds = self.plan, _plain(values)
-        records = plain_records(kinds)
+        records = [cls for cls in plain_records(kinds) if not (plan.around and cls is plan.handle.signature.owner)]
         for kind in kinds:
             if is_subclass(kind, BaseException):
                 yield f"returns {with_article(kind.__name__)}, which fails nothing. Raise it, or return ProblemDetails."

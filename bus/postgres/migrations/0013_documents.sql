@@ -16,6 +16,7 @@ CREATE TABLE documents (
     created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
     updated_at timestamptz NOT NULL DEFAULT clock_timestamp(),
     completed_at timestamptz, -- When a saga ended.
+    notes text, -- What a saga keeps beside its state.
     expires_at timestamptz, -- Workers delete the row after this.
     PRIMARY KEY (type, id)
 ) WITH (fillfactor = 80);
@@ -55,10 +56,10 @@ DECLARE
     writer xid;
 BEGIN
     kind := 'document';
-    FOR request, version, data, "timestamp", number, writer IN
-        SELECT w.request, coalesce(d.revision, 0), d.body::text, d.completed_at, d.stamp, d.writer
+    FOR request, version, type, data, "timestamp", number, writer IN
+        SELECT w.request, coalesce(d.revision, 0), d.notes, d.body::text, d.completed_at, d.stamp, d.writer
         FROM unnest(p_wanted) w LEFT JOIN LATERAL (
-            SELECT d.revision, d.body, d.completed_at, d.stamp, d.xmin AS writer
+            SELECT d.revision, d.notes, d.body, d.completed_at, d.stamp, d.xmin AS writer
             FROM documents d WHERE d.type = w.type AND d.id = w.id OFFSET 0
         ) d ON true
     LOOP
@@ -77,7 +78,7 @@ END $$;
 -- With no `expected_stamp` the document must not exist. With no `body` it is deleted.
 CREATE TYPE unit_document AS (
     unit integer, type text, id text, expected bigint, expected_stamp bigint, revision bigint, stamp bigint,
-    body text, keep float8, unique_values json, moves boolean
+    body text, keep float8, notes text, unique_values json, moves boolean
 );
 
 CREATE FUNCTION check_document(p_rows json) RETURNS verdict[] LANGUAGE plpgsql AS $$ BEGIN RETURN ARRAY(
@@ -120,8 +121,8 @@ BEGIN
         gone := former[place];
         CONTINUE WHEN c.body IS NULL OR is_stale;
         IF c.expected_stamp IS NULL OR c.moves THEN
-            INSERT INTO documents (type, id, revision, stamp, body, created_at, completed_at, expires_at) VALUES (
-                c.type, c.id, c.revision, c.stamp, c.body::json, coalesce(gone.created_at, clock_timestamp()),
+            INSERT INTO documents (type, id, revision, stamp, notes, body, created_at, completed_at, expires_at) VALUES (
+                c.type, c.id, c.revision, c.stamp, c.notes, c.body::json, coalesce(gone.created_at, clock_timestamp()),
                 coalesce(gone.completed_at, CASE WHEN c.keep IS NOT NULL THEN clock_timestamp() END),
                 coalesce(gone.expires_at, clock_timestamp() + make_interval(secs => c.keep))
             ) ON CONFLICT (type, id) DO NOTHING;

@@ -258,6 +258,8 @@ async def scenario(make, db, runs):
                 problem = outcome.problem and Problem(outcome.problem.status, outcome.problem.detail)
                 answer = problem or (STOPPED if outcome.stopped else outcome.response)
                 add(outcome.streams)
+                for state in outcome.sagas:
+                    past.given_saga(state, completed=outcome.completed)
                 found["sent"] += map(typed, outcome.sent)
                 found["scheduled"] += map(typed, outcome.scheduled)
             found["answers"].append([run.mark, answers.in_full(answer)])

@@ -32,6 +32,7 @@ from tests.handling.paths.domain import (
     Tank,
     Unrouted,
 )
+from tests.handling.paths.sagas import Disembark, Embark, Lapsed, Travel
 
 A, B = "~a", "~b"
 TEN = {A: [Opened(), Moved(10)]}
@@ -283,5 +284,19 @@ CASES = [
          answers=[None, Tank([1, 2, 3, 4])], events={A: [Filled(3), Filled(4)]},
          snapshots=[(A, 4, Tank([1, 2, 3, 4]))]),
     Case("a session locks", TEN, [do.LockInSession(A)] * 2, events=moved(10, 20)),
+
+    # Sagas
+    Case("a saga runs", {}, [Embark(A), Travel(A, 2), Travel(A, 0), Travel(A, -1), Travel(A, 3)],
+         answers=[None, 2, Problem(422, "Still at 2"), FAILED, 5], sent=notices("begun", 2, 5),
+         scheduled=[Lapsed(A)], hours=[(A, 2)]),
+    Case("a second starter and a repeat", {}, [Embark(A), Travel(A, 2), Embark(A), Again(1)],
+         answers=[None, 2, STOPPED, 2], sent=notices("begun", 2), scheduled=[Lapsed(A)], hours=[(A, 2)],
+         by_design={WITHOUT_IDS: {"answers": [None, 2, STOPPED, 4], "sent": notices("begun", 2, 4)}}),
+    Case("a saga completes", {}, [Embark(A), Travel(A, 2), Disembark(A), Embark(A), Disembark(A), Travel(A, 1)],
+         answers=[None, 2, None, STOPPED, STOPPED, None], sent=notices("begun", 2, "late at 2"),
+         # It shows what each message scheduled, and keeps no schedule to remove that from.
+         by_design={SCENARIO: {"scheduled": [Lapsed(A)]}}),
+    Case("a saga that never starts", {}, [Travel(A, 1)], answers=[Problem(404, "The saga Voyage ~a has not started")],
+         by_design={("alone", "lent", "batched", "harness_send"): {"answers": [Raises(StreamNotStarted)]}}),
 ]
 # fmt: on

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from msgspec.structs import replace
 
+from tests.promises.model import sagas, tables
 from tests.promises.model import strategies as some
-from tests.promises.model import tables
 from tests.promises.model.cancelling import cancelled_at
 from tests.promises.model.domain import AGGREGATES
 from tests.promises.model.judge import CommandJudge, Judge
@@ -191,6 +191,23 @@ class Machine(RuleBasedStateMachine):
         stored = [n for (n,) in await self.world.db.fetch("SELECT (data->>'n')::int FROM events ORDER BY version")]
         for serial in sorted(judges, key=lambda serial: stored.index(serial) if serial in stored else len(stored)):
             judges[serial]()
+
+    @rule_of(
+        "sagas",
+        bus=some.buses,
+        errand=st.sampled_from("ab"),
+        moves=st.lists(st.sampled_from(sagas.MOVES), min_size=1, max_size=3),
+        begin=st.booleans(),
+        queued=st.booleans(),
+        twice=st.booleans(),
+    )
+    async def saga_messages(self, bus, errand, moves, begin, queued, twice):
+        for move in ["begin"] * begin + moves:
+            await sagas.deliver(self.sequence, bus, errand, move, queued=queued, twice=twice)
+
+    @rule_of("sagas", errand=st.sampled_from("ab"), moves=st.permutations(["mark", "wait", "finish"]))
+    async def saga_race(self, errand, moves):
+        await sagas.race(self.sequence, errand, moves)
 
     @rule_of("restores", rules=st.integers(1, 4))
     async def restore(self, rules):

@@ -18,6 +18,7 @@ GROUPS = {
     "races": "writers of one stream, all at once",
     "restores": "putting the database back to an earlier state",
     "cancels": "cancelling a call at an await",
+    "sagas": "messages for a saga, in turn and all at once",
     "rivals": "another writer between two steps",
     "rereads": "a read after a rival, or fetch_stream before one",
     "key-races": "a rival in a script that looks up a natural key",

@@ -9,6 +9,7 @@ from bus import Archived
 from tests.promises.model.domain import Amended, Claimed, Issued, Noted
 from tests.promises.model.judge import OWN_STREAM
 from tests.promises.model.model import state_of
+from tests.promises.model.sagas import instances
 
 # The bus makes up the id of a stream that a boundary's event has to itself.
 _EVENTS = f"""(
@@ -59,7 +60,13 @@ TABLES = {
         "SELECT queue FROM queued WHERE envelope LIKE '%Bulletin%' AND queue <> 'other.broadcast'",
         lambda store: [],
     ),
-    "scheduled": (f"SELECT {_NUMBER} FROM scheduled", _values("scheduled")),
+    "scheduled": (f"SELECT {_NUMBER} FROM scheduled WHERE subscriber IS NULL", _values("scheduled")),
+    "timeouts": (f"SELECT {_NUMBER} FROM scheduled WHERE subscriber IS NOT NULL", _values("timeouts")),
+    "sagas": (
+        "SELECT d.id, body->'marks' AS marks, d.completed_at IS NOT NULL AS ended, s.completed_at IS NOT NULL "
+        "FROM documents d LEFT JOIN sagas s ON (s.saga, s.id) = (d.type, d.id) WHERE type = 'Errand'",
+        lambda store: [(errand, marks, ended, ended) for errand, (marks, ended) in instances(store).items()],
+    ),
     "own rows": ("SELECT n FROM own_rows", _values("own rows")),
     "rejections": (
         "SELECT message_id, status FROM rejections",

@@ -13,6 +13,7 @@ from tests.support.waiting import eventually
 
 BUSES = ("east", "west", "worker")
 CONNECTIONS = 3
+_MODULES = ("domain", "handlers", "sagas")
 
 # Other users of the server have other schemas.
 _BUSY = """
@@ -85,7 +86,10 @@ class World:
     def _service(self, name, **postgres):
         (folder := self._folder / name).mkdir()
         sections = {
-            "service": {"name": "model", "handlers": [f"{__package__}.domain", f"{__package__}.handlers"]},
+            "service": {
+                "name": "model",
+                "handlers": [f"{__package__}.{name}" for name in _MODULES],
+            },
             "postgres": {"url": self._url, "schema": self.schema, **postgres},
             "route": [{"message": message, "queue": "out"} for message in ("Notice", "Painted")],
             # More retries than a script has rivals, and none that is stored, so each rule ends with nothing pending.
