@@ -71,6 +71,16 @@ def decode_body(
     return value
 
 
+def parse_body(body: bytes, content_type: str | None, content_encoding: str | None, max_depth: int) -> Any:
+    """A body as `decode_body` sees it, before any type is applied."""
+    try:
+        body = _as_utf8(body, declared_charset(content_type, content_encoding))
+        _check_depth(body, max_depth)
+        return _parse_exactly(body, content_type)
+    except Exception as error:
+        raise InvalidMessageException(_reason(error, "$")) from None
+
+
 def convert(annotation: Any, value: object, *, name: str) -> Any:
     """Read an already parsed value as `annotation`, as leniently as a body. Errors call it `name`."""
     try:

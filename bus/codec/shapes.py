@@ -32,7 +32,7 @@ def equal_as_json(one: Any, other: Any) -> bool:
     return _canonical(one) == _canonical(other)
 
 
-def _path_step(key: str) -> str:
+def path_step(key: str) -> str:
     return f".{key}" if key.isidentifier() and len(key) <= 60 else f"[{excerpt(key)}]"
 
 
@@ -178,7 +178,7 @@ class Record(Shape):
             return field
         fields = self._folded.get(_fold_key(key))
         if fields and len(fields) > 1:
-            raise Refusal(f"could mean {' or '.join(sorted(fields))}. Use the exact name", _path_step(key))
+            raise Refusal(f"could mean {' or '.join(sorted(fields))}. Use the exact name", path_step(key))
         return next(iter(fields)) if fields else None
 
     def is_clean(self, value: Any) -> bool:
@@ -210,7 +210,7 @@ class Record(Shape):
                     spellings = f"{excerpt(first)} and {excerpt(key)}"
                     raise Refusal(f"is given as both {spellings}, with different values. Send one")
             except Refusal as refusal:
-                refusal.path = _path_step(field) + refusal.path
+                refusal.path = path_step(field) + refusal.path
                 raise
             result[field] = item
         return result

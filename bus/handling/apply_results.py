@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from bus.errors import BusException, ProblemDetails
+from bus.model.document_rows import DocumentRow
 from bus.model.execute import Execute
 from bus.model.results import (
     CreationResponse,
@@ -17,9 +18,10 @@ from bus.model.results import (
     StartStream,
     UpdatedAggregate,
 )
-from bus.planning.plan import Plan, Step, takes
+from bus.planning.plan import Load, Plan, Step, takes
 from bus.postgres.statements import Connection
 from bus.store.changes import Changes
+from bus.store.open_stream import OpenStream
 
 
 class Deciding(Protocol):
@@ -28,6 +30,8 @@ class Deciding(Protocol):
     plan: Plan
     changes: Changes
     values: dict[Any, Any]
+    streams: dict[Load, OpenStream | None]
+    documents: dict[Load, DocumentRow]
 
     async def run_step(self, step: Step) -> bool: ...
 

@@ -161,9 +161,9 @@ class Attempt:
                 self.response = await aside.run(size, response_of, *given) if size > LARGE else response_of(*given)
             response = problem or self.response
             if response is not None and (size := rough_size(response)) > LARGE:
-                answer = await aside.run(size, store_response, call, response, unit)
+                answer = await aside.run(size, store_response, call, response, decision, unit)
             else:
-                answer = store_response(call, response, unit)
+                answer = store_response(call, response, decision, unit)
         if not call.repeatable and unit.empty and changes.transaction is None:
             return unit  # A query or a refusal under `invoke` has nothing to commit.
         record = Handled(

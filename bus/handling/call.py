@@ -3,18 +3,27 @@
 import zlib
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Protocol
 from uuid import UUID
 
 from bus.codec.lenient import name_candidates
 from bus.codec.shapes import fold_name
 from bus.codec.size import LARGE
+from bus.handling.apply_results import Deciding
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields, size_of
-from bus.model.unit import InboxKey, InboxMark, StoredMark, message_key
+from bus.model.unit import InboxKey, InboxMark, StoredMark, UnitOfWork, message_key
 from bus.planning.plan import Plan
 from bus.telemetry.tracing import Server
 from bus.threads import Aside
+
+
+class Condition(Protocol):
+    """What a caller requires of the stored state, such as an If-Match. Each method raises unless it holds."""
+
+    def check_loaded(self, decision: Deciding) -> None: ...
+
+    async def check_decided(self, decision: Deciding) -> None: ...
 
 
 @dataclass(eq=False)
@@ -32,6 +41,7 @@ class Call:
     """Values from outside the message, such as a route's, by the key that the plan gave them."""
     sender: UUID | None = None
     """The worker that lent it to this one, and publishes what it sends."""
+    condition: Condition | None = None
 
     def __post_init__(self) -> None:
         self.message = self.decode(self.plan, self.envelope)
@@ -87,7 +97,7 @@ class Call:
     def log_fields(self) -> dict[str, Any]:
         return log_fields(self.envelope) | {"handler": self.plan.name}
 
-    def presented(self, response: object) -> object:
+    def presented(self, response: object, decision: Deciding, unit: UnitOfWork) -> object:
         """The response or problem in the form that its caller gets. Asked before the commit, and kept for a repeat."""
         return response
 

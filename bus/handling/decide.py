@@ -6,7 +6,7 @@ from bus.codec.annotations import name_of
 from bus.codec.size import LARGE, rough_size
 from bus.errors import BusException, ProblemDetails, RequiredDataMissingException
 from bus.handling.apply_results import Returned
-from bus.handling.call import Call
+from bus.handling.call import Call, Condition
 from bus.handling.call_step import StepHost, StepRunner
 from bus.handling.dropped import refuse_complaints, refuse_replacement, warn_of_unsaved, warn_of_unsent, warn_once
 from bus.handling.respond import asks_for_list, pick_response
@@ -73,11 +73,24 @@ class Decision:
             assert load.document is not None
             self.values[load] = await take_document(self.changes, load.document, row)
             self.changes.documents.open(load.document, row.id).give_to_parameter(row)
+        condition = self._call.condition
         for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
-            if not await self.run_step(step):
+            if not await (self.run_step(step) if condition is None else self._run_step_on(condition, step)):
                 return
+        if condition is not None:
+            await condition.check_decided(self)
         if self.documents:
             warn_of_unsaved(self.plan.handle, self.changes)
+
+    async def _run_step_on(self, condition: Condition, step: Step) -> bool:
+        """A caller who may not see the state learns nothing of it. Any other refusal may be due to the change."""
+        missing = [each for each in step.requires if each not in step.fetches and self.values.get(each) is None]
+        if step is self.plan.handle and not missing:
+            condition.check_loaded(self)
+        goes_on = await self.run_step(step)
+        if not goes_on and step.phase in AHEAD and getattr(self.stop, "status", None) not in (401, 403, 404):
+            condition.check_loaded(self)
+        return goes_on
 
     def _open_streams(self) -> None:
         call, changes, values = self._call, self.changes, self.values

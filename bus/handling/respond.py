@@ -11,6 +11,7 @@ from bus.codec.generics import has_fields
 from bus.codec.round_trip import round_trip
 from bus.codec.strict import attributes_by_key, decode, encode
 from bus.errors import BusException, InvalidMessageException, ProblemDetails
+from bus.handling.apply_results import Deciding
 from bus.handling.call import Call
 from bus.model.aggregates import AggregateType
 from bus.model.declarations import names_of
@@ -95,9 +96,9 @@ def response_of(
     )
 
 
-def store_response(call: Call, response: object, unit: UnitOfWork) -> bytes | None:
+def store_response(call: Call, response: object, decision: Deciding, unit: UnitOfWork) -> bytes | None:
     """Add a reply to the unit, if one is wanted. Returns what the inbox should keep for a repeat."""
-    presented = call.presented(response)
+    presented = call.presented(response, decision, unit)
     if not call.repeatable:
         return None
     if presented is None and call.envelope.reply_to is None:

@@ -2,26 +2,35 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bus.errors import InvalidMessageException, limit_passed
 from bus.http.authentication import Authenticate, Authenticator, Refused
+from bus.http.bad_fields import BadFields
 from bus.http.browsers import is_forged
 from bus.http.callers import Admitted, WatchedRequest
 from bus.http.calls import HttpCall, read_body
 from bus.http.endpoints import OPENAPI_PATH, Endpoint, plan_endpoints
 from bus.http.openapi import openapi
+from bus.http.own_responses import Sending
+from bus.http.preconditions import PreconditionFailed, is_unchanged
 from bus.http.repeats import run_once
 from bus.http.responses import answer_for, answer_for_error, refusal
+from bus.planning.plan import Load
 from bus.runtime.client import Bus
 from bus.telemetry.logs import log
 from bus.text.redact import hiding_credentials
 from bus.text.tracebacks import describe, traceback_text
+from bus.threads import Aside
+
+_QUICK_TO_SEARCH = 2048
+"""Bytes of a bad body. A longer one is searched for its bad fields off the event loop."""
 
 
 class EndpointApp:
@@ -33,6 +42,8 @@ class EndpointApp:
         self._routes_are_secret = declared is not None and not declared.public_openapi
         self.on_failure: Callable[[Exception], None] = lambda _: None
         """Told the cause of a 500, for the test kit."""
+        self._searching = Aside()
+        """Not the store's, so that bad requests hold up no large message."""
         known = set(bus._application.warnings)
         self._endpoints = plan_endpoints(bus._application)
         for warning in dict.fromkeys(bus._application.warnings):
@@ -52,9 +63,9 @@ class EndpointApp:
             with ExitStack() as hiding:
                 hiding.enter_context(hiding_credentials(Request(scope).headers))
                 response = await self._respond(WatchedRequest(scope, receive), hiding)
-            await response(scope, receive, send)
+                await response(scope, receive, send)
 
-    async def _respond(self, request: WatchedRequest, hiding: ExitStack) -> Response:
+    async def _respond(self, request: WatchedRequest, hiding: ExitStack) -> ASGIApp:
         fields: dict[str, object] = {}
         try:
             request.body_limit = self._config.limits.body_size
@@ -73,10 +84,20 @@ class EndpointApp:
                 call = await self._bus._store.aside.if_large(len(body), HttpCall, *given)
                 self._check_ids(call)
             except InvalidMessageException as error:
-                return refusal(400, str(error)).response()
+                search = partial(
+                    BadFields(endpoint, request, self._check_id).search, body, self._config.limits.nesting, str(error)
+                )
+                found = search() if len(body) <= _QUICK_TO_SEARCH else await self._searching.run(len(body), search)
+                return refusal(400, str(error), **found).response()
             fields = call.log_fields()
             request.read.clear()  # From here on, only steps read it.
-            return await run_once(self._bus._node, call, has_hook=self._authenticator.is_set_up)
+            response = await run_once(self._bus._node, call, has_hook=self._authenticator.is_set_up)
+            if response is call.own_response:
+                return Sending(response, fields, self.on_failure)
+            etag = call.answer.etag if call.answer and endpoint.method == "GET" else None
+            return Response(None, 304, {"etag": etag}) if etag and is_unchanged(endpoint, request, etag) else response
+        except PreconditionFailed as failed:
+            return refusal(412, str(failed)).response()
         except Refused as refused:
             return refused.response
         except HTTPException as error:
@@ -126,11 +147,12 @@ class EndpointApp:
         """An id that cannot be stored is the caller's mistake, and here the member can still be named."""
         for load in call.plan.by_id:
             try:
-                if load.read_id is None or (id := load.read_id(call)) is None:
-                    continue
-                if load.document:
-                    self._bus._store.document_row(load.document, id)
-                else:
-                    self._bus._store.ref(load.aggregate, id, by_key=load.by_key)
+                self._check_id(load, load.read_id and load.read_id(call))
             except InvalidMessageException as error:
                 raise InvalidMessageException(f"Invalid `{load.member}`: {error}") from None
+
+    def _check_id(self, load: Load, id: object) -> None:
+        if id is not None and load.document:
+            self._bus._store.document_row(load.document, id)
+        elif id is not None:
+            self._bus._store.ref(load.aggregate, id, by_key=load.by_key)

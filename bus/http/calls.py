@@ -1,7 +1,7 @@
 """From a request to the call of its endpoint's plan."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from time import time
 from typing import Any
 
@@ -10,19 +10,25 @@ from msgspec import Raw
 from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
+from starlette.responses import Response
 
 from bus.codec.lenient import convert
 from bus.codec.scalars import Refusal
 from bus.codec.shapes import fold_name
 from bus.config.settings import Config
 from bus.errors import InvalidMessageException
+from bus.handling.apply_results import Deciding
 from bus.handling.call import Call
 from bus.http.callers import Admitted, Caller, WatchedRequest
 from bus.http.endpoints import Endpoint
+from bus.http.etags import etag_of
+from bus.http.own_responses import ErrorResponse, checked, kept_for_repeat
 from bus.http.parameters import REQUIRED, UrlValue
+from bus.http.preconditions import Preconditions
 from bus.http.responses import HttpAnswer, answer_for
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, decode_message, new_id
+from bus.model.unit import UnitOfWork
 from bus.planning.plan import CALLER, Plan
 from bus.telemetry.tracing import current_headers
 from bus.text.unicode import excerpt
@@ -46,9 +52,10 @@ class HttpCall(Call):
         self._mount: str = request.scope.get("root_path", "")
         self.is_mounted = bool(self._mount) or "app" in request.scope
         self._window = config.service.deduplication_window
+        self._body_limit = config.limits.body_size
         self._nesting = config.limits.nesting
-        key = None if endpoint.method == "GET" else _idempotency_key(request)
-        given = _given(endpoint, request)
+        key = idempotency_key(endpoint, request)
+        given = given_in(request, endpoint.values)
         envelope = Envelope(
             message_id=new_id() if key is None else f"http:{key}",
             message_type=names_of(plan.message_type)[0] if plan.message_type else plan.name,
@@ -61,10 +68,13 @@ class HttpCall(Call):
         arguments: dict[Any, Any] = {Request: request, CALLER: admitted.caller}
         super().__init__(plan, envelope, self._decode, invoked=True, response_type=HttpAnswer, arguments=arguments)
         self.repeatable = key is not None
+        self.condition = self.preconditions = Preconditions.of(endpoint, request, keyed=self.repeatable)
         for value in endpoint.values:
             arguments[value] = self._argument(value, given)
         self.answer: HttpAnswer | None = None
         """The answer of the latest attempt."""
+        self.own_response: Response | None = None
+        """What that attempt made itself, if it did. It is sent as it is, and `answer` is then only for a repeat."""
         self.digest = ""
         self.caller: Caller | None = None
         if key is not None:
@@ -76,8 +86,15 @@ class HttpCall(Call):
             whole = [plan.name, texts, _comparable(envelope.body)]
             self.digest = hashlib.blake2b(_canonical(whole), digest_size=16).hexdigest()
 
-    def presented(self, response: object) -> HttpAnswer:
-        self.answer = answer_for(response, self._endpoint.method, self._mount)
+    def presented(self, response: object, decision: Deciding, unit: UnitOfWork) -> HttpAnswer:
+        own = response.response if isinstance(response, ErrorResponse) else response
+        self.own_response = checked(own, is_stop=own is not response) if isinstance(own, Response) else None
+        if self.own_response is not None:
+            self.answer = kept_for_repeat(self.own_response, self._body_limit if self.repeatable else 0)
+        else:
+            self.answer = answer_for(response, self._endpoint.method, self._mount)
+            if etag := etag_of(response, self.answer.body, decision, unit):
+                self.answer = replace(self.answer, etag=etag)
         if (caller := self.caller) is not None:
             until = int(time() + self._window)
             self.answer = replace(
@@ -159,12 +176,12 @@ def media_type(request: Request) -> str:
     return request.headers.get("content-type", "").partition(";")[0].strip().lower()
 
 
-def _given(endpoint: Endpoint, request: Request) -> Given:
+def given_in(request: Request, values: Iterable[UrlValue]) -> Given:
     query: dict[str, list[str]] = {}
     for name, text in request.query_params.multi_items():
         query.setdefault(name if name.startswith("_") else fold_name(name), []).append(text)
     given: Given = {}
-    for value in endpoint.values:
+    for value in values:
         if value.in_route:
             given[value] = str(request.path_params[value.name])
         elif texts := query.get(fold_name(value.name)):
@@ -174,7 +191,9 @@ def _given(endpoint: Endpoint, request: Request) -> Given:
     return given
 
 
-def _idempotency_key(request: Request) -> str | None:
+def idempotency_key(endpoint: Endpoint, request: Request) -> str | None:
+    if endpoint.method == "GET":
+        return None
     keys = {key.strip().strip('"') for key in request.headers.getlist("idempotency-key")}
     if len(keys) > 1 or any(not (0 < len(key) <= KEY_LENGTH and key.isascii() and key.isprintable()) for key in keys):
         raise InvalidMessageException(

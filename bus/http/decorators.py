@@ -27,6 +27,11 @@ def put(path: str, *, public: bool = False) -> Callable[[T], T]:
     return _endpoint("PUT", path, public)
 
 
+def patch(path: str, *, public: bool = False) -> Callable[[T], T]:
+    """Serve PATCH, as `put` does. A field whose default is `msgspec.UNSET` tells an absent member from a null."""
+    return _endpoint("PATCH", path, public)
+
+
 def delete(path: str, *, public: bool = False) -> Callable[[T], T]:
     """Serve DELETE. The fields of a message come from the route, the query or a JSON body."""
     return _endpoint("DELETE", path, public)

@@ -5,17 +5,20 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from starlette.requests import Request
 from starlette.routing import compile_path
 
 from bus.codec.annotations import is_subclass, location
 from bus.codec.records import encoding_problem, is_record
 from bus.codec.shapes import fold_name
 from bus.errors import ConfigurationException, collecting
+from bus.http.own_responses import marking_responses
 from bus.http.parameters import RequestSource, UrlValue
+from bus.http.patches import review_patch
 from bus.http.response_types import Responses, settle_responses
-from bus.model.results import SideEffect
+from bus.model.results import DocumentResult, SideEffect, StartStream
 from bus.planning.application import Application
 from bus.planning.builder import build_plan, with_guessed_lanes
 from bus.planning.caller import resembles_caller
@@ -23,9 +26,10 @@ from bus.planning.checks.names import check_steps_are_used
 from bus.planning.checks.results import check_plans
 from bus.planning.conventions import AHEAD, DeclaredEndpoint, Home, signature_in, steps_of
 from bus.planning.loads import marker_of
-from bus.planning.plan import CALLER, Plan, takes
+from bus.planning.plan import CALLER, Load, Plan, takes
 from bus.planning.signatures import Signature
 from bus.planning.suppliers import PER_MESSAGE, PlanContext
+from bus.store.session import Session
 
 OPENAPI_PATH = "/openapi.json"
 
@@ -46,6 +50,28 @@ class Endpoint:
         effects = [kind for kind in self.plan.returned_types if is_subclass(kind, SideEffect)]
         executed = [self.plan.side_effect(kind) for kind in effects if hasattr(kind, "execute")]
         return takes([*self.plan.steps, *executed], CALLER)
+
+    @cached_property
+    def takes_request(self) -> bool:
+        return takes(self.plan.steps, Request)
+
+    @cached_property
+    def may_open_more(self) -> bool:
+        """Whether its steps could read or write something that no parameter declares."""
+        may_write = any(
+            kind is Any or is_subclass(kind, (StartStream, DocumentResult)) for kind in self.plan.returned_types
+        )
+        return takes(self.plan.steps, Session) or (may_write and self.target is None)
+
+    @cached_property
+    def target(self) -> Load | None:
+        """What a request is for: rather what it writes, and rather what its path names last."""
+        in_path = [self.source.member_of(value) for value in self.values if value.in_route]
+
+        def rank(load: Load) -> tuple[bool, int]:
+            return load.write is not None, in_path.index(load.member) if load.member in in_path else -1
+
+        return max(self.plan.by_id, key=rank, default=None)
 
     @property
     def template(self) -> str:
@@ -160,9 +186,11 @@ def _build(found: _Found, application: Application, context: PlanContext) -> End
             signature.mistake(f"serves GET, but a URL cannot hold the field `{key}`. Give it a default, or use @post.")
             for key in sorted(source.shape.required - given)
         ]
+    if method == "PATCH":
+        mistakes += review_patch(plan, signature, values, application)
     with collecting(mistakes):
         responses, mark = settle_responses(method, plan, signature, application)
     if mistakes:
         raise ConfigurationException(mistakes)
-    plan = replace(plan, mark_response=mark)
+    plan = replace(plan, mark_response=marking_responses(mark))
     return Endpoint(method, path, plan, source, values, responses, inspect.getdoc(signature.function), public)

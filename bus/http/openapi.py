@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from bus.codec.annotations import split
+from bus.codec.faults import MOST_FAULTS
 from bus.codec.json_schema import COMPONENTS, Schemas
 from bus.codec.records import fields_of, is_record
 from bus.http.calls import KEY_LENGTH
@@ -13,6 +14,20 @@ from bus.http.responses import PROBLEM_TYPE
 from bus.model.options import Authentication
 
 _TEXT = {"type": "string"}
+_BAD_FIELD = {
+    "type": "object",
+    "properties": {"in": {"enum": ["header", "path", "query", "body"]}, "field": _TEXT, "detail": _TEXT},
+    "required": ["in", "field", "detail"],
+}
+_BAD_FIELDS = {
+    "description": "A request that cannot be read, with each of its bad fields",
+    "allOf": [{"$ref": COMPONENTS + "bus.Problem"}],
+    "properties": {
+        "errors": {"type": "array", "items": _BAD_FIELD, "maxItems": MOST_FAULTS},
+        "truncated": {"type": "boolean", "description": "Whether there may be more"},
+    },
+    "required": ["errors"],
+}
 _PROBLEM = {
     "type": "object",
     "description": "RFC 9457",
@@ -25,6 +40,11 @@ _UNAUTHORIZED = {
     "headers": {"WWW-Authenticate": {"schema": _TEXT}},
     "content": _PROBLEM_CONTENT,
 }
+# A step may refuse with 400 too.
+_BAD_REQUEST = {"anyOf": [{"$ref": COMPONENTS + name} for name in ("bus.BadFields", "bus.Problem")]}
+_ETAG = {"ETag": {"description": "For If-Match and If-None-Match", "schema": _TEXT}}
+_IF_MATCH = {"name": "If-Match", "in": "header", "description": "The ETag that you last got, or *", "schema": _TEXT}
+_IF_NONE_MATCH = _IF_MATCH | {"name": "If-None-Match"}
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
     "in": "header",
@@ -48,7 +68,9 @@ def openapi(title: str, endpoints: list[Endpoint], authentication: Authenticatio
             if not endpoint.public:
                 operation["responses"]["401"] = _UNAUTHORIZED
         paths.setdefault(endpoint.template, {})[endpoint.method.lower()] = operation
-    components: dict[str, Any] = {"schemas": schemas.components | {"bus.Problem": _PROBLEM}}
+    components: dict[str, Any] = {
+        "schemas": schemas.components | {"bus.Problem": _PROBLEM, "bus.BadFields": _BAD_FIELDS}
+    }
     if authentication is not None:
         components["securitySchemes"] = {"caller": authentication.scheme}
     return {
@@ -100,10 +122,16 @@ def _operation(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
                 "schema": schemas.of(_in_url(value)),
             }
         )
-    operation: dict[str, Any] = {
-        "parameters": parameters if is_get else [*parameters, _IDEMPOTENCY_KEY],
-        "responses": _responses(endpoint, schemas),
-    }
+    responses = _responses(endpoint, schemas)
+    if not is_get:
+        parameters.append(_IDEMPOTENCY_KEY)
+    if not is_get and (endpoint.target is not None or endpoint.may_open_more):
+        parameters.append(_IF_MATCH)
+        responses["412"] = {"description": "It has changed since that ETag", "content": _PROBLEM_CONTENT}
+    elif is_get and "headers" in responses.get("200", ()):
+        parameters.append(_IF_NONE_MATCH)
+        responses["304"] = {"description": "It has not changed since that ETag", "headers": _ETAG}
+    operation: dict[str, Any] = {"parameters": parameters, "responses": responses}
     if endpoint.description:
         operation["description"] = endpoint.description
     if not is_get and endpoint.plan.message_type is not None:
@@ -133,10 +161,20 @@ def _responses(endpoint: Endpoint, schemas: Schemas) -> dict[str, Any]:
         if kinds:
             content = {"application/json": {"schema": schemas.of(*kinds)}}
             responses[status] = {"description": description, "content": content}
+            if any(kind in endpoint.responses.tagged for kind in kinds):
+                responses[status]["headers"] = _ETAG
     if "201" in responses:
-        responses["201"]["headers"] = {"Location": {"required": True, "schema": _TEXT}}
+        location = {"Location": {"required": True, "schema": _TEXT}}
+        responses["201"]["headers"] = responses["201"].get("headers", {}) | location
     if endpoint.method != "GET":
         responses["204"] = {"description": "Handled, with nothing to say"}
     responses["4XX"] = {"description": "Refused", "content": _PROBLEM_CONTENT}
     responses["5XX"] = {"description": "Failed or unavailable", "content": _PROBLEM_CONTENT}
+    responses["400"] = {"description": "A bad request", "content": {PROBLEM_TYPE: {"schema": _BAD_REQUEST}}}
+    own: dict[str, Any] = {cls.media_type or "*/*": {} for cls in endpoint.responses.own}
+    if own:
+        responses["2XX"] = {"description": "The endpoint's own response", "content": {}}
+        responses["3XX"] = {"description": "A redirect", "headers": {"Location": {"schema": _TEXT}}}
+        for response in responses.values():  # It may have any status.
+            response |= {"content": own | response["content"]} if "content" in response else {}
     return responses

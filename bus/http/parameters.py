@@ -142,6 +142,9 @@ class RequestSource(Source):
         ]
         return values, mistakes
 
+    def member_of(self, value: UrlValue) -> str | None:
+        return value.field or next((member for member, each in self._values.items() if each is value), None)
+
     def key_of(self, field: str) -> str:
         """A field's name in JSON."""
         return self.shape.field_for(field) or field

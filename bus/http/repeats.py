@@ -10,10 +10,11 @@ from time import time
 from starlette.requests import Request
 from starlette.responses import Response
 
-from bus.errors import ProblemException
+from bus.errors import ConcurrencyException, ProblemException
 from bus.http.callers import ID, Caller
 from bus.http.calls import HttpCall
-from bus.http.responses import HttpAnswer, refusal
+from bus.http.own_responses import ErrorResponse
+from bus.http.responses import HttpAnswer, problem_answer, refusal
 from bus.postgres.tables.idempotency_keys import keep_for
 from bus.runtime.invoke import invoke
 from bus.runtime.wiring import Node
@@ -35,7 +36,7 @@ async def run_once(node: Node, call: HttpCall, *, has_hook: bool) -> Response:
         first = await _run(node, call)
     if first is None:
         assert call.answer is not None
-        return call.answer.response()
+        return call.own_response or call.answer.response()
     if objection := _objection(first, call, has_hook):
         return refusal(422, objection).response()
     return first.response({"idempotent-replayed": "true"})
@@ -46,8 +47,11 @@ async def _run(node: Node, call: HttpCall) -> HttpAnswer | None:
     try:
         result = await invoke(node.pipeline, call)
     except ProblemException as stop:
-        call.presented(stop.problem)
+        if not isinstance(stop.problem, ErrorResponse):  # A step may have raised it, and then nothing was presented.
+            call.answer, call.own_response = problem_answer(stop.problem), None
         return None
+    except ConcurrencyException as conflict:
+        raise (call.preconditions and call.preconditions.explains(conflict)) or conflict from None
     return result if isinstance(result, HttpAnswer) else None
 
 

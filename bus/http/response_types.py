@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, get_args, get_origin
 
+from starlette.responses import Response
+
 from bus.codec.annotations import is_subclass, name_of, split
+from bus.codec.generics import field_types
 from bus.codec.records import encoding_problem, is_record
 from bus.handling.apply_results import RESPONSES
 from bus.model.declarations import noted
@@ -23,6 +26,10 @@ class Responses:
     """The types that a 200 may hold."""
     created: list[Any]
     """Those of a 201."""
+    own: list[type[Response]]
+    """The classes of Starlette's that it may return."""
+    tagged: list[Any]
+    """The bodies that get an ETag."""
 
 
 def settle_responses(
@@ -34,21 +41,28 @@ def settle_responses(
     items = [item for alternative in alternatives for item in alternative]
     kinds = [kind for item in items for kind in split(item).types]
     explicit = [kind for kind in plan.returned_types if is_subclass(kind, RESPONSES)]
+    own = [kind for kind in plan.returned_types if is_subclass(kind, Response)]
+    if own and any(each.handle.function == signature.function for each in application.plans):
+        raise signature.error(
+            "returns a Starlette Response, but also handles messages from a queue or `invoke`, where that means "
+            "nothing. Give the function another name than `handle`, or return Reply(value)."
+        )
+    explicit += own
     if noted(signature.function, "empty_response"):
         if explicit:
             raise signature.error(f"is marked @empty_response, but returns {name_of(explicit[0])}. Remove one.")
-        return Responses([], []), lambda result: (_listed(result), Reply(None))
+        return Responses([], [], [], []), lambda result: (_listed(result), Reply(None))
 
     def is_response(kind: Any) -> bool:
         inside = list(Signature(signature.function, None, False, (), kind).returned_types())
-        if any(is_subclass(each, (*directives, *RESPONSES)) for each in inside):
+        if any(is_subclass(each, (*directives, *RESPONSES, Response)) for each in inside):
             return False
         return method == "GET" or not any(t is Any or _is_event_or_message(t, plan, application) for t in inside)
 
     chosen: list[Any] = []
     for alternative in alternatives:
         candidates = [[kind for kind in split(item).types if is_response(kind)] for item in alternative]
-        if any(is_subclass(split(item).only, RESPONSES) for item in alternative):
+        if any(is_subclass(_plain(split(item).only), (*RESPONSES, Response)) for item in alternative):
             continue
         if sum(map(bool, candidates)) > 1:
             names = " and ".join(name_of(each[0]) for each in candidates if each)
@@ -72,13 +86,22 @@ def settle_responses(
     is_open = Any in plan.returned_types and not chosen
     if Reply in explicit or is_open:
         bodies.append(Any)
-    created = [kind for kind in explicit if is_subclass(kind, CreationResponse)]
+    created = [kind for kind in kinds if is_subclass(_plain(kind), CreationResponse)]
+    created = created or [kind for kind in explicit if is_subclass(kind, CreationResponse)]
     for kind in (*bodies, *created):
         if kind is not Any and (problem := encoding_problem(kind)):
             raise signature.error(f"has a response that cannot be sent: {problem}")
     in_tuple = any(len(alternative) > 1 for alternative in alternatives)
     mark = _picker(chosen, directives, in_tuple=in_tuple) if chosen else None
-    return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else [])), mark
+    stored = [*application.catalog.aggregates, *application.catalog.documents]
+    tagged = [kind for kind in bodies if kind in stored] + [
+        c for c in created if split(field_types(c)["value"]).only in stored
+    ]
+    return Responses(list(dict.fromkeys(bodies)), created or ([CreationResponse] if is_open else []), own, tagged), mark
+
+
+def _plain(kind: Any) -> Any:
+    return get_origin(kind) or kind
 
 
 def _items(annotation: Any) -> list[Any]:

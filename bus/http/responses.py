@@ -32,9 +32,21 @@ class HttpAnswer(Struct, frozen=True):
     """Which of those parts the steps looked at."""
     until: int | None = None
     """When the deduplication window ends, in seconds since 1970."""
+    etag: str | None = None
+    content: bytes | None = None
+    """In place of `body`, that of a Response which the endpoint made itself."""
+    headers: list[tuple[str, str]] = []
+    """Those of that Response."""
 
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         sent = {"x-content-type-options": "nosniff", **(headers or {})}
+        if self.content is not None:
+            own = Response(self.content, self.status)
+            pairs = [*self.headers, *(pair for pair in sent.items() if pair[0] not in dict(self.headers))]
+            own.raw_headers = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in pairs]
+            return own
+        if self.etag is not None:
+            sent["etag"] = self.etag
         if self.location is not None:
             sent["location"] = self.location
         if self.status == 503:

@@ -70,6 +70,24 @@ class DocumentWrite(Write, frozen=True):
                 )
 
 
+class DocumentGuard(Write, frozen=True):
+    """The check of a DocumentWrite, for a document that the unit does not write."""
+
+    kind = "document_guard"
+
+    type: str
+    id: str
+    expected: int
+    expected_stamp: int | None
+
+    def locks(self) -> list[str]:
+        return [document_lock(self.type, self.id)]
+
+    @classmethod
+    def refusal(cls, subject: str) -> Exception:
+        return DocumentWrite.refusal(subject)
+
+
 def document_lock(name: str, id: str) -> str:
     return f"document:{name}:{id}"
 

@@ -4,11 +4,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import datetime, timedelta
 from enum import Enum
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 from msgspec import Struct
 
 from bus.codec.records import is_record
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    # Python 3.11 has no such default, without which strict mypy would refuse a bare CreationResponse.
+    T = typing_extensions.TypeVar("T", default=Any)
+else:
+    T = TypeVar("T")
 
 
 class HandlerContinuation(Enum):
@@ -111,11 +119,11 @@ class Reply:
     value: Any
 
 
-class CreationResponse(Struct):
+class CreationResponse(Struct, Generic[T]):
     """Over HTTP, 201 with `url` as the Location. Elsewhere it is the response too, and never a message or an event.
 
-    A subclass with `kw_only=True` may add fields to the body.
+    `CreationResponse[UUID]` says what `value` is. A subclass with `kw_only=True` may add fields to the body.
     """
 
     url: str
-    value: Any = None
+    value: T = cast("Any", None)

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar, get_args, get_origin
 
-from bus.codec.annotations import Parts, hints_of, location, split
+from bus.codec.annotations import Parts, hints_of, is_subclass, location, split
 from bus.codec.records import is_record
 from bus.errors import ConfigurationException
+from bus.model.results import CreationResponse
 
 _COLLECTIONS = (
     *(tuple, list, abc.Iterable, abc.Iterator, abc.Generator, abc.Sequence),
@@ -61,6 +62,8 @@ def flatten(annotation: Any) -> Iterator[Any]:
         if get_origin(member) in _COLLECTIONS:
             for argument in get_args(member):
                 yield from flatten(argument)
+        elif is_subclass(get_origin(member), CreationResponse):
+            yield get_origin(member)
         elif member is not Ellipsis:
             yield Any if member in _COLLECTIONS or member is object else member
 

@@ -111,11 +111,16 @@ def write_document(
     documents.open(kind, text).change(action, unsaved, documents.earlier.get((kind.name, text)))
 
 
-async def stage_documents(changes: Changes, unit: UnitOfWork) -> None:
-    changed = list(changes.documents.changed())
+async def load_bases(changes: Changes) -> None:
+    """Find what is stored under each document that is to be written and has not been read."""
+    changed = changes.documents.changed()
     if unread := {each: DocumentRow(each.kind.name, each.id) for each in changed if each.base is None}:
         await changes.store.storage.load(LoadRequest(documents=list(unread.values())), changes.transaction)
         for each, row in unread.items():
             each.rest_on(row)
-    for each in changed:
+
+
+async def stage_documents(changes: Changes, unit: UnitOfWork) -> None:
+    await load_bases(changes)
+    for each in changes.documents.changed():
         unit.add(each.stage())

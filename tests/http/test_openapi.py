@@ -21,6 +21,7 @@ async def test_the_document_describes_parameters_bodies_and_responses(service):
         ("tab_id", "path", True),
         ("version", "query", False),
         ("Idempotency-Key", "header", False),
+        ("If-Match", "header", False),
     ]
     assert charge["parameters"][0]["schema"] == {"type": "string", "format": "uuid"}
     assert charge["requestBody"]["content"]["application/json"]["schema"]["required"] == ["amount"]
@@ -29,15 +30,20 @@ async def test_the_document_describes_parameters_bodies_and_responses(service):
     assert paths["/tabs/{tabId}"]["get"]["description"] == "The tab as it stands."
 
 
-async def test_schemathesis_finds_no_departure_from_the_document(service, tmp_path, db):
+async def test_schemathesis_finds_no_departure_from_the_document(service, tmp_path, db, monkeypatch):
+    monkeypatch.setenv("STAFF_TOKENS", "ada=token")
     async with service([tabs.__name__, "handlers"]).client() as bus, serving(asgi_app(bus), "127.0.0.1", 0) as port:
         # A tab that exists, so that the generated requests get further than 404.
         tab = (await bus.invoke(tabs.OpenTab("t1"))).value
-        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{tab}"\n"path.tabId" = "{tab}"\n')
+        (tmp_path / "schemathesis.toml").write_text(
+            f'[parameters]\n"path.id" = "{tab}"\n"path.tabId" = "{tab}"\n'
+            '[[operations]]\ninclude-path = "/v2/tabs/{id}/charge"\nparameters = { "header.If-Match" = "*" }\n'
+        )
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-m", "schemathesis.cli", "run", f"http://127.0.0.1:{port}/openapi.json"),
             *("--checks", CHECKS, "--phases", "fuzzing", "--seed", "1", "--max-examples", "5"),
             *("--generation-database", "none", "--suppress-health-check", "all", "--no-color"),
+            *("--header", "Authorization: Bearer token"),
             cwd=tmp_path,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.STDOUT,

@@ -1,5 +1,6 @@
 """An answer from the table, as each kind of caller is told it."""
 
+from bus.http import CreationResponse
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Problem, Raises, plain, typed
 
 
@@ -23,6 +24,8 @@ def over_http(answer):
             return [answer.status, answer.detail]
         case Raises():
             return [answer.status]
+        case CreationResponse():
+            return [201]
     return [204] if answer in (None, STOPPED) else [200, plain(answer)]
 
 

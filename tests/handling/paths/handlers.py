@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from typing import Annotated, Protocol
 
 import asyncpg
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from bus import (
     Archived,
@@ -39,7 +39,7 @@ from bus import (
     blocking,
     on_error,
 )
-from bus.http import post
+from bus.http import CreationResponse, post
 from tests.handling.paths.domain import (
     Account,
     Announced,
@@ -602,6 +602,17 @@ class SignIn:
 @post("/Sign")
 def handle_sign(command: Sign, account: Writing):
     return OutgoingMessages([Notice(command.id, user.get())])
+
+
+class Amend(Struct):
+    id: str
+    note: str | UnsetType | None = UNSET
+
+
+@post("/Amend")
+def handle_amend(command: Amend, account: Writing) -> tuple[CreationResponse[int], OutgoingMessages]:
+    text = "absent" if command.note is UNSET else str(command.note)
+    return CreationResponse("/notes", account.balance), OutgoingMessages([Notice(command.id, text)])
 
 
 class Rates:

@@ -12,6 +12,7 @@ from bus import (
     StreamArchivedException,
 )
 from bus.handling.decide import StreamNotStarted
+from bus.http import CreationResponse
 from tests.handling.paths import handlers as do
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Again, Case, Problem, Raises
 from tests.handling.paths.domain import (
@@ -260,6 +261,9 @@ CASES = [
          sent=notices("handler", "middleware saw 1", "handler", "middleware saw 2")),
     Case("a context variable stays with its message", TEN, [do.Sign(A, "ada"), do.Sign(A)],
          sent=notices("ada", "nobody")),
+    Case("an absent member is no null, and a typed creation is no message", TEN,
+         [do.Amend(A), do.Amend(A, None), do.Amend(A, "x")],
+         answers=[CreationResponse("/notes", 10)] * 3, sent=notices("absent", "None", "x")),
     Case("services", TEN, [do.Convert(A, 1), do.Convert(A, -1), do.Convert(A, 2)],
          answers=[None, FAILED, None], events=moved(3, 6), sent=notices(1, 2), calls=called("audit closed") * 3),
     Case("async", TEN, amid(do.Await(A)), events=moved(5, 15, -5), sent=notices(25)),
