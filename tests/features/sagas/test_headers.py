@@ -112,7 +112,7 @@ async def test_messages_that_only_a_new_release_takes_keep_their_place_in_the_sa
                 await bus.send(message)
             await notes_reach(bus, "other", [0, 2])
             await eventually(lambda: any("wait for a worker of another release" in each["event"] for each in logs))
-        assert await state(bus, "d") == Deal("d", [0])
+        await notes_reach(bus, "d", [0])
 
         async with new.worker():
             await drained(db)

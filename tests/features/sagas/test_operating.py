@@ -82,7 +82,7 @@ async def test_a_long_history_keeps_its_first_step_and_its_latest_thousand(deals
 async def test_the_console_lists_shows_and_ends_one_and_the_metrics_count_it(deals, db):
     worker, id = Worker(deals(ops={"port": 0, "console": True}).client()), f"{MARKUP}\n../x"
     async with serving_ops(worker) as url, worker, httpx.AsyncClient(base_url=url, trust_env=False) as http:
-        for message in (Open(id, overdue_in=60), Open("second", overdue_in=86400)):
+        for message in (Open(id, overdue_in=1800), Open("second", overdue_in=86400)):
             await worker.bus.invoke(message)
         await db.execute(AGE)
         await (gauges := Gauges(worker.node, lambda: True))._ask_postgres()
@@ -91,10 +91,14 @@ async def test_the_console_lists_shows_and_ends_one_and_the_metrics_count_it(dea
             for name in ("running", "stalled", "age")
         )
         assert (running["Deal"], stalled["Deal"], running["Part"]) == (2, 1, 0) and age["Deal"] > 7200
-        metrics = (await http.get("/metrics")).text
+
+        async def showing(path, wanted):
+            text = (await http.get(path)).text
+            return wanted in text and text
+
+        metrics = await eventually(lambda: showing("/metrics", "bus_sagas_stalled{"))
         assert re.search(r'bus_saga_steps_total\{.*bus_outcome="started".*bus_saga="Deal"', metrics)
-        assert "bus_sagas_stalled{" in metrics
-        assert "Deal has 1 instance with no message for an hour" in text_of(await http.get("/"))
+        await eventually(lambda: showing("/", "Deal has 1 instance with no message for an hour"))
 
         async def follow(page, path):
             assert "<script>" not in page.text
