@@ -19,6 +19,7 @@ from bus.errors import (
 )
 from bus.features.boundaries.marker import BoundaryModel
 from bus.features.projections.declare import projection, subscription
+from bus.features.recurring.declare import recurring
 from bus.features.sagas.declare import Completed, Timeout, saga
 from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
 from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
@@ -123,6 +124,7 @@ __all__ = [
     "named",
     "on_error",
     "projection",
+    "recurring",
     "saga",
     "snapshot",
     "subscription",

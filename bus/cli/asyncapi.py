@@ -9,6 +9,7 @@ import msgspec
 from bus.cli.messages import routed_class
 from bus.codec.json_schema import Schemas, changed
 from bus.config.settings import Listen, Route
+from bus.features.recurring.declare import Recurring
 from bus.http.endpoints import plan_endpoints
 from bus.model.declarations import is_broadcast, names_of
 from bus.planning.application import Application
@@ -24,6 +25,7 @@ def document(application: Application) -> Json:
     plans = [*application.plans, *(endpoint.plan for endpoint in plan_endpoints(application))]
     published = {cls for plan in plans for cls in sent_by(application, plan)}
     published |= {cls for cls in application.catalog.events if application.router.forwards(cls)}
+    published |= {each.cls for each in application.each(Recurring)}
     routed = [(route, routed_class(application, route.message)) for route in config.route]
     for each in application.broadcasts:
         key = names_of(each)[0]

@@ -11,6 +11,7 @@ from bus.cli.mermaid import flowchart
 from bus.cli.options import common_options, configured
 from bus.cli.printing import destination_text, plain, print_json, say, show, show_section, table
 from bus.features.projections.declare import Projection
+from bus.features.recurring.declare import Recurring
 from bus.features.sagas.description import SagaDescription, describe_sagas
 from bus.http.endpoints import plan_endpoints
 from bus.model.declarations import names_of
@@ -39,6 +40,13 @@ class DocumentDescription(Struct):
     indexes: list[str]
 
 
+class RecurringDescription(Struct):
+    message: str
+    schedule: str
+    zone: str
+    missed: str
+
+
 class Description(Struct):
     service: str
     listens: list[str]
@@ -51,6 +59,7 @@ class Description(Struct):
     bindings: list[BindingDescription]
     documents: list[DocumentDescription]
     sagas: list[SagaDescription]
+    recurring: list[RecurringDescription]
 
 
 @click.command()
@@ -93,6 +102,10 @@ def _description(application: Application) -> Description:
         describe_bindings(application),
         [DocumentDescription(d.name, list(map(str, d.indexes))) for d in application.catalog.documents.values()],
         describe_sagas(application),
+        [
+            RecurringDescription(r.name, r.timetable.text, r.timetable.zone.key, r.missed)
+            for r in application.each(Recurring)
+        ],
     )
 
 
@@ -113,6 +126,8 @@ def _show(description: Description) -> None:
     show_section(["Message", "Routed to"], routes)
     bindings = [(b.queue, b.exchange, ", ".join(key or '""' for key in b.routing_keys)) for b in description.bindings]
     show_section(["Queue", "Bound to", "Routing keys"], bindings)
+    recurring = [(r.message, r.schedule, r.zone, r.missed) for r in description.recurring]
+    show_section(["Recurring", "Schedule", "Zone", "Missed"], recurring)
     projections = [(f"{p.kind} {p.name}", p.lifecycle, ", ".join(p.events)) for p in description.projections]
     show_section(["Read side", "Lifecycle", "Events"], projections)
     show_section(["Document", "Indexes"], [(d.name, ", ".join(d.indexes) or None) for d in description.documents])

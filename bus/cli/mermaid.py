@@ -4,11 +4,13 @@ import re
 
 from bus.cli.messages import routed_class
 from bus.features.projections.declare import Projection
+from bus.features.recurring.declare import Recurring
 from bus.model.declarations import is_broadcast, names_of
 from bus.planning.application import Application
 from bus.planning.description import HandlerDescription, describe_bindings
 
 _SHAPES = {"queue": "([{}])", "exchange": "{{{{{}}}}}", "handler": "[{}]", "endpoint": "[/{}/]", "store": "[({})]"}
+_SHAPES["clock"] = "(({}))"
 _MARKUP = re.compile(r"[^\w ./-]")
 
 
@@ -48,6 +50,8 @@ def flowchart(application: Application, handlers: list[HandlerDescription], endp
     for binding in describe_bindings(application):
         keys = ", ".join(filter(None, binding.routing_keys)) or "no key"
         link(("exchange", binding.exchange), keys, ("queue", binding.queue))
+    for series in application.each(Recurring):
+        deliver(("clock", f"{series.timetable.text} {series.timetable.zone.key}"), series.name)
     for event in application.catalog.events:
         if application.router.forwards(event):
             deliver(("store", "Events"), names_of(event)[0])

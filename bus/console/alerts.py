@@ -50,7 +50,7 @@ def _in_postgres(stored: Status) -> Iterator[Alert]:
         if queue.oldest_age > STUCK_AFTER:
             yield Alert(f"A message has been in the queue {queue.name} for {duration(queue.oldest_age)}.")
     if stored.next_due is not None and -stored.next_due > STUCK_AFTER:
-        yield Alert(f"A scheduled message is {duration(-stored.next_due)} overdue.")
+        yield Alert(f"A scheduled message is {duration(-stored.next_due)} overdue.", "/scheduled")
     for follower in stored.checkpoints:
         behind = f"The {follower.name} is {counted(follower.lag, 'event')} behind"
         if follower.error:

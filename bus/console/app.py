@@ -14,7 +14,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from bus.config.settings import Ops
-from bus.console import dead_letters, pages, rejections, sagas
+from bus.console import dead_letters, pages, rejections, sagas, scheduled
 from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
@@ -62,6 +62,11 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
             Route("/sagas/instance", sagas.instance),
             Route("/sagas/end", sagas.confirm),
             Route("/sagas/end", sagas.end, methods=["POST"]),
+            Route("/scheduled", scheduled.listing),
+            Route("/scheduled/run", scheduled.confirm),
+            Route("/scheduled/cancel", scheduled.confirm),
+            Route("/scheduled/run", scheduled.act, methods=["POST"]),
+            Route("/scheduled/cancel", scheduled.act, methods=["POST"]),
             Route("/sign-in", _sign_in, methods=["GET", "POST"]),
             Route("/sign-out", _sign_out, methods=["POST"]),
             *(Route(path, _asset) for path in _ASSETS),

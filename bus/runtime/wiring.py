@@ -11,6 +11,7 @@ from bus.errors import UnavailableException
 from bus.features.boundaries import BOUNDARIES
 from bus.features.documents import DOCUMENTS
 from bus.features.projections import PROJECTIONS
+from bus.features.recurring import RECURRING
 from bus.features.rejections import REJECTIONS
 from bus.features.sagas import SAGAS
 from bus.handling.apply_results import RESULTS
@@ -41,7 +42,15 @@ from bus.store.storage import Storage
 from bus.store.store import Store
 from bus.telemetry.logs import log, warn
 
-FEATURES = [Feature(suppliers=[AGGREGATES], results=RESULTS), BOUNDARIES, DOCUMENTS, PROJECTIONS, REJECTIONS, SAGAS]
+FEATURES = [
+    Feature(suppliers=[AGGREGATES], results=RESULTS),
+    BOUNDARIES,
+    DOCUMENTS,
+    PROJECTIONS,
+    RECURRING,
+    REJECTIONS,
+    SAGAS,
+]
 
 
 def discover_service(config: Config, per_process: set[type]) -> Application:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
+from bus.features.recurring.ticker import Ticker
+from bus.loops import Loop
 from bus.model.envelope import Envelope
 from bus.model.unit import UnitOfWork, message_key
 from bus.postgres.statements import Statements
@@ -25,6 +27,25 @@ class Clock:
     def __init__(self) -> None:
         self.now = self._started = datetime.now(UTC)
         self._due: dict[Scheduling, datetime] = {}
+        self._tickers: list[Ticker] = []
+
+    def drive(self, loops: list[Loop]) -> None:
+        """Take the loop for recurring messages away from a worker that has yet to start."""
+        [ticker] = [loop for loop in loops if isinstance(loop, Ticker)]
+        loops.remove(ticker)
+        self._tickers += [ticker] if ticker.schedules else []
+
+    @property
+    def next_tick(self) -> datetime | None:
+        return min(filter(None, (ticker.next_due for ticker in self._tickers)), default=None)
+
+    async def tick(self) -> None:
+        """Send the recurring messages that are due."""
+        for ticker in self._tickers:
+            ticker.fixed_time = self.now
+            await ticker.send_due()
+            while ticker.next_due and ticker.next_due <= self.now:
+                await ticker.send_due()
 
     def note(self, unit: UnitOfWork) -> None:
         """The table has only the real time at which each is due."""

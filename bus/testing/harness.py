@@ -95,11 +95,13 @@ class Harness:
             for worker in workers:
                 worker.intake.dispatcher.settler.on_failure = self._failures.append
                 worker.node.after_commit.observers.append(partial(self._committed, worker))
+                self._clock.drive(worker.loops)
                 await exits.enter_async_context(worker)
                 await worker.maintenance.scheduler.stop()
                 for each in worker.node.application.each(Projection):
                     if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
                         await rebuild(worker.node, Rebuildable(each.name, each.kind, each.cls), lambda *_: None)
+            await self._clock.tick()
             self._exits = exits.pop_all()
         return self
 
@@ -197,15 +199,18 @@ class Harness:
             )
         await self._until_idle()
         moved_at = monotonic()
-        while (waiting := await clock.waiting(self._worker.node.database)) and waiting[0].due <= end:
-            if waiting[0].due > clock.now:
-                clock.now, moved_at = waiting[0].due, monotonic()
-            elif monotonic() - moved_at > self.timeout:
+        while True:
+            first = next(iter(await clock.waiting(self._worker.node.database)), None)
+            if (due := min(filter(None, [first and first.due, clock.next_tick]), default=None)) is None or due > end:
+                break
+            if due > clock.now:
+                clock.now, moved_at = due, monotonic()
+            elif first and monotonic() - moved_at > self.timeout:
                 raise TimeoutError(
-                    f"The clock has not moved for {self.timeout:g} s, and {waiting[0].envelope.message_type} is due. "
+                    f"The clock has not moved for {self.timeout:g} s, and {first.envelope.message_type} is due. "
                     "Look for a message that schedules itself with no delay, or raise the harness's `timeout`."
                 )
-            await self._fire(waiting[:1])
+            await (self._fire([first]) if first and first.due == due else clock.tick())
             await self._until_idle()
         clock.now = end.astimezone(UTC)
         self._raise_failures()

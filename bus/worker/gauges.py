@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
+from bus.features.recurring.queries import list_schedules
 from bus.features.rejections.queries import summary
 from bus.features.sagas import queries as sagas
 from bus.features.sagas.description import saga_names
@@ -68,6 +69,7 @@ class Gauges:
             now = await status(self._node.database, neighbours.local_queues_of_others())
             rejected = await summary(self._node.database, self._node.config.service.name)
             running = await sagas.summary(self._node.database, self._node.config.service.name, self._sagas)
+            schedules = await list_schedules(self._node.database, self._node.config.service.name)
         except Exception:
             self._stored = {}
             raise
@@ -86,11 +88,18 @@ class Gauges:
             for kind in rejected.kinds
             if not kind.answered
         ]
+        overdue: list[tuple[float, Labels]] = [(max(-(now.next_due or 0), 0), {})]
+        overdue += [(each.overdue, {"bus.recurring": each.name}) for each in schedules]
         self._stored = {
             "bus.queue.depth": [(queued.get(name, 0), _queue("postgresql", name)) for name in self._queues],
             "bus.outbox.depth": [(waiting[name], _destination(name)) for name in self._destinations],
             "bus.outbox.age": [(ages.get(name, 0.0), _destination(name)) for name in self._destinations],
             "bus.scheduled": [(now.scheduled, {})],
+            "bus.scheduled.overdue": overdue,
+            "bus.recurring.failed": [
+                (int(each.last_outcome in ("dead-lettered", "rejected")), {"bus.recurring": each.name})
+                for each in schedules
+            ],
             "bus.dead_letters": [(now.dead_letters, {})],
             "bus.rejections": unseen or [(0, {})],
             "bus.sagas.running": [(each.count, {"bus.saga": each.saga}) for each in running] or [(0, {})],

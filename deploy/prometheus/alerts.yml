@@ -54,6 +54,14 @@ groups:
           summary: "{{ $labels.job }} cannot send to {{ $labels.messaging_destination_name }}"
           runbook: docs/runbooks.md#busoutboxstuck
 
+      - alert: BusScheduleOverdue
+        expr: max by (job, bus_recurring) (bus_scheduled_overdue_seconds) > 120
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ or $labels.bus_recurring "A scheduled message" }} is overdue in {{ $labels.job }}'
+          runbook: docs/runbooks.md#busscheduleoverdue
+
       - alert: BusQueueBacklog
         expr: max by (job, messaging_system, messaging_destination_name) (bus_queue_depth) > 1000
         for: 10m

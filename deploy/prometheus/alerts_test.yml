@@ -4,6 +4,26 @@ rule_files: [alerts.yml]
 tests:
   - interval: 1m
     input_series:
+      - series: bus_scheduled_overdue_seconds{job="bus-orders", instance="a", bus_recurring="CloseBooks"}
+        values: 0x30 0+60x30
+      - series: bus_scheduled_overdue_seconds{job="bus-orders", instance="a"}
+        values: 1x30 0+60x30
+    alert_rule_test:
+      - {alertname: BusScheduleOverdue, eval_time: 30m, exp_alerts: []}
+      - alertname: BusScheduleOverdue
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_recurring: CloseBooks}
+            exp_annotations:
+              summary: CloseBooks is overdue in bus-orders
+              runbook: docs/runbooks.md#busscheduleoverdue
+          - exp_labels: {severity: warning, job: bus-orders}
+            exp_annotations:
+              summary: A scheduled message is overdue in bus-orders
+              runbook: docs/runbooks.md#busscheduleoverdue
+
+  - interval: 1m
+    input_series:
       - series: up{job="bus-orders", instance="a"}
         values: 1x30 0x30
     alert_rule_test:

@@ -112,6 +112,16 @@ def projections_equal_a_replay(evidence):
                 yield f"The {name} has {view.get(stream)} for {stream}, and a replay gives {replay.get(stream)}"
 
 
+def every_tick_once(evidence):
+    """One is due at each whole second."""
+    runs = Counter(evidence.ticks)
+    for second in sorted({*runs, *evidence.ticking}):
+        if runs[second] != 1:
+            yield f"The tick of {second} ran {runs[second]} times"
+        elif second != int(second):
+            yield f"A tick ran for {second}, when none was due"
+
+
 def no_dead_letters(evidence):
     for message_id, error_type, error in evidence.dead_letters:
         yield f"{message_id} is a dead letter: {error_type}: {error}"
@@ -151,6 +161,7 @@ CHECKS = (
     sagas_ended_once,
     refunded_when_due,
     stock_conserved,
+    every_tick_once,
     no_dead_letters,
     backlog_drained,
 )

@@ -1,7 +1,7 @@
 """What a finished run has left in its tables and queues, read with nothing of the product's."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tests.chaos.checkouts import STREAMS, Checkouts
@@ -55,6 +55,10 @@ class Evidence:
     places: dict
     """By message id, where its first sending came, and whether that one is sure to have reached the queue."""
     checkouts: Checkouts
+    ticks: list = field(default_factory=list)
+    """The time that each run of the recurring message was due, in seconds since 1970."""
+    ticking: range = range(0)
+    """The seconds in which the workers had its schedule."""
 
 
 async def gather(db, commands, places, receipts, queue_depths, checkouts):

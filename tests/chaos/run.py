@@ -14,6 +14,7 @@ from tests.chaos.faults import KINDS, Faults, deal
 from tests.chaos.load import Producer, make_commands, sending_order
 from tests.chaos.receipts import Receipts
 from tests.chaos.sabotage import damage_schema, worker_module
+from tests.chaos.ticks import Ticks
 from tests.chaos.watch import STALL, Watch
 from tests.chaos.workers import Worker
 from tests.support.service import Service
@@ -82,6 +83,7 @@ class Run:
         self._shoppers, self._shopping = Producer(self._broker, self._checkouts), sending_order(chance, self._checkouts)
         deadline = self._began + 2 * STALL + commands / 200 + 20 * faults
         self._watch = Watch(topology.postgres, self._name, self._broker, self._workers, self._receipts, deadline, say)
+        self._ticks = Ticks(self._watch, is_on=not workers_from)  # Another checkout may have no @recurring.
         self._faults = Faults(chance, topology, self._workers, self._watch)
 
     async def run(self):
@@ -94,6 +96,7 @@ class Run:
             await self._load_and_strike()
             await self._faults.finish()
             calm = time.monotonic()
+            await self._ticks.end()
             drained = await self._watch.wait_for(self._drained, pause=0.25)
             draining = time.monotonic() - calm
             await asyncio.gather(*(worker.stop() for worker in self._workers))
@@ -105,7 +108,7 @@ class Run:
             await db.execute(f"CREATE ROLE {self._name} LOGIN; GRANT CREATE ON DATABASE postgres TO {self._name}")
         modules = ["tests.chaos.service", "handlers.checkout"] if self._checkouts else ["tests.chaos.service"]
         sections = {
-            "service": {"name": "bank", "handlers": modules},
+            "service": {"name": "bank", "handlers": [*modules, *await self._ticks.prepare()]},
             "postgres": {"schema": self._name},
             "listen": [{"queue": self._broker.commands}],
             "route": [{"message": "Receipt", "queue": self._broker.receipts}],
@@ -127,6 +130,7 @@ class Run:
         async with self._watch.database() as db:
             await db.execute(f"SET ROLE {self._name}; {_JOURNAL}")
             await damage_schema(db, self._sabotage)
+        await self._ticks.begin()
 
     async def _load_and_strike(self):
         """The load goes in shares, one to a fault, so that it outlasts the faults on a machine of any speed."""
@@ -180,6 +184,7 @@ class Run:
             shop = await checkouts.gather(db, {id: self._checkouts[id] for id in self._shoppers.confirmed})
             depths = await self._broker.depths()
             found = await evidence.gather(db, confirmed, self._producer.places, receipts, depths, shop)
+        found.ticks, found.ticking = await self._ticks.runs(), self._ticks.seconds
         findings = checker.judge(found)
         if not self._checks_order:
             del findings["in_the_queues_order"]
@@ -199,6 +204,7 @@ class Run:
             "commands with no events": len(confirmed.keys() - {entry.command for entry in found.entries}),
             "sent again": self._producer.sent - len(confirmed),
             "events": len(found.entries),
+            "ticks": len(found.ticks),
             "receipts": len(set(receipts)),
             "receipts repeated": len(receipts) - len(set(receipts)),
             **{f"checkouts {ending}": count for ending, count in sorted(checkouts.endings(shop).items())},

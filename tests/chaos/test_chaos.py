@@ -71,6 +71,7 @@ async def test_nothing_is_lost_through_a_failover_a_leader_kill_and_lesser_fault
     assert outcome.figures["seconds to resume after the loss of a broker node, at worst"] < RESUME_PATIENCE
     assert outcome.figures["checkouts sold"] and outcome.figures["checkouts overdue"] and outcome.figures["refunds"]
     assert outcome.figures["commit answers lost"]
+    assert outcome.figures["ticks"]
     assert outcome.figures["commits seen waiting for the standby"]
     assert outcome.figures["writes refused by a full disk"]
     # On a busy machine the workers can finish a share between the look at them and the strike.
@@ -133,6 +134,8 @@ SOUND = Evidence(
         ],
         {"x": (True, 1), "y": (True, 1)},
     ),
+    ticks=[7.0, 8.0, 9.0],
+    ticking=range(8, 10),
 )
 
 
@@ -165,6 +168,9 @@ SOUND = Evidence(
         ("refunded_when_due", lambda e: e.checkouts.events.append(("bill-y", "BillRefunded", 7))),
         ("refunded_when_due", lambda e: e.checkouts.events.append(("bill-x", "BillRefunded", 5))),
         ("stock_conserved", lambda e: e.checkouts.events.pop(3)),
+        ("every_tick_once", lambda e: e.ticks.pop()),
+        ("every_tick_once", lambda e: e.ticks.append(7.0)),
+        ("every_tick_once", lambda e: e.ticks.append(8.5)),
         ("no_dead_letters", lambda e: e.dead_letters.append(("c1", "ValueError", "no"))),
         ("backlog_drained", lambda e: e.backlog.update(outbox=1)),
     ],

@@ -26,7 +26,16 @@ MARKUP = "\"'><script>alert(1)</script>"
 ADD_LETTER = """INSERT INTO dead_letters
     (digest, message_key, message_id, message_type, replay_to, attempts, error_type, error, envelope, body)
     VALUES (uuid_send(gen_random_uuid()), '', 'm', $1, 'q', 1, $2, $3, '{"message_id": "m", "message_type": ""}', '')"""
-PAGES = ["/", "/dead-letters", "/dead-letters/discard", "/rejections", "/streams", "/messages", "/handlers"]
+PAGES = [
+    "/",
+    "/dead-letters",
+    "/dead-letters/discard",
+    "/rejections",
+    "/scheduled",
+    "/streams",
+    "/messages",
+    "/handlers",
+]
 
 
 class Refuse(Struct):

@@ -1,6 +1,8 @@
+from datetime import timedelta
+
 import pytest
 
-from bus.testing import Scenario
+from bus.testing import Harness, Scenario
 from handlers.courses.course import CourseOffered, StudentSubscribed
 from handlers.courses.offer_course import OfferCourse
 from handlers.courses.subscribe_student import SubscribeStudent
@@ -33,3 +35,11 @@ def test_a_subscription_is_recorded_on_its_course(school: Scenario) -> None:
 )
 def test_a_subscription_is_refused(school: Scenario, course: str, student: str, reason: str) -> None:
     school.when(SubscribeStudent(course, student)).then_rejected(detail=reason)
+
+
+async def test_each_month_has_an_introduction(bus_harness: Harness) -> None:
+    await bus_harness.advance(timedelta(days=63))
+
+    first, second, *_ = [each.course_id for each in bus_harness.sent if isinstance(each, OfferCourse)]
+    assert first < second
+    assert await bus_harness.events(second) == [CourseOffered(second, 20)]

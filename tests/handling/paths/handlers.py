@@ -727,6 +727,18 @@ async def handle_use_session(command: UseSession, session: Session):
     return Reply((await session.events.fetch_latest(Account, command.id)).balance)
 
 
+class Postpone(Command): ...
+
+
+@post("/Postpone")
+def handle_postpone(command: Postpone, session: Session):
+    session.cancel(Notice, command.id)
+    if command.amount < 0:
+        raise LookupError
+    session.schedule(Notice(command.id, command.amount), delay=timedelta(hours=command.amount), message_id=command.id)
+    return HandlerContinuation.CONTINUE if command.amount else HandlerContinuation.STOP
+
+
 class AppendBlindly(Command): ...
 
 

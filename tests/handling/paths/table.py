@@ -287,6 +287,10 @@ CASES = [
     Case("a session appends without reading", {A: [Filled(1), Filled(2)]}, [do.AppendBlindly(A, 3), do.Fill(A, 4)],
          answers=[None, Tank([1, 2, 3, 4])], events={A: [Filled(3), Filled(4)]},
          snapshots=[(A, 4, Tank([1, 2, 3, 4]))]),
+    Case("a session cancels", TEN, [do.Postpone(A, 1), do.Postpone(A, 2), do.Postpone(A, -1), do.Postpone(A, 0)],
+         answers=[None, None, FAILED, STOPPED], scheduled=notices(2), hours=[(A, 2)],
+         # A scenario has no earlier command's messages to take back.
+         by_design={SCENARIO: {"scheduled": notices(1, 2)}}),
     Case("a session locks", TEN, [do.LockInSession(A)] * 2, events=moved(10, 20)),
 
     # Sagas

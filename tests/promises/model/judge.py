@@ -134,6 +134,12 @@ class Judge:
         self._check(note, n and (n, taken))
 
     @_step.register
+    def _(self, step: scripts.Cancel, note):
+        self._count("cancelled by id: with some stored", bool(self._store.rows("scheduled")))
+        self._unit.cancel_scheduled()
+        self._check(note)
+
+    @_step.register
     def _(self, step: scripts.Save, note):
         if self._in_handler:
             self._check(note)

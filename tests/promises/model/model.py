@@ -273,6 +273,11 @@ class Unit:
                     return True
         return False
 
+    def cancel_scheduled(self):
+        """The stored ones go only when this unit is saved."""
+        self.unsaved = [fact for fact in self.unsaved if fact.table != "scheduled"]
+        self.add("cancellations", None, None)
+
     def stop(self):
         """What was to be written is dropped. What was to be checked regardless still is, unless in a transaction."""
         if self.holds_transaction:
@@ -282,7 +287,9 @@ class Unit:
         self.store.roll_back(self.transaction)
 
     def save(self):
-        self.store.facts += self.unsaved
+        if any(fact.table == "cancellations" for fact in self.unsaved):
+            self.store.facts = [fact for fact in self.store.facts if fact.table != "scheduled"]
+        self.store.facts += [fact for fact in self.unsaved if fact.table != "cancellations"]
         self.transaction.locked |= self._written()
 
     def faults(self):

@@ -156,6 +156,10 @@ class Player:
         return None
 
     @_do.register
+    async def _(self, step: scripts.Cancel, note):
+        self._session.cancel(Notice, "reminder")
+
+    @_do.register
     async def _(self, step: scripts.Save, note):
         await self._session.save_changes()
 
@@ -305,7 +309,7 @@ class HandlerPlayer(Player):
         forms = {
             "send": OutgoingMessages([notice]),
             "publish": Outgoing(notice, headers={"from": "model"}),
-            "schedule": Outgoing(notice, delay=LATER),
+            "schedule": Outgoing(notice, delay=LATER, message_id="reminder"),
             "plain": notice,
             "effect": Notify(note.serial),
         }

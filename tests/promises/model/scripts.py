@@ -70,6 +70,10 @@ class TakeBack(Value):
     back: int = 0
 
 
+class Cancel(Value):
+    """Cancel by class and id, in the commit. All scheduled messages have one id."""
+
+
 class Save(Value):
     pass
 

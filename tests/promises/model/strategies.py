@@ -265,7 +265,10 @@ def reminders(draw):
     either = st.sampled_from([schedule, scripts.Send("schedule through the bus")])
     steps = (*_some(draw, take_back, 1), draw(either), *_some(draw, take_back | either | st.just(save), 3))
     joined = scripts.InSession((schedule, save, *_some(draw, take_back, 1)))
-    match _one(draw, "session", "handler", "handler's connection", "transaction"):
+    match _one(draw, "session", "handler", "handler's connection", "transaction", "by id"):
+        case "by id":
+            steps = (*steps, scripts.Cancel(), *_some(draw, take_back | either, 2))
+            return _in_session_or_handler(draw, steps, ("nothing", "nothing", "stop", "raise"))
         case "session":
             return scripts.InSession((*steps, *_one(draw, (save,), ())))
         case "transaction":
