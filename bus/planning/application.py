@@ -123,8 +123,8 @@ class Application:
         return cls if cls in self.handlers else None
 
     def class_named(self, name: str) -> type | None:
-        aggregate = self.catalog.aggregate_named(name)
-        return self.message_named(name) or (aggregate.cls if aggregate else self.catalog.class_for(name))
+        stored = self.catalog.aggregate_named(name) or self.catalog.document_named(name)
+        return self.message_named(name) or (stored.cls if stored else self.catalog.class_for(name))
 
     def as_subscribed(self, envelope: Envelope) -> Envelope:
         """A broadcast that its publisher has renamed, under the former name that this service knows it by."""

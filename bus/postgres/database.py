@@ -215,8 +215,15 @@ class Database(Statements):
         return True
 
     async def fetch_on(
-        self, connection: Connection, sql: str, arguments: tuple[Any, ...], *, extra_time: float = 0
+        self,
+        connection: Connection,
+        sql: str,
+        arguments: tuple[Any, ...],
+        *,
+        extra_time: float = 0,
+        is_plain: bool = False,
     ) -> list[Any]:
+        """`is_plain` says that the statement has only scalar types of PostgreSQL's own, which need no look-up."""
         sql = qualified(sql, self.schema)
         server = self._server
         assert server is not None
@@ -224,7 +231,7 @@ class Database(Statements):
         server.begin(connection)
         try:
             async with asyncio.timeout(self.settings.timeout + extra_time):
-                if self.pooled and is_alone:
+                if self.pooled and is_alone and not is_plain:
                     await learn_types(connection, sql)
                 if server.lacks_standby and is_alone:
                     rows = await fetch_without_writing(connection, sql, arguments)

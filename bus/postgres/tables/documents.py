@@ -41,7 +41,7 @@ async def _search_apart(database: Database, arguments: tuple[object, ...]) -> li
     """On a handler's connection: a slow search must not take those that loads and commits share."""
     connection = await database.borrow(len(enclosing_transactions()))
     try:
-        return await database.fetch_on(connection, SEARCH, arguments)
+        return await database.fetch_on(connection, SEARCH, arguments, is_plain=True)
     finally:
         await database.give_back(connection)
 

@@ -20,6 +20,7 @@ from bus import (
 )
 from bus.postgres.document_indexes import build_indexes, leftover_indexes, missing_indexes
 from tests.features.documents.test_writing import read, write
+from tests.support.servers_postgres import PgBouncer
 from tests.support.waiting import eventually
 
 UNIQUE = (
@@ -141,3 +142,14 @@ async def test_an_index_is_built_while_an_older_release_writes_and_not_over_dupl
             await write(old, plain("f", "y"))
         leftovers = await leftover_indexes(old._node.database, [kind])
         assert [warning for warning in leftovers if await db.fetchval(UNIQUE) in warning]
+
+
+async def test_indexes_are_built_and_searched_through_pgbouncer(service, postgres_url):
+    with PgBouncer(postgres_url, {"server_round_robin": 1}) as pooler:
+        async with service(source=WITHOUT_MARKERS, postgres={"url": pooler.url}).client() as old:
+            [plain] = old._application.catalog.documents
+            await write(old, plain("a", "x"))
+        async with service(postgres={"url": pooler.url}).client() as bus, bus.session() as session:
+            assert (await session.documents.find(Member, {"email": "x"})).items == [Member("a", "x")]
+            with pytest.raises(DuplicateNaturalKeyException):
+                await write(bus, Member("b", "x"))
