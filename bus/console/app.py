@@ -14,7 +14,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from bus.config.settings import Ops
-from bus.console import dead_letters, pages, rejections, sagas, scheduled
+from bus.console import dead_letters, documents, pages, rejections, sagas, scheduled
 from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
@@ -47,6 +47,7 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
         routes=[
             Route("/", pages.overview),
             Route("/streams", pages.stream),
+            Route("/documents", documents.browse),
             Route("/messages", pages.message),
             Route("/handlers", pages.handlers),
             Route("/dead-letters", dead_letters.listing),

@@ -11,7 +11,7 @@ from bus.errors import InvalidMessageException
 from bus.text.display import age
 from bus.text.unicode import decode_text
 
-_MAX_SHOWN = 64 * 1024
+MAX_SHOWN = 64 * 1024
 # Controls, and the marks that are invisible or reorder the text around them.
 _HIDDEN = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u200b\u2028-\u202e\u2066-\u2069\ufeff\ud800-\udfff]")
 
@@ -23,7 +23,7 @@ class Payload(NamedTuple):
     is_text: bool
 
 
-def payload(body: bytes, limit: int = _MAX_SHOWN, indent: bool = True) -> Payload:
+def payload(body: bytes, limit: int = MAX_SHOWN, indent: bool = True) -> Payload:
     """JSON is indented without being parsed into values, so its numbers and repeated keys stay as they came."""
     try:
         text, is_text = decode_text(body), True

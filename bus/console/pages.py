@@ -1,4 +1,4 @@
-"""The pages that only read: the overview, a stream, what a message caused, and the handlers."""
+"""The pages that only read: the overview, streams, what a message caused, and the handlers."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ from bus.http.endpoints import plan_endpoints
 from bus.model.aggregates import AggregateType
 from bus.planning.application import Application
 from bus.planning.description import describe_handler, describe_policies, describe_routes
+from bus.postgres.tables.browsing import list_streams
 from bus.postgres.tables.status import StreamPage, stream_page
 from bus.postgres.tables.trace import trace
 from bus.store.cache import StreamRef
@@ -24,6 +25,7 @@ from bus.text.tracebacks import describe
 from bus.worker.worker import Worker
 
 EVENTS_PER_PAGE = 100
+STREAMS_PER_PAGE = 50
 
 
 async def overview(request: Request) -> Response:
@@ -52,12 +54,22 @@ async def stream(request: Request) -> Response:
     id, after = request.query_params.get("id", ""), whole_number(request.query_params.get("after"), "after") or 0
     found = await stream_page(database_of(worker), id, after=after, limit=EVENTS_PER_PAGE) if id else None
     if found is None:
-        return page(request, "stream", 404 if id else 200, id=id, stream=None)
+        return await _streams(request, id)
     name = found.aggregate
     state: bytes | str = "This service has no aggregate for the stream, so it cannot build a state."
     if (aggregate := await _aggregate_of(worker, found)) is not None:
         name, state = aggregate.name, await _state(worker, aggregate, id)
     return page(request, "stream", id=id, stream=found, after=after, size=EVENTS_PER_PAGE, aggregate=name, state=state)
+
+
+async def _streams(request: Request, missing_id: str) -> Response:
+    prefix, after = missing_id or request.query_params.get("prefix", ""), request.query_params.get("after_id", "")
+    database = database_of(request.app.state.worker)
+    found = await list_streams(database, prefix=prefix, after=after, limit=STREAMS_PER_PAGE + 1)
+    shown = found[:STREAMS_PER_PAGE]
+    later = shown[-1].id if len(found) > len(shown) else None
+    status = 404 if missing_id else 200
+    return page(request, "streams", status, id=missing_id, prefix=prefix, streams=shown, after=after, later=later)
 
 
 async def _aggregate_of(worker: Worker, found: StreamPage) -> AggregateType | None:

@@ -1,5 +1,8 @@
 """The console in Chromium, used as somebody on call would use it."""
 
+from datetime import timedelta
+from decimal import Decimal
+
 import pytest
 from playwright.async_api import async_playwright, expect
 from starlette.responses import HTMLResponse
@@ -7,6 +10,8 @@ from starlette.responses import HTMLResponse
 from bus.console.server import serving_ops
 from bus.http.server import serving
 from bus.worker.worker import Worker
+from handlers.accounts.open_account import OpenAccount
+from handlers.products.add_product import AddProduct
 from tests.support.packages import apt_install
 from tests.support.service import write_module
 from tests.support.waiting import eventually
@@ -14,6 +19,11 @@ from tests.support.waiting import eventually
 TOKEN = "a-long-random-token"
 TRACE_ID = "4bf92f3577b34da6a3ce929d0e0e4736"
 MARKUP = "<img src=x onerror=\"document.title='ran'\">"
+LONG = "W" * 150
+WITH_TABLES = ["", "dead-letters", "rejections", "scheduled", "streams", f"streams?id={LONG}"]
+WITH_TABLES += ["documents", "documents?type=Product"]
+TOO_WIDE = """document.querySelector('td') ? [...document.querySelectorAll('html, nav, .card')]
+    .filter(box => box.scrollWidth > box.clientWidth).map(box => box.tagName) : 'no table'"""
 SOURCE = """
 from msgspec import Struct
 from bus import OutgoingMessages
@@ -111,6 +121,18 @@ async def test_signing_in_finding_a_failure_replaying_it_and_following_what_it_c
         await page.get_by_role("link", name="1 dead letter to replay").click()
         assert complaints == []
         assert [each for each in requested if not each.startswith(url) or TOKEN in each] == []
+
+        await page.set_viewport_size({"width": 360, "height": 740})
+        await worker.bus.invoke(AddProduct(LONG, LONG, "tea", Decimal(1)))
+        await worker.bus.invoke(OpenAccount(LONG, LONG), message_id=LONG)
+        await worker.bus.schedule(OpenAccount(LONG, LONG), delay=timedelta(days=1))
+        await worker.bus.send(AddProduct(LONG, LONG, "tea", Decimal(1)))
+        await eventually(lambda: db.fetchval("SELECT count(*) FROM rejections"))
+        for path in WITH_TABLES:
+            await page.goto(f"{url}/{path}")
+            assert await page.evaluate(TOO_WIDE) == [], path
+        await page.get_by_role("link", name=LONG[:40]).click()
+        await expect(page.locator("#state")).to_contain_text('"category": "tea"')
 
         # Another port of the same host is the same "site", so the browser does send it the cookie.
         form = f'<form method="post" action="{url}/dead-letters/discard"><button name="up_to" value="99">Go</button>'

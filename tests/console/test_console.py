@@ -3,6 +3,7 @@
 import contextlib
 import html
 import re
+from decimal import Decimal
 from types import SimpleNamespace
 from typing import Annotated
 
@@ -12,13 +13,14 @@ import pytest
 from msgspec import Struct
 
 from bus import OutgoingMessages, WriteAggregate
-from bus.console import access, dead_letters, display, history, pages
+from bus.console import access, dead_letters, display, documents, history, pages
 from bus.console.charts import chart
 from bus.console.server import serving_ops
 from bus.errors import ConfigurationException
 from bus.worker.worker import Worker
 from handlers.accounts.account import Account, AccountOpened, Deposited
 from handlers.accounts.open_account import OpenAccount
+from handlers.products.product import Product
 from tests.support.waiting import eventually
 
 TOKEN = "correct-horse-battery-é"
@@ -33,6 +35,8 @@ PAGES = [
     "/rejections",
     "/scheduled",
     "/streams",
+    "/documents",
+    "/documents?type=Product",
     "/messages",
     "/handlers",
 ]
@@ -296,6 +300,9 @@ async def test_bad_addresses_get_a_plain_page(start):
         "/streams?id=%00": 404,
         "/streams?id=%ff": 404,
         "/streams?id=a&after=-1": 400,
+        "/streams?prefix=%00&after_id=%00": 200,
+        "/documents?type=%00&after=%ff": 200,
+        "/documents?type=Product&id=%00": 404,
         "/messages?id=%00": 404,
         "/dead-letters?error=%00&message_id=%00&handler=%ff": 200,
         "/dead-letters?before=" + "9" * 30: 400,
@@ -306,6 +313,41 @@ async def test_bad_addresses_get_a_plain_page(start):
         "/sign-out": 405,
     }.items():
         assert "Overview" in text_of(await http.get(path), status), path
+
+
+async def test_streams_and_documents_are_listed_page_by_page_and_shown_as_text(start, db, monkeypatch):
+    monkeypatch.setattr(pages, "STREAMS_PER_PAGE", 2)
+    monkeypatch.setattr(documents, "PAGE", 2)
+    console, ids = await start(), [MARKUP, "a%", "a/../b", "a_1", "a😀", "b"]
+    http = console.http
+    assert "Product 0" in text_of(await http.get("/documents"))
+    async with console.bus.session() as session:
+        for id in ids:
+            session.events.start_stream(Account, id, AccountOpened("o"), Deposited(1))
+            session.documents.insert(Product(id, MARKUP if id != "b" else "é" * 70_000, "tea", Decimal("1.50")))
+        await session.save_changes()
+    await db.execute("INSERT INTO documents (type, id, body) SELECT 'Zed', n, '{}' FROM generate_series(1, 1002) n")
+    types = await http.get("/documents")
+    assert "Product 6" in text_of(types) and "Zed 1,000+" in text_of(types)
+
+    async def listed(path, status=200):
+        """The address of each, by its id."""
+        response = await http.get(path)
+        assert response.status_code == status and "<script" not in response.text
+        found = {html.unescape(id): html.unescape(url) for url, id in re.findall(r'"([^"]*)"><b>(.*?)<', response.text)}
+        return found | (await listed(link_in(response, "Next")) if "Next →" in response.text else {})
+
+    for path, shown in (("/streams?", '"balance": 1'), (link_in(types, "<b>Product") + "&", '"price": "1.50"')):
+        everything = await listed(path)
+        assert list(everything) == ids
+        assert list(await listed(f"{path}id=a", 404)) == ids[1:5]
+        assert list(await listed(f"{path}prefix=a_")) == ["a_1"]
+        for id in ids[:-1]:
+            response = await http.get(everything[id])
+            assert id in text_of(response) and shown in text_of(response) and "<script" not in response.text
+    large = await http.get(everything["b"])
+    assert "Only the start is shown" in text_of(large) and len(large.text) < 70_000
+    assert "Account Deposited 2" in text_of(await http.get("/streams"))
 
 
 async def test_a_page_that_fails_says_so_plainly_and_logs_the_reason(start, db, capsys):
