@@ -50,6 +50,17 @@ def own_sql_matches_events(evidence):
         yield f"The journal has {row} more often than the events do"
 
 
+def documents_match_events(evidence):
+    due = defaultdict(list)
+    for entry in evidence.entries:
+        if till := evidence.commands.get(entry.command, ("", {}))[1].get("till_id"):
+            due[till].append([entry.command, entry.attempt])
+    for till in sorted(due.keys() | evidence.tills.keys()):
+        revision, takings = evidence.tills.get(till, (0, []))
+        if (revision, sorted(takings)) != (len(due[till]), sorted(due[till])):
+            yield f"{till} has {takings} at revision {revision}, and the events have {due[till]}"
+
+
 def boundaries_held(evidence):
     given, seats = defaultdict(list), {}
     for entry in evidence.entries:
@@ -73,13 +84,14 @@ def versions_without_gaps(evidence):
 
 def in_the_queues_order(evidence):
     """A command whose first sending went unconfirmed may stand later in the queue, but never earlier."""
-    latest = {}
-    for entry in evidence.entries:
-        if entry.command in evidence.places:
-            place, is_sure = evidence.places[entry.command]
-            furthest = latest[entry.stream] = max(latest.get(entry.stream, (-1, "")), (place, entry.command))
+    latest, effects = {}, [(entry.stream, entry.command) for entry in evidence.entries]
+    effects += [(till, command) for till, (_, takings) in evidence.tills.items() for command, _ in takings]
+    for where, command in effects:
+        if command in evidence.places:
+            place, is_sure = evidence.places[command]
+            furthest = latest[where] = max(latest.get(where, (-1, "")), (place, command))
             if is_sure and place < furthest[0]:
-                yield f"{furthest[1]} overtook {entry.command} in {entry.stream}"
+                yield f"{furthest[1]} overtook {command} in {where}"
 
 
 def committed_messages_arrived(evidence):
@@ -152,6 +164,7 @@ CHECKS = (
     exactly_once,
     money_conserved,
     own_sql_matches_events,
+    documents_match_events,
     boundaries_held,
     versions_without_gaps,
     in_the_queues_order,

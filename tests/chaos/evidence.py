@@ -17,6 +17,7 @@ _VIEWS = {
     "async projection": "SELECT id, total, CASE WHEN in_order THEN events END FROM balances",
     "inline projection": "SELECT id, total, events FROM locked_debits",
 }
+_TILLS = "SELECT id, revision, body->'takings' FROM documents WHERE type = 'Till'"
 
 
 class Entry(NamedTuple):
@@ -48,6 +49,8 @@ class Evidence:
     """By the name of a snapshot or projection, what it holds for each stream: the balance and the event count."""
     journal: list
     """Command, attempt, account and amount, for each row that a handler wrote with its own SQL."""
+    tills: dict
+    """By id, each document's revision, and the command and attempt of each deposit in it."""
     receipts: list
     """Message id, command and attempt, for each outgoing message, in order of arrival."""
     dead_letters: list
@@ -72,6 +75,7 @@ async def gather(db, commands, places, receipts, queue_depths, checkouts):
         dict(await db.fetch("SELECT id, version FROM streams WHERE id !~ $1", STREAMS)),
         {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in _VIEWS.items()},
         [tuple(row) for row in await db.fetch("SELECT command, attempt, account, amount FROM journal")],
+        {id: (revision, json.loads(takings)) for id, revision, takings in await db.fetch(_TILLS)},
         receipts,
         await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
         {**queue_depths, **await db.fetchrow(BACKLOG)},

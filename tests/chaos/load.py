@@ -25,6 +25,8 @@ def make_commands(chance, count):
             # About six bookings for four seats, and close together, so that workers race for them.
             return {"show": f"show-{number // 200}", "seats": 4}
         body = {"to_id": account(), "amount": chance.randint(1, 1000)}
+        if kind == "AsyncDeposit":
+            body["till_id"] = f"till-{number // 40}"  # About four deposits, close together.
         while kind.endswith("Transfer") and body.setdefault("from_id", account()) == body["to_id"]:
             del body["from_id"]
         return body

@@ -100,7 +100,7 @@ def test_the_checker_imports_nothing_of_the_product():
 
 SOUND = Evidence(
     commands={
-        "c1": ("JournalledDeposit", {"to_id": "a", "amount": 10}),
+        "c1": ("JournalledDeposit", {"to_id": "a", "amount": 10, "till_id": "t"}),
         "c2": ("Transfer", {"from_id": "a", "to_id": "b", "amount": 15}),
         "b1": ("Book", {"show": "s", "seats": 1}),
         "b2": ("Book", {"show": "s", "seats": 1}),
@@ -115,6 +115,7 @@ SOUND = Evidence(
     versions={"1": 1, "2": 1, "a": 2, "b": 1},
     views={"projection": {"a": (0, 2), "b": (10, 1)}},
     journal=[("c1", "x", "a", 10)],
+    tills={"t": (1, [["c1", "x"]])},
     receipts=[("r1", "b1", "v"), ("r2", "b2", "w"), ("m1", "c1", "x"), ("m2", "c2", "y"), ("m2", "c2", "y")],
     dead_letters=[],
     backlog={"outbox": 0},
@@ -149,6 +150,10 @@ SOUND = Evidence(
         ("own_sql_matches_events", lambda e: e.journal.pop()),
         ("own_sql_matches_events", lambda e: e.journal.append(e.journal[0])),
         ("own_sql_matches_events", lambda e: e.journal.append(("c1", "z", "a", 10))),
+        ("documents_match_events", lambda e: e.tills.clear()),
+        ("documents_match_events", lambda e: e.tills.update(t=(2, [["c1", "x"]]))),
+        ("documents_match_events", lambda e: e.tills.update(t=(1, [["c1", "z"]]))),
+        ("documents_match_events", lambda e: e.tills.update(u=(1, [["c2", "y"]]))),
         ("boundaries_held", lambda e: e.entries.insert(1, e.entries.pop(1)._replace(seat=1))),
         ("boundaries_held", lambda e: e.entries.insert(1, e.entries.pop(1)._replace(seat=2))),
         ("boundaries_held", lambda e: e.entries.insert(0, e.entries.pop(0)._replace(seat=0))),

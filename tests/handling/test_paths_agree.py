@@ -16,7 +16,7 @@ from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, QUEUED
 from tests.support.service import Service
 from tests.support.waiting import eventually
 
-MODULES = ("domain", "handlers", "sagas")
+MODULES = ("domain", "handlers", "documents", "sagas")
 RUNS = {case.name: Run(number, case) for number, case in enumerate(CASES)}
 assert len(RUNS) == len(CASES), "Two cases have one name"
 assert {path for case in CASES for paths in (*case.by_design, *case.wrong_on) for path in paths} <= PATHS.keys()

@@ -7,7 +7,18 @@ from typing import Annotated
 import asyncpg
 from msgspec import Struct
 
-from bus import Event, EventStream, Lifecycle, OutgoingMessages, WriteAggregate, projection, snapshot
+from bus import (
+    Entity,
+    Event,
+    EventStream,
+    Lifecycle,
+    OutgoingMessages,
+    Save,
+    WriteAggregate,
+    document,
+    projection,
+    snapshot,
+)
 from tests.chaos.service.receipts import Receipt
 
 
@@ -21,6 +32,7 @@ class AsyncDeposit(Struct):
     command: str
     to_id: str
     amount: int
+    till_id: str
 
 
 class JournalledDeposit(Struct):
@@ -76,6 +88,14 @@ class Account(Struct):
         self.balance -= event.amount
 
 
+@document
+class Till(Struct):
+    """Deposits to different accounts share one, so no stream's version keeps them from undoing each other."""
+
+    id: str
+    takings: list[tuple[str, str]] = []
+
+
 Stream = EventStream[Account | None]
 
 
@@ -84,10 +104,12 @@ def handle_deposit(command: Deposit, target: Annotated[Stream, WriteAggregate("t
 
 
 async def handle_async_deposit(
-    command: AsyncDeposit, target: Annotated[Stream, WriteAggregate("to_id")]
-) -> OutgoingMessages:
-    await asyncio.sleep(0.005)  # Time for a rival to change the account.
-    return _credit(command.command, uuid.uuid4().hex, target, command.amount)
+    command: AsyncDeposit, target: Annotated[Stream, WriteAggregate("to_id")], till: Annotated[Till | None, Entity()]
+) -> tuple[OutgoingMessages, Save]:
+    await asyncio.sleep(0.005)  # Time for a rival to change the account or the till.
+    attempt, till = uuid.uuid4().hex, till or Till(command.till_id)
+    till.takings.append((command.command, attempt))
+    return _credit(command.command, attempt, target, command.amount), Save(till)
 
 
 async def handle_journalled_deposit(

@@ -58,6 +58,8 @@ class Case:
     tags: list = field(default_factory=list)
     notes: list = field(default_factory=list)
     """The rows of the inline projection and of the handlers' own SQL."""
+    documents: list = field(default_factory=list)
+    """All that are stored in the end, by id."""
     by_design: dict = field(default_factory=dict)
     """For paths that are documented to differ, the fields above that they have otherwise."""
     wrong_on: dict = field(default_factory=dict)

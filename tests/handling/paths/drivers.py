@@ -238,7 +238,7 @@ async def harness_invoke(make, db, runs):
 
 async def scenario(make, db, runs):
     found, streams = {"answers": [], "sent": [], "scheduled": []}, {}
-    past = Scenario(make().config)
+    past, documents = Scenario(make().config), {}
 
     def add(more):
         """A scenario stores nothing, so each command's events are given to the next."""
@@ -262,8 +262,12 @@ async def scenario(make, db, runs):
                     past.given_saga(state, completed=outcome.completed)
                 found["sent"] += map(typed, outcome.sent)
                 found["scheduled"] += map(typed, outcome.scheduled)
+                for each in outcome.deleted:
+                    del documents[each.id], past._documents["document", type(each).__name__, each.id]
+                documents |= {each.id: each for each in outcome.saved}
+                past.given_documents(*outcome.saved)
             found["answers"].append([run.mark, answers.in_full(answer)])
-    return found | {"events": event_rows(streams)}
+    return found | {"events": event_rows(streams), "documents": [typed(documents[id]) for id in sorted(documents)]}
 
 
 class Path(NamedTuple):
@@ -283,5 +287,5 @@ PATHS = {
     "http": Path(http, answers.over_http),
     "harness_send": Path(harness_send, answers.to_the_harness),
     "harness_invoke": Path(harness_invoke, answers.to_a_caller),
-    "scenario": Path(scenario, answers.in_full, ("answers", "events", "sent", "scheduled", "calls")),
+    "scenario": Path(scenario, answers.in_full, ("answers", "events", "sent", "scheduled", "calls", "documents")),
 }

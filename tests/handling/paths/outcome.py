@@ -14,6 +14,7 @@ _TABLES = {
     "keys": "SELECT json_build_array(key, stream_id) FROM natural_keys ORDER BY key",
     "tags": "SELECT json_build_array(tag, stream_id, version) FROM event_tags ORDER BY stream_id, version, tag",
     "notes": "SELECT json_build_array(about, note) FROM notes ORDER BY id",
+    "documents": "SELECT json_build_array(type, body) FROM documents WHERE type = 'Shelf' ORDER BY id",
     "sent": "SELECT {message} FROM queued ORDER BY id",
     "forwarded": "SELECT json_build_array(h ->> 'event-stream-id', (h ->> 'event-version')::int) "
     "FROM (SELECT id, envelope::json -> 'headers' AS h FROM queued) q WHERE h ->> 'event-version' <> '' ORDER BY id",
@@ -61,6 +62,6 @@ def expected(case, told, *, queued):
         "events": event_rows(streams),
         "streams": [[id, len(events), isinstance(events[-1], Archived)] for id, events in streams.items()],
         "snapshots": [[id, version, typed(state)] for id, version, state in case.snapshots],
-        **{kind: list(map(typed, getattr(case, kind))) for kind in ("sent", "scheduled", "unrouted")},
+        **{kind: list(map(typed, getattr(case, kind))) for kind in ("sent", "scheduled", "unrouted", "documents")},
         **{kind: plain(getattr(case, kind)) for kind in ("keys", "tags", "notes", "forwarded", "hours", "calls")},
     }

@@ -15,6 +15,7 @@ from bus.handling.decide import StreamNotStarted
 from bus.http import CreationResponse
 from tests.handling.paths import handlers as do
 from tests.handling.paths.case import NEEDS_HARNESS, STOPPED, Again, Case, Problem, Raises
+from tests.handling.paths.documents import Build, BuyBook, Jostle, Relabel, Scrap, Shelf, Shelve
 from tests.handling.paths.domain import (
     Account,
     Announced,
@@ -268,6 +269,28 @@ CASES = [
          answers=[None, FAILED, None], events=moved(3, 6), sent=notices(1, 2), calls=called("audit closed") * 3),
     Case("async", TEN, amid(do.Await(A)), events=moved(5, 15, -5), sent=notices(25)),
     Case("blocking", TEN, amid(do.Block(A)), answers=[None, True, None], events=moved(5, 15, -5), sent=notices(25)),
+
+    # Documents
+    Case("a document is saved", {}, [Build(A), Shelve(A, 2), Shelve(A, -1), Shelve(A, 0), Shelve(A, 3)],
+         answers=[None, Shelf(A, None, 2, 2), FAILED, STOPPED, Shelf(A, None, 5, 3)], sent=notices("built"),
+         documents=[Shelf(A, None, 5, 3)]),
+    Case("a document is deleted, and made again", {}, [Build(A, "~x"), Build(A), Scrap(A), Scrap(A), Build(A)],
+         answers=[None, CONFLICT, None, Problem(404, "Shelf ~a was not found"), None], sent=notices("built") * 2,
+         documents=[Shelf(A, revision=1)]),
+    Case("a duplicate saves no document", {}, [Build(A), Shelve(A, 2), Again(1)],
+         answers=[None, *[Shelf(A, None, 2, 2)] * 2], sent=notices("built"), documents=[Shelf(A, None, 2, 2)],
+         by_design={WITHOUT_IDS: {"answers": [None, Shelf(A, None, 2, 2), Shelf(A, None, 4, 3)],
+                                  "documents": [Shelf(A, None, 4, 3)]}}),
+    Case("a document and a stream", TEN, [Build(A), BuyBook(A, 3), do.Plain(A, 1), BuyBook(A, 4)],
+         events=moved(-3, 1, -4), sent=notices("built", 10, 8), documents=[Shelf(A, None, 2, 3)]),
+    Case("a unique field, and a search by it", {},
+         [Build(A, "~x"), Build(A, "~x", B), Relabel(A, "~x", "~y"), Relabel(A, "~x", "~z"), Build(A, "~x", B)],
+         answers=[None, Raises(DuplicateNaturalKeyException, 409), 1, 0, None], sent=notices("built") * 2,
+         documents=[Shelf(A, "~y", 0, 2), Shelf(B, "~x", 0, 1)]),
+    Case("a document changes meanwhile", {}, [Build(A), Jostle(A)],
+         sent=notices("built", 101), documents=[Shelf(A, None, 101, 3)],
+         by_design={SCENARIO: {"answers": [None, NEEDS_HARNESS], "sent": notices("built"),
+                               "documents": [Shelf(A, revision=1)]}}),
 
     # SQL and sessions
     Case("own SQL", TEN, [do.Note(A, "commit"), do.Note(A, "raise"), do.Note(A, "stop"), do.Note(A, "commit")],

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from msgspec.structs import replace
 
-from tests.promises.model import sagas, tables
+from tests.promises.model import documents, sagas, tables
 from tests.promises.model import strategies as some
 from tests.promises.model.cancelling import cancelled_at
 from tests.promises.model.domain import AGGREGATES
@@ -151,6 +151,22 @@ class Machine(RuleBasedStateMachine):
         await self._play_or_invoke(bus, script)
         if then_take_back:
             await self.sequence.play(bus, InSession((TakeBack(),)))
+
+    @rule_of(
+        "documents",
+        bus=some.buses,
+        way=st.sampled_from(documents.WAYS),
+        rounds=st.lists(st.tuples(documents.edits, st.none() | st.tuples(some.buses, documents.edits)), max_size=3),
+        search=st.tuples(documents.slots, st.booleans(), st.integers(1, 3)),
+    )
+    async def edit_and_find_documents(self, bus, way, rounds, search):
+        for edits, rival in rounds:
+            await documents.play(self.sequence, bus, way, edits, rival)
+        await documents.find(self.sequence, bus, *search)
+
+    @rule_of("documents", id=st.sampled_from("abc"))
+    async def race_for_document(self, id):
+        await documents.race(self.sequence, id)
 
     @rule_of("backlogs", bus=some.buses, scripts=st.lists(some.pure(), min_size=2, max_size=6), twice=st.booleans())
     async def backlog(self, bus, scripts, twice):

@@ -16,6 +16,7 @@ GROUPS = {
     "duplicates": "an earlier command again, under its message id",
     "backlogs": "several commands that wait for one stream",
     "races": "writers of one stream, all at once",
+    "documents": "saving, deleting and finding documents, with rivals",
     "restores": "putting the database back to an earlier state",
     "cancels": "cancelling a call at an await",
     "sagas": "messages for a saga, in turn and all at once",

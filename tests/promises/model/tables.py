@@ -6,6 +6,7 @@ from collections import Counter
 import msgspec
 
 from bus import Archived
+from tests.promises.model.documents import cards
 from tests.promises.model.domain import Amended, Claimed, Issued, Noted
 from tests.promises.model.judge import OWN_STREAM
 from tests.promises.model.model import state_of
@@ -68,6 +69,10 @@ TABLES = {
         lambda store: [(errand, marks, ended, ended) for errand, (marks, ended) in instances(store).items()],
     ),
     "own rows": ("SELECT n FROM own_rows", _values("own rows")),
+    "documents": (
+        "SELECT id, revision, body FROM documents WHERE type = 'Card'",
+        lambda store: [(id, card.revision, msgspec.to_builtins(card)) for id, card in cards(store).items()],
+    ),
     "rejections": (
         "SELECT message_id, status FROM rejections",
         lambda store: [(fact.key, fact.value) for fact in store.rows("rejections")],

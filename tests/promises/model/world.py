@@ -13,7 +13,7 @@ from tests.support.waiting import eventually
 
 BUSES = ("east", "west", "worker")
 CONNECTIONS = 3
-_MODULES = ("domain", "handlers", "sagas")
+_MODULES = ("domain", "handlers", "documents", "sagas")
 
 # Other users of the server have other schemas.
 _BUSY = """
