@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, draining, growth, large, latency, loading, projecting
+from benchmarks import calling, draining, finding, growth, large, latency, loading, projecting
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -32,6 +32,7 @@ TRIALS = {
     "cached": partial(growth.long_stream, snapshotted=False),
     "snapshotted": partial(growth.long_stream, snapshotted=True),
     "stores": growth.store_size,
+    "pages": finding.pages,
     "projection": projecting.catch_up,
     "loads": loading.loads,
     "large": large.trial,
@@ -110,6 +111,11 @@ def big_store(times):
         yield row(f"2 million events against 200,000, by {words}", large / small - 1, "{:+.0%}", "at most", 0.15)
 
 
+def documents(times):
+    yield row("A page of 50 among 200,000 documents", times.large, _MS)
+    yield row("A page among 200,000 documents against 20,000", times.large / times.small, _TIMES, "under", 2)
+
+
 def memory(bus, backlog):
     yield row("Worker memory, backlog of 200,000", backlog.megabytes, "{:.0f} MB", "under", 200)
     yield row(
@@ -171,6 +177,7 @@ MEASURES = {
     "latency": (waiting, ["latency", "faststream latency"]),
     "long-stream": (long_stream, ["cached", "snapshotted"]),
     "big-store": (big_store, ["stores"]),
+    "documents": (documents, ["pages"]),
     "memory": (memory, ["bus", "backlog"]),
     "loads": (loads, ["loads"]),
     "tracing": (tracing, ["bus", "traced"]),
