@@ -10,7 +10,7 @@ from bus.codec.clone import clone
 from bus.errors import BusException
 from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
-from bus.model.declarations import names_of
+from bus.model.declarations import names_of, noted
 from bus.model.envelope import Envelope, new_id
 from bus.model.saga_headers import headers_for
 from bus.planning.plan import CALLER, Plan
@@ -61,6 +61,8 @@ class Scenario:
     def given_documents(self, *documents: object) -> Self:
         """Add these to the past, each in place of any with its id."""
         for document in documents:
+            if noted(type(document), "saga"):
+                raise TypeError(f"{type(document).__name__} is a saga. Give it to given_saga().")
             kind = self._bus._application.catalog.document(type(document))
             self._documents[kind.lane(getattr(document, kind.id_field or "id"))] = clone(document)
         return self

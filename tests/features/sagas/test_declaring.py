@@ -169,3 +169,12 @@ def test_a_forwarded_event_with_no_member_goes_by_its_stream(service):
     scenario.given_saga(code.Job("j")).given_saga(code.Job("k"))
 
     scenario.when(code.Opened(5), headers=place).then_saga(code.Job("k", 4))
+
+
+def test_a_scenario_tells_a_saga_from_a_document(service):
+    made = job(service, "")
+    scenario, code = Scenario(made.config), module_of(made)
+    with pytest.raises(TypeError, match=r"Give it to given_saga\(\)"):
+        scenario.given_documents(code.Job("j"))
+    with pytest.raises(TypeError, match="an instance of a @saga class"):
+        scenario.given_saga(code.Go("j"))
