@@ -19,8 +19,8 @@ class Checkouts(NamedTuple):
 
 
 def make_checkouts(chance, count):
-    """By message id, each command's type and body, in the order of sending. There is stock for most, but not all."""
-    placed = [(-1, "AddStock", {"sku": f"sku-{n}", "quantity": 1 + count // (_ITEMS + 2)}) for n in range(_ITEMS)]
+    """By message id, each command's type and body, in the order of sending. The first items soon run out."""
+    placed = [(-1, "AddStock", {"sku": f"sku-{n}", "quantity": 1 + count * n // (3 * _ITEMS)}) for n in range(_ITEMS)]
     for n in range(count):
         order, price = f"order-{n}", chance.randint(2, 1000)
         # Paid, paid twice, first paid too little, never paid, or paid in a race with the deadline.
