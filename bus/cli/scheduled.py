@@ -106,7 +106,7 @@ def _schedule_row(each: Schedule) -> tuple[object, ...]:
 
 
 def _message_row(each: Scheduled) -> tuple[object, ...]:
-    to = f"{each.handler}, for attempt {each.attempts + 1}" if each.handler else destination_text(each.destination)
+    to = (each.handler or destination_text(each.destination)) + f", for attempt {each.attempts + 1}" * each.is_retry
     return each.id, utc_text(each.due_at), clipped(each.message_type, 60), clipped(each.message_id, 255), to
 
 

@@ -15,13 +15,15 @@ from bus.postgres.tables.status import BIGINT_MAX
 from bus.text.unicode import storable
 
 _BATCH = 1000
+# A saga's timeout names its handler too, but has a token, as all that a commit schedules has.
+_IS_RETRY = "(subscriber IS NOT NULL AND token IS NULL)"
 # One condition for all, so that a cancellation takes what was listed. A message has a row for each of its routes,
 # and the id of any stands for them all.
 _MATCHING = f"""{{schema}}.scheduled WHERE ($1::bigint[] IS NULL OR id = ANY (ARRAY(
         SELECT same.id FROM {{schema}}.scheduled named JOIN {{schema}}.scheduled same USING (message_key)
         WHERE named.id = ANY ($1) AND (same.id = named.id OR same.token = named.token)
     ))) AND ($2::bytea IS NULL OR message_key = $2) AND ($3::text IS NULL OR {{schema}}.type_in(envelope) = $3)
-    AND (subscriber IS NOT NULL OR NOT $4) AND split_part({STAMP}, ' ', 1) <> ALL ($5::text[])"""
+    AND ({_IS_RETRY} OR NOT $4) AND split_part({STAMP}, ' ', 1) <> ALL ($5::text[])"""
 
 
 class ScheduledFilter(Struct, frozen=True, kw_only=True):
@@ -52,21 +54,22 @@ class Scheduled(Struct, frozen=True):
     service: str | None
     """The one that stored it, if it says."""
     handler: str | None
-    """Set for a retry."""
+    """Set for a retry, and for a saga's timeout."""
     attempts: int
+    is_retry: bool
 
 
 async def list_scheduled(
     db: Statements, wanted: ScheduledFilter, *, after: tuple[datetime, int] | None = None, limit: int
 ) -> list[Scheduled]:
     """The soonest first. For the next page, give the last one's time and id as `after`."""
-    sql = f"""SELECT id, due_at, destination, {STAMP}, subscriber, envelope FROM {_MATCHING}
+    sql = f"""SELECT id, due_at, destination, {STAMP}, subscriber, envelope, {_IS_RETRY} FROM {_MATCHING}
         AND (due_at, id) > (coalesce($6::timestamptz, '-infinity'), $7) ORDER BY due_at, id LIMIT $8"""
     rows, found = await db.fetch(sql, *wanted.arguments(), *(after or (None, 0)), limit), []
-    for id, due_at, destination, stamp, handler, properties in rows:
+    for id, due_at, destination, stamp, handler, properties, is_retry in rows:
         envelope, service = from_columns(properties, b""), Sender.parse(stamp).service if stamp else None
         names = envelope.message_id, envelope.message_type
-        found.append(Scheduled(id, due_at, *names, destination, service, handler, envelope.attempts))
+        found.append(Scheduled(id, due_at, *names, destination, service, handler, envelope.attempts, is_retry))
     return found
 
 

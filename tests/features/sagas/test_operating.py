@@ -71,6 +71,17 @@ async def test_ending_one_removes_its_timeouts_and_makes_a_step_under_way_late(d
     assert "has completed already" in cli(service, "sagas", "end", "Deal", "d", code=1).err
 
 
+async def test_running_or_cancelling_the_retries_leaves_the_timeouts_alone(deals, cli, db):
+    service = deals()
+    async with service.client() as bus:
+        await bus.invoke(Open("d", overdue_in=3600))
+
+    for verb in ("run", "cancel"):
+        assert cli(service, "scheduled", verb, "--retries", "--json").json["count"] == 0
+    assert re.search(r"Overdue .* Deal$", cli(service, "scheduled", "list").out, re.M)
+    assert await db.fetchval("SELECT due_at > now() FROM scheduled")
+
+
 async def test_a_long_history_keeps_its_first_step_and_its_latest_thousand(deals, db):
     async with deals().client() as bus:
         await bus.invoke(Open("d"))
