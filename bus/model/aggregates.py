@@ -17,7 +17,8 @@ from bus.model.methods import Method, Methods, applies_records, can_start, read_
 
 
 class AggregateType:
-    def __init__(self, cls: type) -> None:
+    def __init__(self, cls: type, *, across_streams: bool = False) -> None:
+        """A state that is built `across_streams` has no version, so a field of that name is its own."""
         self.cls = cls
         self.names = names_of(cls)
         self.name = self.names[0]
@@ -29,7 +30,7 @@ class AggregateType:
         self.appliers = read_methods(cls, "apply", self._mistakes)
         self._is_plain = not is_record(cls)
         self._set = force_setattr if issubclass(cls, Struct) else object.__setattr__
-        self._read_fields()
+        self._read_fields(across_streams)
         self.has_handlers = False
         self.has_streams = self.kept_in_commit or self._has_version or self._parse_id is not None
         """Whether it is known to be the state of a stream, rather than only of a boundary."""
@@ -46,7 +47,7 @@ class AggregateType:
         """For an optional argument that may be a part of the state. Only a stream that begins with one can tell."""
         self._check()
 
-    def _read_fields(self) -> None:
+    def _read_fields(self, across_streams: bool) -> None:
         try:
             fields = fields_of(self.cls)
         except NameError as error:
@@ -54,7 +55,7 @@ class AggregateType:
             fields = {}
         self.id_type = split(fields["id"]).only if "id" in fields else None
         self._parse_id = id_parser(fields["id"]) if "id" in fields else None
-        self._has_version = "version" in fields
+        self._has_version = "version" in fields and not across_streams
         keys = _key_fields(fields)
         self.key_field = keys[0] if keys else None
         self.key_type = split(fields[keys[0]]).only if keys else None

@@ -1,6 +1,6 @@
 """Documents as a load reads them and as a commit writes them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from datetime import datetime
 
 import msgspec
@@ -21,6 +21,8 @@ class DocumentRow(Struct, eq=False):
     body: str | None = None
     completed_at: datetime | None = None
     notes: str | None = None
+    built_from: Sequence[str] = ()
+    """The load is refused unless these indexes are complete."""
 
 
 class DocumentWrite(Write, frozen=True):

@@ -1,6 +1,6 @@
 """A document class, read once: its name, its id, its fields and its JSON."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
@@ -60,6 +60,8 @@ class DocumentType:
         self.id_field: str | None = noted(cls, "document").id_field
         self.keeper: str | None = None
         """What alone may write it, such as "its saga". The feature that keeps it sets this."""
+        self.built_from: Sequence[str] = ()
+        """For an inline projection, the records that say whether it has taken every stored event."""
         fields = fields_of(cls)
         self.id_type = split(fields[self.id_field]).only if self.id_field in fields else None
         self._parse_id = id_parser(fields.get(self.id_field or "", str))

@@ -86,8 +86,9 @@ def read_methods(cls: type, prefix: str, mistakes: list[str]) -> Methods:
         except NameError as error:
             mistakes.append(f"{location(call)}: {error}. Import it at run time, at module level.")
             continue
-        if function.on_instance == (prefix == "create"):
-            fix = "Make it a @classmethod." if function.on_instance else "Make it an instance method."
+        if function.on_instance != (prefix == "apply"):
+            needed = {"apply": "an instance method", "create": "a @classmethod", "identity": "a @staticmethod"}
+            fix = f"Make it {needed[prefix]}."
         elif inspect.iscoroutinefunction(call):
             fix = "Make it a plain def: state is built from the events alone."
         elif is_base and accepted in ([], [(object, False)]):
@@ -100,7 +101,7 @@ def read_methods(cls: type, prefix: str, mistakes: list[str]) -> Methods:
         else:
             methods.update({t: Method(call, wrapped) for t, wrapped in accepted if not (is_base and methods.find(t))})
             continue
-        mistakes.append(f"{location(call)} cannot {prefix} events. {fix}")
+        mistakes.append(f"{location(call)} cannot {'identify' if prefix == 'identity' else prefix} events. {fix}")
     return methods
 
 

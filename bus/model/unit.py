@@ -1,7 +1,7 @@
 """A unit of work: the guards and the writes of one commit, as a value."""
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextvars import Context
 from datetime import datetime
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -171,6 +171,8 @@ class UnitOfWork(Struct, eq=False):
     writes: dict[tuple[str, Hashable], Write] = {}
     """By kind and identity."""
     statements: list[Execute] = []
+    callback_locks: Sequence[str] = ()
+    """The names of what a write callback changes for it. The commit takes them along with its own."""
     states: dict[tuple[Any, str], StreamState] = {}
     """By aggregate type and stream, the state once this has committed. Not stored."""
     size: int = 0
@@ -218,7 +220,8 @@ class UnitOfWork(Struct, eq=False):
         checked += [inbox_lock(mark) for mark in self.marks]
         for write in self.writes.values():
             checked += write.locks()
-        return checked, [tag_lock(tag) for _, tags in self.events if tags for tag in tags]
+        added_to = [tag_lock(tag) for _, tags in self.events if tags for tag in tags]
+        return checked, [*added_to, *self.callback_locks] if self.callback_locks else added_to
 
 
 def tag_lock(tag: str) -> str:

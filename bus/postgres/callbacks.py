@@ -12,6 +12,9 @@ from bus.postgres.transaction import Transaction
 class WriteCallback(Protocol):
     def concerns(self, unit: UnitOfWork) -> bool: ...
 
+    def locks(self, unit: UnitOfWork) -> Collection[str]:
+        """The names of what it reads and then changes. Units of one group may name the same."""
+
     def shared_as(self, unit: UnitOfWork) -> Collection[str] | None:
         """Names for the kinds of work that it does for the unit, or None if that needs a transaction of its own.
 
@@ -34,6 +37,9 @@ class ReturnedStatements:
 
     def concerns(self, unit: UnitOfWork) -> bool:
         return bool(unit.statements)
+
+    def locks(self, unit: UnitOfWork) -> Collection[str]:
+        return ()
 
     def shared_as(self, unit: UnitOfWork) -> Collection[str]:
         return {each.sql for each in unit.statements}

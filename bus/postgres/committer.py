@@ -130,7 +130,10 @@ class Committer:
                     return
                 if verdict.refusal != "busy":
                     raise _refusal(verdict, unit)
-                busy_since = busy_since or monotonic()
+                if verdict.subject in unit.callback_locks and not entry.alone:
+                    entry.contends = True
+                else:
+                    busy_since = busy_since or monotonic()
                 seconds = self._database.settings.lock_timeout
                 locks = locks or Backoff(seconds, first=0.001, longest=0.05, at_once=False)
                 if not await locks.wait():

@@ -196,6 +196,8 @@ async def _fill(
         for row in load.documents:
             documents.append((len(targets), row.type, row.id))
             targets.append(row)
+            if row.built_from:
+                load.indexes = list({*load.indexes, *row.built_from})
         if (boundary := load.boundary) is not None:
             load.matches = BoundaryRows()
             for place, item in enumerate(boundary.items):

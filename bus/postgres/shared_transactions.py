@@ -2,6 +2,9 @@
 
 They form groups apart from other units, each in one transaction. A group is given little time. If some kind of work
 in it waits for a lock or is slow, the units that have such work go alone for a while, and the others go on in groups.
+
+A group only tries its units' locks. Those that find a callback's lock held, such as that of a document which every
+worker writes, go on to groups that wait in the server's line. Waiting one by one, they would commit one by one.
 """
 
 import asyncio
@@ -49,21 +52,22 @@ class SharedTransactions(Generic[Verdict]):
         database: Database,
         node: UUID,
         callbacks: list[WriteCallback],
-        commit: Callable[[list[Entry]], Awaitable[list[Verdict | None]]],
+        commit: Callable[[list[Entry], int | None], Awaitable[list[Verdict | None]]],
         admission: Callable[[], Callable[[Entry], bool]],
     ) -> None:
-        """`commit` is the committer's routine for a group, which calls `run`."""
+        """`commit` is the committer's routine for a group and a wait for locks, which calls `run`."""
         self._callbacks = callbacks
         self._database = database
         self._node = node
         self._commit = commit
         self._groups: Grouper[Entry, Verdict | None] = Grouper(self._commit_together, admission)
+        self._line: Grouper[Entry, Verdict | None] = Grouper(self._commit_in_line, admission)
         self._apart_until: dict[str, float] = {}
 
     async def submit(self, entry: Entry) -> Verdict | None:
         if self._may_share(entry):
             try:
-                verdict = await self._groups.submit(entry)
+                verdict = await (self._line if entry.contends else self._groups).submit(entry)
             except Exception as error:
                 if not may_be_outdated_statement(error):
                     raise
@@ -71,10 +75,11 @@ class SharedTransactions(Generic[Verdict]):
             else:
                 if not entry.alone:
                     return verdict
-        return (await self._commit([entry]))[0]
+        return (await self._commit([entry], None))[0]
 
     async def close(self) -> None:
         await self._groups.close()
+        await self._line.close()
 
     def _may_share(self, entry: Entry) -> bool:
         if self._apart_until and not entry.alone:
@@ -82,12 +87,21 @@ class SharedTransactions(Generic[Verdict]):
             entry.alone = any(self._apart_until.get(kind, 0) > now for kind in entry.kinds)
         return not entry.alone
 
-    async def _commit_together(self, entries: list[Entry]) -> list[Verdict | None]:
+    async def _commit_in_line(self, entries: list[Entry]) -> list[Verdict | None]:
+        seconds = min(_GROUP_TIME, self._database.settings.lock_timeout)
+        try:
+            return await self._commit_together(entries, max(1, round(seconds * 1000)))
+        except Exception as error:
+            if not waited_for_stream(error):
+                raise
+        return await self._commit_together(entries)  # This lets through those whose locks are free.
+
+    async def _commit_together(self, entries: list[Entry], wait_ms: int | None = None) -> list[Verdict | None]:
         """An entry that is `alone` afterwards has not been committed."""
         verdicts: dict[Entry, Verdict | None] = {}
         while not verdicts and (sharing := list(filter(self._may_share, entries))):
             try:
-                verdicts = dict(zip(sharing, await self._commit(sharing), strict=True))
+                verdicts = dict(zip(sharing, await self._commit(sharing, wait_ms), strict=True))
             except _HeldUp as held:
                 kinds, now = {kind for entry in sharing for kind in entry.kinds}, monotonic()
                 self._apart_until = {kind: until for kind, until in self._apart_until.items() if until > now}

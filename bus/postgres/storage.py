@@ -49,6 +49,8 @@ class PostgresStorage:
 
     async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
         callbacks = [each for each in self.callbacks if each.concerns(unit)]
+        if callbacks:
+            unit.callback_locks = [name for each in callbacks for name in each.locks(unit)]
         try:
             if within is not None:
                 may_fail = callbacks or has_unique_values(unit)

@@ -16,7 +16,7 @@ from bus.text.unicode import storable
 class Entry:
     """A unit on its way in. Its token stays the same however often it is sent."""
 
-    __slots__ = ("added_to", "alone", "broke", "callbacks", "checked", "kinds", "token", "unit", "unsure")
+    __slots__ = ("added_to", "alone", "broke", "callbacks", "checked", "contends", "kinds", "token", "unit", "unsure")
 
     def __init__(self, unit: UnitOfWork, token: int) -> None:
         self.unit = unit
@@ -29,6 +29,8 @@ class Entry:
         """The names of the work that those do for it."""
         self.alone = False
         """Whether they run in a transaction that no other unit shares."""
+        self.contends = False
+        """Whether it has found one of their locks held."""
         self.broke = False
         """Whether its last transaction broke while they ran, which may be their own doing."""
 

@@ -29,6 +29,7 @@ class DocumentStore:
         changes = self._changes()
         kind = changes.store.catalog.document(document)
         row = changes.store.document_row(kind, id)
+        await _declare_sources(changes, kind)
         await changes.store.storage.load(LoadRequest(documents=[row]), changes.transaction)
         if changes is not self._changes():  # Another task has saved the session meanwhile.
             return await self.load(document, id)
@@ -50,6 +51,9 @@ class DocumentStore:
         changes = self._changes()
         kind = changes.store.catalog.document(document)
         search = search_for(kind, where or {}, order_by, limit, after)
+        if kind.built_from:  # A projection that has missed events refuses this load.
+            await _declare_sources(changes, kind)
+            await changes.store.storage.load(LoadRequest(indexes=kind.built_from), changes.transaction)
         found = await changes.store.storage.search(search, changes.transaction)
         if changes is not self._changes():
             return await self.find(document, where, order_by=order_by, limit=limit, after=after)
@@ -69,6 +73,12 @@ class DocumentStore:
     def delete(self, document: object) -> None:
         """The commit is refused if it has changed since it was read."""
         change_document(self._changes(), "delete", document)
+
+
+async def _declare_sources(changes: Changes, kind: DocumentType) -> None:
+    """An inline projection counts as incomplete until some process has declared it, which may fall to a reader."""
+    if kind.built_from and not changes.store.indexes_are_declared:
+        await changes.store.declare_indexes()
 
 
 async def take_document(changes: Changes, kind: DocumentType, row: DocumentRow) -> Any:

@@ -40,7 +40,8 @@ class Store:
 
     def document_row(self, kind: DocumentType, id: object) -> DocumentRow:
         """An empty row for a load to fill in. Raises InvalidMessageException for an id that cannot be stored."""
-        return DocumentRow(kind.name, checked(kind.stored_id(id), "document id", self.limits.id_length))
+        text = checked(kind.stored_id(id), "document id", self.limits.id_length)
+        return DocumentRow(kind.name, text, built_from=kind.built_from)
 
     @property
     def indexes_are_declared(self) -> bool:

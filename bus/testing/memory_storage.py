@@ -1,6 +1,7 @@
 """The store's Storage in memory, for a scenario. It keeps the guards of a commit, and has no queues or SQL."""
 
 from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
 
 from bus.errors import BusException, ConcurrencyException
 from bus.features.boundaries.load import BoundaryGuard
@@ -28,8 +29,16 @@ class MemoryStorage:
         self.units: list[UnitOfWork] = []
         """The committed units. Loads read everything from them except the natural keys and the documents."""
         self.documents: dict[tuple[str, str], DocumentRow] = {}
+        self.on_commit: Callable[[UnitOfWork], Awaitable[None]] | None = None
         self.waits = Waits(self._takes_writes)
         self._keys: dict[tuple[str | None, str | None], str] = {}
+
+    async def fill(self, rows: Sequence[DocumentRow]) -> None:
+        await self.load(LoadRequest(documents=rows))
+
+    async def store(self, rows: Sequence[DocumentRow]) -> None:
+        """With `fill`, this makes it a shelf for projections into documents."""
+        self.documents |= {(row.type, row.id): row for row in rows}
 
     async def load(self, request: LoadRequest, within: Transaction | None = None) -> LoadRequest:
         """All of it in one page, since it is in memory already."""
@@ -69,6 +78,8 @@ class MemoryStorage:
             self.documents = documents_after(self.documents, writes, _document_writes(self.units))
         self.units.append(unit)
         self._keys = keys
+        if self.on_commit is not None:
+            await self.on_commit(unit)
 
     async def search(self, wanted: Search, within: Transaction | None) -> list[tuple[DocumentRow, Key]]:
         return search_among(self.documents, wanted)

@@ -3,16 +3,19 @@
 import asyncio
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
 from bus.codec.clone import clone
 from bus.errors import BusException
+from bus.features.projections.declare import Projection
 from bus.handling.call import Call
 from bus.handling.pipeline import Pipeline
 from bus.model.declarations import names_of, noted
 from bus.model.envelope import Envelope, new_id
 from bus.model.saga_headers import headers_for
+from bus.model.unit import UnitOfWork
 from bus.planning.plan import CALLER, Plan
 from bus.runtime.client import Bus
 from bus.runtime.wiring import Node, pipeline_on
@@ -105,9 +108,19 @@ class Scenario:
         with runner:
             return runner.run(work)
 
+    async def _project(self, storage: MemoryStorage, unit: UnitOfWork) -> None:
+        """Projections into documents are all applied at once, whatever their lifecycle."""
+        store = self._bus._store
+        for projection in self._bus._application.each(Projection):
+            if projection.documents is not None:
+                names = store.catalog.stored_names(projection.event_classes)
+                events = [(store.catalog.read(each), len(each.data)) for each, _ in unit.events if each.type in names]
+                await projection.documents.project(store, storage, events)
+
     async def _run(self, plans: list[Plan], envelope: Envelope, response_type: type | None, caller: object) -> Outcome:
         application, outcome = self._bus._application, Outcome()
         pipeline = self._bus.pipeline = pipeline_on(storage := MemoryStorage(), application, {Bus: self._bus})
+        storage.on_commit = partial(self._project, storage)
         size = application.config.limits.events_per_commit
         try:
             for stream_id, events in self._given:

@@ -4,8 +4,10 @@ from collections import Counter, defaultdict
 
 from tests.chaos.checkouts import refunded_when_due, sagas_ended_once, stock_conserved
 
-_DEPOSITS = ("Deposit", "AsyncDeposit", "JournalledDeposit")
-_DEBITS = {"Transfer": "Debited", "LockedTransfer": "DebitedUnderLock"}
+_DEPOSITS = ("Deposit", "AsyncDeposit", "JournalledDeposit", "NotedDeposit")
+_JOURNALLED = ("JournalledDeposit", "NotedDeposit")
+_DEBITS = {"Transfer": "Debited", "LockedTransfer": "DebitedUnderLock", "BranchTransfer": "DebitedAtBranch"}
+_TAKEN_BY = {"inline projection": ["DebitedUnderLock"], "inline documents": ["DebitedAtBranch"]}
 
 
 def exactly_once(evidence):
@@ -41,7 +43,7 @@ def money_conserved(evidence):
 
 
 def own_sql_matches_events(evidence):
-    journalled = {command for command, (kind, _) in evidence.commands.items() if kind == "JournalledDeposit"}
+    journalled = {command for command, (kind, _) in evidence.commands.items() if kind in _JOURNALLED}
     due = Counter((e.command, e.attempt, e.stream, e.amount) for e in evidence.entries if e.command in journalled)
     written = Counter(evidence.journal)
     for row in due - written:
@@ -116,9 +118,10 @@ def projections_equal_a_replay(evidence):
     for name, view in evidence.views.items():
         replay = {}
         for entry in _movements(evidence):
-            if name != "inline projection" or entry.type == "DebitedUnderLock":
-                balance, count = replay.get(entry.stream, (0, 0))
-                replay[entry.stream] = (balance + entry.change, count + 1)
+            if entry.type in _TAKEN_BY.get(name, [entry.type]):
+                key = entry.stream[-1] if name == "inline documents" else entry.stream
+                balance, count = replay.get(key, (0, 0))
+                replay[key] = (balance + entry.change, count + 1)
         for stream in sorted(replay.keys() | view.keys()):
             if view.get(stream) != replay.get(stream):
                 yield f"The {name} has {view.get(stream)} for {stream}, and a replay gives {replay.get(stream)}"

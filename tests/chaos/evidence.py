@@ -12,10 +12,15 @@ BACKLOG = """
            (SELECT count(*) FROM unpositioned_events) + (SELECT coalesce(max(position), 0) FROM event_log)
                - (SELECT coalesce(min(position), 0) FROM checkpoints) AS "the async projection's way"
 """
+_DOCUMENTS = "SELECT id, (data->'total')::bigint, (data->'events')::bigint FROM documents WHERE type = "
 _VIEWS = {
     "inline snapshot": "SELECT stream_id, (state->>'balance')::bigint, version FROM snapshots",
     "async projection": "SELECT id, total, CASE WHEN in_order THEN events END FROM balances",
     "inline projection": "SELECT id, total, events FROM locked_debits",
+}
+DOCUMENT_VIEWS = {
+    "inline documents": _DOCUMENTS + "'Branch'",
+    "async documents": _DOCUMENTS + "'Statement'",
 }
 _TILLS = "SELECT id, revision, body->'takings' FROM documents WHERE type = 'Till'"
 
@@ -64,6 +69,10 @@ class Evidence:
     """The seconds in which the workers had its schedule."""
 
 
+async def views(db, queries):
+    return {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in queries.items()}
+
+
 async def gather(db, commands, places, receipts, queue_depths, checkouts):
     """Call it once the workers have stopped, when the broker has taken back whatever they held."""
     events = await db.fetch(
@@ -73,7 +82,7 @@ async def gather(db, commands, places, receipts, queue_depths, checkouts):
         commands,
         [Entry(*event[:3], **json.loads(event["data"])) for event in events],
         dict(await db.fetch("SELECT id, version FROM streams WHERE id !~ $1", STREAMS)),
-        {name: {row[0]: tuple(row[1:]) for row in await db.fetch(query)} for name, query in _VIEWS.items()},
+        await views(db, _VIEWS),
         [tuple(row) for row in await db.fetch("SELECT command, attempt, account, amount FROM journal")],
         {id: (revision, json.loads(takings)) for id, revision, takings in await db.fetch(_TILLS)},
         receipts,

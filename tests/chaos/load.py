@@ -10,10 +10,20 @@ import aio_pika
 
 _BATCH = 100
 _BUSY_ACCOUNTS = 10
-_PERCENT = {"Deposit": 42, "AsyncDeposit": 10, "JournalledDeposit": 3, "Transfer": 39, "LockedTransfer": 3, "Book": 3}
+_PERCENT = {
+    "Deposit": 36,
+    "NotedDeposit": 6,
+    "AsyncDeposit": 10,
+    "JournalledDeposit": 3,
+    "Transfer": 31,
+    "BranchTransfer": 8,
+    "LockedTransfer": 3,
+    "Book": 3,
+}
+_FOR_OLDER_RELEASES = {"NotedDeposit": "Deposit", "BranchTransfer": "Transfer"}
 
 
-def make_commands(chance, count):
+def make_commands(chance, count, *, is_older_release=False):
     """By message id, each command's type and body."""
     accounts = max(2 * _BUSY_ACCOUNTS, count // 5)
 
@@ -32,6 +42,8 @@ def make_commands(chance, count):
         return body
 
     kinds = chance.choices(list(_PERCENT), list(_PERCENT.values()), k=count)
+    if is_older_release:
+        kinds = [_FOR_OLDER_RELEASES.get(kind, kind) for kind in kinds]
     return {f"command-{n}": (kind, {"command": f"command-{n}", **fields(kind, n)}) for n, kind in enumerate(kinds)}
 
 

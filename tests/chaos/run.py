@@ -69,7 +69,7 @@ class Run:
         self._is_ordered = order != "none" and sabotage != "order" and not workers_from
         self._checks_order = self._is_ordered or sabotage == "order"
         chance = self._chance = random.Random(seed)
-        self._commands = make_commands(chance, commands)
+        self._commands = make_commands(chance, commands, is_older_release=bool(workers_from))
         self._order = sending_order(chance, self._commands)
         self._dealt = deal(chance, faults, only)
         self._name = f"chaos_{uuid.uuid4().hex[:8]}"  # Of its queues and its role, and so of the default schema too.
@@ -106,7 +106,9 @@ class Run:
         async with self._watch.database() as db:
             # No superuser, who would still be let in when other clients are refused.
             await db.execute(f"CREATE ROLE {self._name} LOGIN; GRANT CREATE ON DATABASE postgres TO {self._name}")
-        modules = ["tests.chaos.service", "handlers.checkout"] if self._checkouts else ["tests.chaos.service"]
+        modules = ["tests.chaos.service"]
+        if not self._workers_from:
+            modules += ["tests.chaos.read_models", "handlers.checkout"]
         sections = {
             "service": {"name": "bank", "handlers": [*modules, *await self._ticks.prepare()]},
             "postgres": {"schema": self._name},
@@ -184,6 +186,8 @@ class Run:
             shop = await checkouts.gather(db, {id: self._checkouts[id] for id in self._shoppers.confirmed})
             depths = await self._broker.depths()
             found = await evidence.gather(db, confirmed, self._producer.places, receipts, depths, shop)
+            if not self._workers_from:
+                found.views |= await evidence.views(db, evidence.DOCUMENT_VIEWS)
         found.ticks, found.ticking = await self._ticks.runs(), self._ticks.seconds
         findings = checker.judge(found)
         if not self._checks_order:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bus.codec.records import is_record
 from bus.errors import BusException, ConfigurationException, UnavailableException
-from bus.features.projections import queries
+from bus.features.projections import document_queries, queries
 from bus.features.projections.declare import Projection
 from bus.handling.apply_results import Returned
 from bus.handling.call_step import StepHost, StepRunner, drive
@@ -105,6 +105,8 @@ async def set_up(process: Process) -> None:
 
 async def reset(host: StepHost, side: SideConnection, projection: Projection) -> None:
     """Must be the first write of its transaction."""
+    if projection.documents is not None:
+        await document_queries.clear(side.untimed, projection.name)
     if projection.reset is not None:
         await _call_guarding_our_tables(host, side, projection, projection.reset)
 

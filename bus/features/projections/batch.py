@@ -4,12 +4,14 @@ import asyncio
 from collections.abc import Sequence
 from contextvars import copy_context
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 from bus.errors import UnknownEventException
 from bus.features.projections import queries
 from bus.features.projections.apply import apply, execute_now, unwanted_names
 from bus.features.projections.declare import Projection
+from bus.features.projections.document_queries import TableShelf
+from bus.features.projections.documents import DocumentBuilder
 from bus.features.projections.foreign import Namesakes
 from bus.features.projections.snapshots import update_snapshots
 from bus.handling.feature import Process
@@ -31,10 +33,22 @@ _SECONDS = 1.0
 _MESSAGE_BYTES = 4 * 1024 * 1024
 
 
+class _Gathered(NamedTuple):
+    """An event that waits for the rest of its batch, so that each document is read and written once."""
+
+    event: Event[Any]
+    number: int
+    row: tuple[int, StoredEvent]
+
+
 class LogBatch:
     """Runs inside the transaction of `side`. After a failure, its attributes say how far it got."""
 
-    def __init__(self, process: Process, side: SideConnection, projection: Projection) -> None:
+    def __init__(
+        self, process: Process, side: SideConnection, projection: Projection, *, into_copy: bool = False
+    ) -> None:
+        """`into_copy` is for the rebuild of documents."""
+        self._into_copy = into_copy
         self._process = process
         self._side = side
         self._projection = projection
@@ -60,6 +74,7 @@ class LogBatch:
         await namesakes.look_up(side, [stored for _, stored in events])
         path = await queries.enter_schema(side, projection.schema)
         unit, began, pace = UnitOfWork(), monotonic(), Pace()
+        gathered: list[_Gathered] = []
         for self.current in events:
             position, stored = self.current
             self.size += 1
@@ -72,6 +87,8 @@ class LogBatch:
                 raise
             if projection.kind == "subscription":
                 unit.absorb(await self._react(event))
+            elif projection.documents:
+                gathered.append(_Gathered(event, self.size, self.current))
             else:
                 await self._apply(event)
             if monotonic() - began > _SECONDS or unit.size > _MESSAGE_BYTES:
@@ -79,6 +96,8 @@ class LogBatch:
                 break
             if pace.is_due():
                 await pace.rest()
+        if projection.documents:
+            await self._build(projection.documents, gathered)
         if self.size > 1:
             self.current = None  # From here on, a failure could be that of any of them.
         await queries.leave_schema(side, path)
@@ -87,6 +106,16 @@ class LogBatch:
             async with asyncio.timeout(store.config.postgres.timeout):  # A joined transaction sets no limit.
                 await store.storage.commit(unit, transaction, None)
         return end
+
+    async def _build(self, builder: DocumentBuilder, gathered: list[_Gathered]) -> None:
+        whole = self.size, None if self.size > 1 else self.current
+
+        def at(place: int | None) -> None:
+            self.size, self.current = whole if place is None else gathered[place][1:]
+
+        events = [(each.event, len(each.row[1].data)) for each in gathered]
+        await builder.project(self._process.store, TableShelf(self._side, rebuilding=self._into_copy), events, at)
+        at(None)
 
     async def _apply(self, event: Event[Any]) -> Sequence[Any]:
         """Returns a subscription's messages."""

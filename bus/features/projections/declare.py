@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
 
 from bus.errors import ConfigurationException
+from bus.features.projections.documents import DocumentBuilder
 from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle, note
 from bus.model.execute import Execute
@@ -25,7 +26,7 @@ class Declared(NamedTuple):
 
 
 def projection(lifecycle: Lifecycle, *, schema: str | None = None) -> Callable[[T], T]:
-    """Keep tables of your own from the events of all streams: in their commit (INLINE), or soon after (ASYNC).
+    """Keep documents, or tables of your own, from the events: in their commit (INLINE), or soon after (ASYNC).
 
     Unqualified table names are looked up, and created, in `schema`. The default is the bus's.
     """
@@ -72,6 +73,8 @@ class Projection:
     appliers: dict[type, Applier] = field(default_factory=dict)
     setup: Step | None = None
     reset: Step | None = None
+    documents: DocumentBuilder | None = None
+    """If it is a document class, which has no steps."""
 
     @property
     def title(self) -> str:
@@ -79,7 +82,7 @@ class Projection:
 
     @cached_property
     def can_share(self) -> bool:
-        """Whether it only returns statements, so that the commits of its events can go in a group."""
+        """Whether it only builds documents or returns statements, so that its events can commit in a group."""
         steps = [applier.step for applier in self.appliers.values()]
         return not takes(steps, Connection) and all(Execute in step.signature.returned_types() for step in steps)
 

@@ -7,9 +7,11 @@ from typing import Any
 
 from bus.codec.annotations import location, name_of
 from bus.codec.records import is_record
-from bus.errors import collecting
+from bus.errors import ConfigurationException, collecting
 from bus.features.projections.declare import Applier, Declared, Projection
+from bus.features.projections.documents import DocumentBuilder
 from bus.model.declarations import Lifecycle, names_of, noted
+from bus.model.documents import is_document
 from bus.model.envelope import Envelope
 from bus.model.events import event_types
 from bus.model.methods import has_records, may_be_event, variants_of
@@ -41,6 +43,9 @@ def find_projections(application: Application, members: list[Any], mistakes: lis
                 f"Two projections or subscriptions have the name {planned.name!r}: {location(other.cls)} and "
                 f'{location(member)}. Rename one, or give it @named("...").'
             )
+    for each in by_name.values():
+        if each.documents:
+            each.documents.kind.built_from = [index.name for index in each.indexes(application.catalog)]
     application.declared += by_name.values()
     application.declared += [Applied(each.cls, each.event_classes) for each in by_name.values()]
     application.shared_readers = {
@@ -81,6 +86,10 @@ class _Planner:
             name, kind, lifecycle, cls, checkpoint if lifecycle is Lifecycle.ASYNC else None, schema or default_schema
         )
         planned.from_now = from_now
+        if is_document(cls):
+            with collecting(self._mistakes):
+                self._plan_documents(planned)
+            return planned
         before = len(self._mistakes)
         registered = self._add_dispatched(planned)
         for method, function in functions_of(cls):
@@ -103,6 +112,27 @@ class _Planner:
             )
         planned.event_classes = list(planned.appliers)
         return planned
+
+    def _plan_documents(self, planned: Projection) -> None:
+        cls, catalog = self._cls, self._context.catalog
+        if noted(cls, "saga"):
+            raise ConfigurationException(f"{location(cls)} is a saga, so events cannot build it too. Use two classes.")
+        if planned.kind != "projection" or self._declared.schema:
+            raise ConfigurationException(
+                f"{location(cls)} is a document, so it is kept in the bus's table and sends nothing. "
+                "Mark it @projection(Lifecycle.ASYNC) or @projection(Lifecycle.INLINE), with no schema."
+            )
+        for method, function in functions_of(cls):
+            if method.partition("_")[0] not in _OF_DOCUMENTS and (meant := nearest(method, _OF_DOCUMENTS, 0.8)):
+                self._mistakes.append(
+                    f"{location(function)} would never run. Did you mean `{meant}`? If not, mark it @ignore."
+                )
+        kind = catalog.document(cls)
+        kind.keeper = "its projection"
+        planned.documents = DocumentBuilder(kind)
+        planned.event_classes = planned.documents.event_classes
+        for event in filter(is_record, planned.event_classes):
+            catalog.add_event(event)
 
     def _add_dispatched(self, planned: Projection) -> list[Any]:
         """Add the functions of each `@singledispatchmethod apply`, and give them."""
@@ -158,6 +188,7 @@ class _Planner:
             raise BadParameter("but cannot await it. Make it `async def`.")
 
 
+_OF_DOCUMENTS = ("create", "apply", "identity")
 _NO_SENDING = "but a projection sends nothing, since a rebuild would send it again. Use a @subscription."
 
 

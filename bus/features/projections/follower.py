@@ -4,8 +4,8 @@ import asyncio
 from contextlib import suppress
 from time import monotonic
 
-from bus.errors import BusException, UnavailableException
-from bus.features.projections import queries
+from bus.errors import BusException, ConfigurationException, UnavailableException
+from bus.features.projections import document_queries, queries
 from bus.features.projections.apply import reset, side_connection
 from bus.features.projections.batch import BATCH, LogBatch
 from bus.features.projections.declare import Projection
@@ -42,10 +42,23 @@ class Followers(Loop):
             elif projection.checkpoint not in known:
                 position = await queries.position_all(database) if projection.from_now else 0
                 await queries.add_checkpoint(database, projection.checkpoint, position)
+            if projection.checkpoint and projection.documents:
+                await self._require_complete(projection)
         for follower in self._followers.values():
             await follower.loop.start()
         if self._followers:
             await super().start()
+
+    async def _require_complete(self, projection: Projection) -> None:
+        database, names = self._process.database, self._process.store.catalog.stored_names(projection.event_classes)
+        async with database.dedicated() as db:  # For a name that is new to it, this may read every event.
+            missed = await document_queries.passed_over(db, projection.title, names)
+        if missed:
+            raise ConfigurationException(
+                f"The {projection.title} now takes {missed[0]}, but has gone past stored events of that name, so its "
+                f"documents would be wrong. Stop the older workers, then run `bus rebuild {projection.name}`."
+            )
+        await document_queries.note_taken(database, projection.title, names)
 
     async def stop(self) -> None:
         await super().stop()

@@ -7,9 +7,11 @@ from bus.errors import StreamLockedException
 from bus.features.projections import queries
 from bus.features.projections.apply import apply
 from bus.features.projections.declare import Projection
+from bus.features.projections.document_queries import TableShelf
 from bus.handling.feature import Process
 from bus.loops import Backoff
 from bus.model.declarations import Lifecycle
+from bus.model.document_rows import document_lock
 from bus.model.events import StoredEvent
 from bus.model.execute import Execute
 from bus.model.unit import UnitOfWork
@@ -30,6 +32,17 @@ class InlineProjections:
 
     def concerns(self, unit: UnitOfWork) -> bool:
         return bool(self._inline and self._projections_of([unit]))
+
+    def locks(self, unit: UnitOfWork) -> Collection[str]:
+        """An event gets its number while its documents are locked, so a rebuild applies them in the same order."""
+        return {
+            document_lock(builder.kind.name, id)
+            for projection in self._inline
+            if (builder := projection.documents) and builder.across_streams
+            for stored, _ in unit.events
+            if stored.type in self._names(projection)
+            for id in builder.ids_of(self._process.store, self._catalog.read(stored))
+        }
 
     def shared_as(self, unit: UnitOfWork) -> Collection[str] | None:
         projections = self._projections_of([unit])
@@ -65,6 +78,10 @@ class InlineProjections:
                 for (stored, _), context in zip(unit.events, unit.contexts, strict=True)
                 if stored.type in names
             ]
+            if projection.documents:
+                read = [(self._catalog.read(stored), len(stored.data)) for stored, _ in events]
+                await projection.documents.project(self._process.store, TableShelf(transaction), read)
+                continue
             path = await queries.enter_schema(transaction, projection.schema)
             try:
                 await self._apply(transaction, projection, events)

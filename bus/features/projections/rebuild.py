@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 
 from bus.codec.annotations import location
 from bus.errors import BusException, ConfigurationException, UnavailableException
-from bus.features.projections import queries
+from bus.features.projections import document_queries, queries
 from bus.features.projections.apply import reset, side_connection
-from bus.features.projections.batch import LogBatch
+from bus.features.projections.batch import BATCH, LogBatch
 from bus.features.projections.declare import Projection
 from bus.features.projections.reindex import completing, rebuild_key, rebuild_tags
 from bus.features.projections.snapshots import Progress, rebuild_snapshots
@@ -21,6 +21,8 @@ from bus.text.tracebacks import describe
 
 _RESERVED = 10.0
 """How long after its last batch workers take a projection back from a rebuild that died."""
+_ROUNDS = 10
+"""How often a rebuild of documents goes after the events that came meanwhile, before it has their writers wait."""
 
 
 class Rebuildable(NamedTuple):
@@ -54,6 +56,8 @@ async def rebuild(process: Process, target: Rebuildable, progress: Progress) -> 
             await rebuild_tags(process, side, target.source, progress)
         else:
             projection = next(p for p in process.application.each(Projection) if p.cls is target.source)
+            if projection.documents is not None:
+                return await _rebuild_documents(process, side, projection, progress)
             if projection.kind == "projection" and projection.reset is None:
                 raise ConfigurationException(
                     f"{location(projection.cls)} cannot be rebuilt, since its events would count twice. "
@@ -66,6 +70,44 @@ async def rebuild(process: Process, target: Rebuildable, progress: Progress) -> 
         raise BusException(f"Rebuilding the {target.kind} of {target.name} failed: {describe(error)}") from error
     finally:
         side.close()
+
+
+async def _rebuild_documents(
+    process: Process, side: SideConnection, projection: Projection, progress: Progress
+) -> None:
+    """Into a copy, while the old ones are read and kept up to date. One commit then puts the copy in their place."""
+    database, catalog, title = process.database, process.store.catalog, projection.title
+    position = 0
+
+    async def catch_up() -> int:
+        """Returns how far it was behind."""
+        nonlocal position
+        behind = (head := await queries.position_all(database)) - position
+        progress(position, head)
+        while position < head:
+            async with _batch(process, side, projection) as batch:
+                position = await batch.run(position, head)
+            progress(position, head)
+        return behind
+
+    if projection.checkpoint:
+        await queries.add_checkpoint(database, title, 0)
+    indexes = projection.indexes(catalog)
+    async with completing(process, side, f"copy of {title}", indexes) if indexes else side.transaction():
+        await document_queries.create_copy(side.untimed)
+        for _ in range(_ROUNDS):
+            if await catch_up() <= BATCH:
+                break
+        # Both kinds of writer, since processes with older code may run it under the other lifecycle.
+        await queries.hold_checkpoint(side.untimed, title)
+        await queries.lock_for_rebuild(side.untimed, title)
+        await catch_up()
+        await document_queries.switch_to_copy(side.untimed, projection.name)
+        if projection.checkpoint:
+            await queries.reserve_checkpoint(side, title, position, 0)
+            await document_queries.note_taken(side, title, catalog.stored_names(projection.event_classes))
+        else:
+            await queries.drop_checkpoint(side, title)
 
 
 async def _rebuild_inline(process: Process, side: SideConnection, projection: Projection, progress: Progress) -> None:
@@ -114,7 +156,7 @@ async def _rebuild_async(process: Process, side: SideConnection, projection: Pro
 
 @asynccontextmanager
 async def _batch(process: Process, side: SideConnection, projection: Projection) -> AsyncIterator[LogBatch]:
-    batch = LogBatch(process, side, projection)
+    batch = LogBatch(process, side, projection, into_copy=projection.documents is not None)
     try:
         yield batch
     except UnavailableException:

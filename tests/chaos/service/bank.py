@@ -100,7 +100,7 @@ Stream = EventStream[Account | None]
 
 
 def handle_deposit(command: Deposit, target: Annotated[Stream, WriteAggregate("to_id")]) -> OutgoingMessages:
-    return _credit(command.command, uuid.uuid4().hex, target, command.amount)
+    return credit(command.command, uuid.uuid4().hex, target, command.amount)
 
 
 async def handle_async_deposit(
@@ -109,7 +109,7 @@ async def handle_async_deposit(
     await asyncio.sleep(0.005)  # Time for a rival to change the account or the till.
     attempt, till = uuid.uuid4().hex, till or Till(command.till_id)
     till.takings.append((command.command, attempt))
-    return _credit(command.command, attempt, target, command.amount), Save(till)
+    return credit(command.command, attempt, target, command.amount), Save(till)
 
 
 async def handle_journalled_deposit(
@@ -120,7 +120,7 @@ async def handle_journalled_deposit(
     await db.execute(
         "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
     )
-    return _credit(command.command, attempt, target, command.amount)
+    return credit(command.command, attempt, target, command.amount)
 
 
 def handle_transfer(
@@ -128,7 +128,7 @@ def handle_transfer(
     source: Annotated[Stream, WriteAggregate("from_id")],
     target: Annotated[Stream, WriteAggregate("to_id")],
 ) -> OutgoingMessages:
-    return _transfer(command, source, target, Debited)
+    return transfer(command, source, target, Debited)
 
 
 def handle_locked_transfer(
@@ -136,16 +136,16 @@ def handle_locked_transfer(
     source: Annotated[Stream, WriteAggregate("from_id", exclusive=True)],
     target: Annotated[Stream, WriteAggregate("to_id", exclusive=True)],
 ) -> OutgoingMessages:
-    return _transfer(command, source, target, DebitedUnderLock)
+    return transfer(command, source, target, DebitedUnderLock)
 
 
-def _transfer(command, source, target, debit):
+def transfer(command, source, target, debit):
     attempt, amount = uuid.uuid4().hex, min(command.amount, _balance(source))
     source.append(debit(command.command, attempt, amount, _balance(source) - amount))
-    return _credit(command.command, attempt, target, amount)
+    return credit(command.command, attempt, target, amount)
 
 
-def _credit(command, attempt, target, amount):
+def credit(command, attempt, target, amount):
     target.append(Credited(command, attempt, amount, _balance(target) + amount))
     return OutgoingMessages([Receipt(command, attempt)])
 

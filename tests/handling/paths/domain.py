@@ -5,7 +5,7 @@ from typing import Annotated, NewType
 import asyncpg
 from msgspec import Struct
 
-from bus import Event, Lifecycle, NaturalKey, Tag, broadcast, projection, snapshot
+from bus import Event, Lifecycle, NaturalKey, Tag, broadcast, document, projection, snapshot
 
 
 class Notice(Struct):
@@ -140,6 +140,30 @@ class Scores:
         await connection.execute("INSERT INTO notes (about, note) VALUES ($1, $2)", event.stream_id, note)
         if event.data.points < 0:
             raise OverflowError
+
+
+class Voted(Struct):
+    """It feeds a document, whatever its stream."""
+
+    poll: str
+    votes: int
+
+
+@document
+@projection(Lifecycle.INLINE)
+class Poll(Struct):
+    id: str
+    votes: list[int] = []
+    revision: int = 0
+
+    @staticmethod
+    def identity(event: Voted):
+        return event.poll
+
+    def apply(self, event: Voted):
+        if event.votes < 0:
+            raise OverflowError
+        self.votes.append(event.votes)
 
 
 STARTED_BY = {Opened: Account, Filled: Tank, Numbered: Invoice, Booked: Room}

@@ -54,12 +54,14 @@ from tests.handling.paths.domain import (
     Numbered,
     Opened,
     Paid,
+    Poll,
     Receipt,
     Scored,
     Spoilt,
     Stays,
     Tank,
     Unrouted,
+    Voted,
 )
 
 running = SimpleNamespace(schema=None, calls=[], balances=[])
@@ -700,6 +702,25 @@ class ReturnNoteHandler:
     @post("/ReturnNote")
     def handle(self, command: ReturnNote, account: Writing):
         return HandlerContinuation.STOP if command.ending == "stop" else Moved(1)
+
+
+class Vote(Command): ...
+
+
+@post("/Vote")
+def handle_vote(command: Vote, account: Writing):
+    return Voted(command.id, command.amount)
+
+
+class CountVotes(Command): ...
+
+
+@post("/CountVotes")
+async def handle_count_votes(command: CountVotes, account: Writing, session: Session):
+    poll = await session.documents.load(Poll, command.id)
+    if command.amount < 0:
+        session.documents.save(poll)
+    return Reply([poll.votes, poll.revision])
 
 
 class LookBack(Command): ...

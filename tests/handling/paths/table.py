@@ -33,6 +33,7 @@ from tests.handling.paths.domain import (
     Stays,
     Tank,
     Unrouted,
+    Voted,
 )
 from tests.handling.paths.sagas import Disembark, Embark, Lapsed, Travel
 
@@ -302,6 +303,10 @@ CASES = [
          answers=[None, Raises(asyncpg.DivisionByZeroError), None], events=moved(1, 1),
          notes=[(A, "commit at 10/1"), (A, "too at 11/1")],
          by_design={SCENARIO: {"answers": [None] * 3, "events": moved(1, 1, 1)}}),
+    Case("a projection into a document", {A: [Opened(), Moved(1)], B: [Opened(), Voted(A, 1)]},
+         [do.Vote(A, 2), do.Vote(A, -1), do.Vote(A, 3), do.CountVotes(A, -1), do.CountVotes(A, 0)],
+         answers=[None, Raises(OverflowError), None, Raises(BusException), [[1, 2, 3], 3]],
+         events={A: [Voted(A, 2), Voted(A, 3)]}),
     Case("looking back", {A: [Opened(), Moved(10), Labelled(A), Moved(5)]}, [do.LookBack(A, 2), do.LookBack(A, 9)],
          answers=[[10, [3]], [None, [3]]], tags=[("label:~a", A, 3)]),
     Case("a session", TEN, [do.UseSession(A, 1), do.UseSession(A, -1), do.Move(A, 2)],

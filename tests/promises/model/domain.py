@@ -11,7 +11,7 @@ from uuid import UUID
 import asyncpg
 from msgspec import Struct
 
-from bus import Event, Lifecycle, NaturalKey, Options, Tag, broadcast, projection, snapshot
+from bus import Event, Lifecycle, NaturalKey, Options, Tag, broadcast, document, projection, snapshot
 
 TallyId = NewType("TallyId", int)
 Seat = Annotated[str, Tag("seat")]
@@ -154,6 +154,30 @@ class Remarks:
         await connection.execute(
             "INSERT INTO remarks VALUES ($1, $2, $3)", event.stream_id, event.version, event.data.n
         )
+
+
+@document
+@projection(Lifecycle.INLINE)
+class SeatHistory(Struct):
+    id: str
+    marks: list[int] = []
+
+    @staticmethod
+    def identity(event: Claimed) -> list[str]:
+        return event.seats
+
+    def apply(self, event: Claimed) -> None:
+        self.marks.append(event.n)
+
+
+@document
+@projection(Lifecycle.INLINE)
+class TallyCopy(Struct):
+    id: str
+    marks: list[int] = []
+
+    def apply(self, event: Counted) -> None:
+        self.marks.append(event.n)
 
 
 def configure(options: Options) -> None:

@@ -147,6 +147,10 @@ class Judge:
             self._save(note)
 
     @_step.register
+    def _(self, step: scripts.Statement, note):
+        self._unit.add("own rows", None, note.serial)
+
+    @_step.register
     def _(self, step: scripts.Sql, note):
         self._store.facts.append(Fact("own rows", None, note.serial, self._joined))
         self._check(note)

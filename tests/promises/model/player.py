@@ -11,6 +11,7 @@ from bus import (
     EventBoundary,
     Events,
     EventTagQuery,
+    Execute,
     HandlerContinuation,
     Outgoing,
     OutgoingMessages,
@@ -305,6 +306,8 @@ class HandlerPlayer(Player):
     def _returned(self, step, note):
         if isinstance(step, scripts.Start):
             return StartStream(*self._named(step.target), *self._events(step, note))
+        if isinstance(step, scripts.Statement):
+            return Execute(f"INSERT INTO {self._sequence.world.schema}.own_rows VALUES ($1)", note.serial)
         notice = Notice(note.serial)
         forms = {
             "send": OutgoingMessages([notice]),

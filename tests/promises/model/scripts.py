@@ -82,6 +82,10 @@ class Sql(Value):
     """Insert a row of the user's own."""
 
 
+class Statement(Value):
+    """Return an Execute that inserts such a row."""
+
+
 class InSession(Value):
     """A session. Among the steps of a handler or a transaction, it joins their connection."""
 
@@ -135,7 +139,7 @@ class Scripted(Value):
     changes: tuple[Change | Claim, ...] = ()
     """For each stream or boundary that it takes for writing."""
     events_as: str = "Events"
-    returns: tuple[Start | Send, ...] = ()
+    returns: tuple[Start | Send | Statement, ...] = ()
     ending: str = "nothing"
     denial: int | None = None
     """The status of its problem, if that is not 409."""

@@ -226,6 +226,7 @@ def scripted(draw, rivals=True, forms=tuple(FORMS)):
     )
     stops = ending in ("problem", "stop")
     sends = ["send", "publish", "schedule"] + ["effect"] * (not stops) + ["plain"] * (not stops and not form.bare)
+    sends += ["statement"]
     changes = ()
     if form.writes:
         changes = _some(draw, _claim(), 2) if is_boundary else _changes(draw, targets[0], least=0)
@@ -240,7 +241,7 @@ def scripted(draw, rivals=True, forms=tuple(FORMS)):
         changes=changes,
         events_as="append" if name == "pair" else _one(draw, "Events", "plain" if form.bare else "append"),
         returns=tuple(
-            draw(_start()) if how == "start" else scripts.Send(how)
+            draw(_start()) if how == "start" else scripts.Statement() if how == "statement" else scripts.Send(how)
             for how in _some(draw, st.sampled_from([*sends, "start"]), 2)
         ),
         ending=ending,

@@ -7,7 +7,7 @@ import msgspec
 
 from bus import Archived
 from tests.promises.model.documents import cards
-from tests.promises.model.domain import Amended, Claimed, Issued, Noted
+from tests.promises.model.domain import Amended, Claimed, Counted, Issued, Noted
 from tests.promises.model.judge import OWN_STREAM
 from tests.promises.model.model import state_of
 from tests.promises.model.sagas import instances
@@ -34,6 +34,12 @@ def _tags(event):
     return {f"seat:{seat}" for seat in getattr(event, "seats", ())}.union(accounts)
 
 
+def _projected(stream, event):
+    if isinstance(event, Counted):
+        return [("TallyCopy", stream, event.n)]
+    return [("SeatHistory", seat, event.n) for seat in set(event.seats)] if isinstance(event, Claimed) else []
+
+
 TABLES = {
     "events": (
         f"SELECT stream, version, type, data FROM {_EVENTS}",
@@ -55,6 +61,10 @@ TABLES = {
     "inline projection": (
         "SELECT stream_id, version, n FROM remarks",
         lambda store: [(s, v, event.n) for s, v, event in _events(store) if isinstance(event, Noted | Amended)],
+    ),
+    "projected documents": (
+        "SELECT type, id, json_array_elements(body->'marks') FROM documents WHERE type IN ('SeatHistory', 'TallyCopy')",
+        lambda store: [row for stream, _, event in _events(store) for row in _projected(stream, event)],
     ),
     "sent": (f"SELECT {_NUMBER} FROM queued", _values("sent")),
     "broadcasts that missed their subscriber": (
