@@ -13,13 +13,16 @@ import structlog
 
 from tests.support import packages
 from tests.support.amqp import Amqp
+from tests.support.schemas import Schemas, new_name
 from tests.support.servers_postgres import PostgresServer
 from tests.support.servers_rabbitmq import RabbitServer
-from tests.support.service import Service, write_module
+from tests.support.service import ROOT, Service, write_module
 
 pytest_plugins = ["tests.support.fixtures"]
 
 _SERVERS = {"postgres_url": PostgresServer, "rabbitmq_url": RabbitServer}
+_FROM_SCRATCH = ("cli", "config", "postgres", "rabbitmq", "release")
+"""Folders whose tests are about migrating, or bring their own servers."""
 _URLS = pytest.StashKey[dict]()
 
 
@@ -91,17 +94,20 @@ def rabbitmq_url(pytestconfig):
     return _start(pytestconfig, ["rabbitmq_url"])["rabbitmq_url"]
 
 
+@pytest.fixture(scope="session")
+def _schemas(postgres_url):
+    with contextlib.closing(Schemas(postgres_url)) as schemas:
+        yield schemas
+
+
 @pytest.fixture
-def schema(postgres_url):
-    """A schema name of this test's own. The schema is not created, but is dropped afterwards."""
-    name = f"test_{uuid.uuid4().hex[:16]}"
+def schema(request, _schemas):
+    """A schema of this test's own. In most folders it is migrated already; elsewhere it does not exist yet."""
+    folder = request.path.relative_to(ROOT / "tests").parts[0]
+    is_new = folder in _FROM_SCRATCH or request.node.get_closest_marker("new_schema")
+    name = new_name() if is_new or "own_postgres" in request.fixturenames else _schemas.migrated()
     yield name
-
-    async def drop():
-        async with _connect(postgres_url) as connection:
-            await connection.execute(f"DROP SCHEMA IF EXISTS {name} CASCADE")
-
-    _run_apart(drop())
+    _schemas.release(name)
 
 
 @pytest.fixture

@@ -22,6 +22,8 @@ from tests.support.tallies import Add, Added, AddLocked, AddSlowly, AddWithSql, 
 from tests.support.waiting import eventually
 from tests.worker.test_memory import alarm
 
+pytestmark = pytest.mark.new_schema
+
 calls = []
 
 

@@ -15,7 +15,7 @@ from tests.support.servers_replicated import ReplicatedPostgres
 from tests.support.tallies import Add, AddLocked, AddSlowly, Tally
 from tests.support.waiting import eventually
 
-pytestmark = pytest.mark.xdist_group("standby")
+pytestmark = [pytest.mark.xdist_group("standby"), pytest.mark.new_schema]
 WAITING = "pg_stat_activity WHERE wait_event = 'SyncRep'"
 NO_ANSWER = (UnavailableException, OutcomeUnknownException)
 

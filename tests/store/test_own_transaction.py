@@ -168,6 +168,7 @@ async def test_a_session_that_outlives_the_transaction_does_not_commit_alone(bus
     assert await totals(bus, db) == (0, 0)
 
 
+@pytest.mark.new_schema
 async def test_the_fastapi_example(shop, engine, db, schema, notices):
     await db.execute(f"CREATE SCHEMA {schema}")
     app = create_app(shop.client(), engine, "token")

@@ -253,6 +253,7 @@ async def test_messages_that_never_end_time_out(bus_harness):
         await bus_harness.send(Act("loop"))
 
 
+@pytest.mark.new_schema
 async def test_a_failure_that_nobody_waited_for_is_raised_at_the_end_and_the_schema_goes(bus_config, postgres_url, db):
     with pytest.raises(ValueError, match="failed"):
         async with Harness(bus_config, postgres_url=postgres_url) as harness:

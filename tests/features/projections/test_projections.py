@@ -294,6 +294,7 @@ async def test_an_inline_projection_shares_a_handlers_transaction_and_takes_serv
     assert (projections, scaled) == (handlers, 20)
 
 
+@pytest.mark.new_schema
 async def test_eight_start_at_once_and_setup_waits_for_migrate_when_that_is_off(service, db, schema):
     async with ledger(service).client():
         pass

@@ -167,13 +167,12 @@ async def cached(make, db, runs):
 async def stale(make, db, runs):
     await give_all(service := make(), runs, slice(-1))
     told = []
-    async with service.client() as rival:
+    async with service.client() as rival, service.client() as bus:
         for run in runs:
-            # A new one for each case, because a bus that has met a stale cache stops relying on it for a while.
-            async with service.client() as bus:
-                await warm_up(bus, run.given)
-                await give(rival, run.given, slice(-1, None))
-                told += await invoke_each(bus.invoke, run, ids=False)
+            bus._node.pipeline._loads_owed.clear()  # A bus that has met a stale cache stops relying on it for a while.
+            await warm_up(bus, run.given)
+            await give(rival, run.given, slice(-1, None))
+            told += await invoke_each(bus.invoke, run, ids=False)
     return await with_tables(db.fetch, told)
 
 
