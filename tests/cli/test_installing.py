@@ -14,6 +14,8 @@ from uv import find_uv_bin
 from tests.support.service import ROOT
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.xdist_group("installing")  # So that the module's fixture is made once.
+
 # Nothing may lead back to the checkout or to the shared servers.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("BUS_", "PYTHONPATH", "PYTEST_", "GIT_"))}
 

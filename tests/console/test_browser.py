@@ -29,6 +29,8 @@ from msgspec import Struct
 from bus import OutgoingMessages
 from handlers.accounts.open_account import OpenAccount
 
+pytestmark = pytest.mark.xdist_group("browser")  # So that the module's fixture is made once.
+
 class Enrol(Struct):
     account_id: str
     owner: str

@@ -23,6 +23,8 @@ ROOT = os.geteuid() == 0
 USER = """
 import pathlib, signal, sys
 from bus.postgres.embedded.shared import EmbeddedPostgres
+
+pytestmark = pytest.mark.xdist_group("embedded")  # So that the module's fixture is made once.
 signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
 server = EmbeddedPostgres(pathlib.Path(sys.argv[1]))
 print(server.start(), flush=True)

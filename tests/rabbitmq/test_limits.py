@@ -21,6 +21,8 @@ from tests.support.service import ROOT
 from tests.support.tallies import Add
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.xdist_group("strict-broker")  # So that the module's fixture is made once.
+
 
 @pytest.fixture(scope="module")
 def strict_server(tmp_path_factory):

@@ -190,8 +190,10 @@ async def test_gauges_show_the_backlog_and_go_blank_in_an_outage(service, postgr
             await db.execute("UPDATE outbox SET created_at = now() - interval '1 hour'")
             await eventually(lambda: scraped("bus_outbox_age_seconds").get("receipts", 0) >= 3600)
             assert scraped("bus_outbox_depth") == {"receipts": 3}
-            assert scraped("bus_queue_depth")["elsewhere postgresql"] == 2
-            assert [scraped(name) for name in ("bus_scheduled", "bus_dead_letters")] == [{"": 1}, {"": 0}]
+            # One reading takes several statements, so its other figures may be from a moment earlier.
+            await eventually(lambda: scraped("bus_queue_depth").get("elsewhere postgresql") == 2)
+            await eventually(lambda: scraped("bus_scheduled") == {"": 1})
+            assert scraped("bus_dead_letters") == {"": 0}
 
             proxy.refuse()
             await eventually(lambda: (scraped("bus_ready"), scraped("bus_outbox_depth")) == ({"": 0}, {}))
