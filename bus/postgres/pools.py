@@ -7,6 +7,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
 import asyncpg
@@ -19,6 +20,8 @@ Connect = Callable[[], Awaitable[Connection]]
 _OWN = 7
 _PER_DEPTH = 2
 _AFTER_REFUSAL = 1.0
+_refusal: ContextVar[Refused | None] = ContextVar("refusal", default=None)
+"""Set for a task that may take an idle connection, but not open one."""
 
 
 class _Slots:
@@ -95,6 +98,9 @@ class HandlerPool:
         self._require_usable = require_usable
 
         async def connect_for_pool(*_: object, **__: object) -> Connection:
+            if (refusal := _refusal.get()) is not None:
+                await asyncio.sleep(0)  # So that each of those who ask at once has a place of its own.
+                raise refusal.another(sent=False)
             return await connect()
 
         most = size * (1 + _PER_DEPTH)
@@ -122,14 +128,16 @@ class HandlerPool:
             await self._pool.expire_connections()
         try:
             return await self._pool.acquire()
-        except Refused:
+        except Refused as refusal:
             if not self._pool.get_idle_size():
                 raise
+            before = _refusal.set(refusal)
         # asyncpg offers the place that it used last, even if that has no connection. Asking for several at once
-        # reaches a working one below.
+        # reaches a working one below. They open none, or a server that relents just then would get far too many.
         asking = [
             asyncio.ensure_future(self._pool.acquire()) for _ in range(self._pool.get_max_size() - len(self._lent))
         ]
+        _refusal.reset(before)
         kept = None
         try:
             await asyncio.wait(asking, timeout=self._timeout)
