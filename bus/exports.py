@@ -22,7 +22,15 @@ from bus.features.projections.declare import projection, subscription
 from bus.features.recurring.declare import recurring
 from bus.features.sagas.declare import Completed, Timeout, saga
 from bus.model.declarations import Lifecycle, broadcast, named, snapshot, upcaster
-from bus.model.decorators import aggregate_handler, blocking, consistent_aggregate_handler, handler, ignore, on_error
+from bus.model.decorators import (
+    aggregate_handler,
+    blocking,
+    consistent_aggregate_handler,
+    handler,
+    ignore,
+    on_error,
+    throttle,
+)
 from bus.model.documents import document
 from bus.model.envelope import Envelope
 from bus.model.events import Archived, Event
@@ -128,6 +136,7 @@ __all__ = [
     "saga",
     "snapshot",
     "subscription",
+    "throttle",
     "upcaster",
 ]
 

@@ -2,6 +2,7 @@
 
 import base64
 import sys
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from bus.cli.options import common_options, configured, parse_time, stacked
 from bus.cli.printing import LongTable, hint, plain, print_json, print_json_page, say, show, table, utc_text
 from bus.errors import BusException
 from bus.model.release import Release
+from bus.model.throttles import RATES, interval_of
 from bus.postgres.database import Database
 from bus.postgres.neighbourhood import Neighbourhood
 from bus.postgres.tables.dead_letters import (
@@ -153,9 +155,16 @@ def show_(id: int, only_body: bool, path: Path, as_json: bool) -> None:
             say(f"\n{letter.traceback.rstrip()}")
 
 
+def _interval(_context: click.Context, _parameter: click.Parameter, rate: str | None) -> float:
+    if (seconds := 0.0 if rate is None else interval_of(rate)) is None:
+        raise click.BadParameter(f"Give {RATES}.")
+    return seconds
+
+
 @dead_letters.command()
+@click.option("--rate", "interval", metavar="RATE", callback=_interval, help="No faster than this, such as 100/s.")
 @_selection_options
-def replay(**arguments: Any) -> None:
+def replay(interval: float, **arguments: Any) -> None:
     """Queue dead letters again, by id, filter or --all.
 
     Each goes to the handler that failed, with its message id and a fresh set of retries.
@@ -164,18 +173,19 @@ def replay(**arguments: Any) -> None:
     bus dead-letters replay 17 18
     bus dead-letters replay --error TimeoutError --since 2h --dry-run
     """
-    _replay_or_discard("replay", **arguments)
+    _replay_or_discard("replay", partial(replay_letters, interval=interval), **arguments)
 
 
 @dead_letters.command()
 @_selection_options
 def discard(**arguments: Any) -> None:
     """Delete dead letters for good, by id, filter or --all."""
-    _replay_or_discard("discard", **arguments)
+    _replay_or_discard("discard", discard_letters, **arguments)
 
 
 def _replay_or_discard(
     verb: str,
+    take: Callable[[Database, LetterFilter], Awaitable[int]],
     ids: tuple[int, ...],
     everything: bool,
     dry_run: bool,
@@ -184,7 +194,6 @@ def _replay_or_discard(
     as_json: bool,
     **conditions: Any,
 ) -> None:
-    take = replay_letters if verb == "replay" else discard_letters
     wanted = LetterFilter(ids=ids or None, **conditions)
     if wanted == LetterFilter() and not everything:
         raise click.UsageError(f"Say what to {verb}: give ids, a filter or --all.")

@@ -145,6 +145,7 @@ def _show_handler(title: str, subtitle: str, handler: HandlerDescription) -> Non
         rows.append(("holds", "a transaction, from the load to the commit"))
     if handler.sends:
         rows.append(("sends", ", ".join(handler.sends)))
+    rows += [("throttle", handler.throttle)] if handler.throttle else []
     rows += [("on error", f"{policy.exception}: {policy}") for policy in handler.policies]
     heading = plain(title, "bold") + plain(f"  {subtitle}") + plain(f"  {handler.location}", "dim")
     show("", heading, table(["", ""], [(plain(f"  {label:<12}", "cyan"), text) for label, text in rows]))

@@ -14,7 +14,7 @@ from bus.text.spelling import did_you_mean
 # In the order of --help. Each is a function in the module of the same name.
 _COMMANDS = (
     *("init", "run", "send", "invoke", "describe", "check", "migrate", "status", "stream", "trace"),
-    *("dead-letters", "rejections", "sagas", "scheduled", "rebuild"),
+    *("dead-letters", "rejections", "sagas", "scheduled", "pause", "resume", "rebuild"),
 )
 
 

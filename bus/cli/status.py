@@ -14,6 +14,7 @@ from bus.cli.printing import destination_text, plain, print_json, show, show_sec
 from bus.config.checks import amqp_name
 from bus.config.settings import Config
 from bus.errors import BusException
+from bus.features.pauses.queries import Standing, standings
 from bus.features.rejections import queries as rejections
 from bus.postgres.database import Database
 from bus.postgres.tables import status as inspection
@@ -38,10 +39,11 @@ def status(path: Path, as_json: bool) -> None:
     """
     config = configured(path)
 
-    async def read(database: Database) -> tuple[inspection.Status, rejections.Summary]:
-        return await inspection.status(database), await rejections.summary(database, config.service.name)
+    async def read(database: Database) -> tuple[inspection.Status, rejections.Summary, list[Standing]]:
+        found, service = await inspection.status(database), config.service.name
+        return found, await rejections.summary(database, service), await standings(database, service)
 
-    found, rejected = run_on_database(config, read)
+    found, rejected, paused = run_on_database(config, read)
     queues: list[BrokerQueue] = []
     failure = None
     try:
@@ -50,9 +52,10 @@ def status(path: Path, as_json: bool) -> None:
         failure = error
     if as_json:
         broker = {"broker_queues": queues, "broker_error": failure and str(failure)}
-        print_json(asdict(found) | {"rejections": rejected} | broker)
+        print_json(asdict(found) | {"rejections": rejected, "pauses": paused} | broker)
     else:
         _show(found, rejected, queues)
+        _show_pauses(paused)
     if failure:
         raise failure
 
@@ -65,6 +68,14 @@ async def broker_queues(config: Config) -> list[BrokerQueue]:
     own = f"{config.service.name}.broadcast"
     depths = await queue_depths(config.rabbitmq, dict.fromkeys(names if amqp_name(own) else [*names, own]))
     return [BrokerQueue(name, *(depth or ())) for name, depth in depths.items() if depth or name in names]
+
+
+def _show_pauses(found: list[Standing]) -> None:
+    rows = [
+        (f"{e.kind} {e.name}", e.state, e.paused_for and age(e.paused_for), e.waiting, plain(e.error, "red", limit=300))
+        for e in found
+    ]
+    show_section(["Paused or draining", "State", "For", "Set aside", "Error"], rows)
 
 
 def _about(rejected: rejections.Summary) -> Text:

@@ -1,7 +1,7 @@
 """The keys of config.toml, with their defaults. Times are seconds here; the file may also say "10ms" or "7d"."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
@@ -9,6 +9,7 @@ Seconds = Annotated[float, Meta(ge=0, extra={"unit": "seconds"})]
 Timeout = Annotated[float, Meta(gt=0, extra={"unit": "seconds"})]
 Bytes = Annotated[int, Meta(gt=0, extra={"unit": "bytes"})]
 Count = Annotated[int, Meta(gt=0)]
+When = Annotated[Any, Meta(extra={"unit": "condition"})]
 
 MIB = 1024 * 1024
 
@@ -89,7 +90,8 @@ class OnError(Struct, frozen=True, kw_only=True):
     exception: str
     retry: tuple[Seconds, ...] = ()
     schedule: tuple[Seconds, ...] = ()
-    then: Literal["dead_letter", "discard"] = "dead_letter"
+    then: Literal["dead_letter", "discard", "repeat", "pause"] = "dead_letter"
+    when: When | None = None
 
 
 class Limits(Struct, frozen=True, kw_only=True):

@@ -41,6 +41,8 @@ def read_value(info: inspect.Type, value: Any) -> Any:
     """The setting's value, or None if `value` is not one. Text is read as well, since a variable is text."""
     info, unit = _with_unit(info)
     match info:
+        case _ if unit == "condition":
+            return (value.strip() or None) if isinstance(value, str) else _attributes(value)
         case inspect.VarTupleType() if isinstance(value, list):
             items = tuple(read_value(info.item_type, item) for item in value)
             return None if None in items else items
@@ -60,6 +62,24 @@ def read_value(info: inspect.Type, value: Any) -> Any:
                 return float(number)
             return int(number) if number == int(number) else None
     return None
+
+
+def _attributes(table: Any) -> dict[str, tuple[object, ...]] | None:
+    """Each attribute's dotted path, with the values that it may have."""
+    if not isinstance(table, dict) or not table:
+        return None
+    found: dict[str, tuple[object, ...]] = {}
+    for name, value in table.items():
+        values = tuple(value) if isinstance(value, list) else (value,)
+        if not all(part.isidentifier() for part in name.split(".")):
+            return None
+        if inner := _attributes(value):
+            found |= {f"{name}.{path}": each for path, each in inner.items()}
+        elif values and all(isinstance(each, str | int | float) for each in values):
+            found[name] = values
+        else:
+            return None
+    return found
 
 
 def _number(value: Any, unit: str | None) -> Decimal | None:
@@ -88,6 +108,8 @@ def _in_range(number: Decimal, info: inspect.IntType | inspect.FloatType) -> boo
 def expectation(info: inspect.Type) -> str:
     info, unit = _with_unit(info)
     match info:
+        case _ if unit == "condition":
+            return "part of the error's text in quotes, or its attributes, as in { status = [502, 503] }"
         case inspect.VarTupleType():
             return f"a list in square brackets, each item {expectation(info.item_type)}"
         case inspect.LiteralType():

@@ -28,6 +28,10 @@ def alerts(reading: Reading) -> Iterator[Alert]:
         yield Alert("The backlog is unknown, because PostgreSQL gave no answer.")
     else:
         yield from _in_postgres(reading.stored)
+    for pause in reading.pauses:
+        if pause.paused_for is not None:
+            text = f"The {pause.kind} {pause.name} is {pause.state}. {clipped(pause.error or '', 300)}"
+            yield Alert(text.strip(), "/pauses")
     if (rejected := reading.rejected) and rejected.unseen:
         count = "At least " * rejected.capped + counted(rejected.unseen, "queued message")
         yield Alert(f"{count} rejected in the last hour, with no caller waiting.", "/rejections?unanswered=1")

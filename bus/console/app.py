@@ -14,7 +14,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from bus.config.settings import Ops
-from bus.console import dead_letters, documents, pages, rejections, sagas, scheduled
+from bus.console import dead_letters, documents, pages, pauses, rejections, sagas, scheduled
 from bus.console.access import Access
 from bus.console.history import History
 from bus.console.inputs import form_of
@@ -68,6 +68,9 @@ def console_app(worker: Worker, settings: Ops, history: History) -> Starlette:
             Route("/scheduled/cancel", scheduled.confirm),
             Route("/scheduled/run", scheduled.act, methods=["POST"]),
             Route("/scheduled/cancel", scheduled.act, methods=["POST"]),
+            Route("/pauses", pauses.listing),
+            Route("/pauses/pause", pauses.act, methods=["POST"]),
+            Route("/pauses/resume", pauses.act, methods=["POST"]),
             Route("/sign-in", _sign_in, methods=["GET", "POST"]),
             Route("/sign-out", _sign_out, methods=["POST"]),
             *(Route(path, _asset) for path in _ASSETS),

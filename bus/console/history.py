@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from bus.console.inputs import database_of
 from bus.errors import BusException
+from bus.features.pauses.queries import Standing, standings
 from bus.features.rejections.queries import Summary, summary
 from bus.features.sagas import queries as saga_queries
 from bus.features.sagas.description import saga_names
@@ -32,6 +33,7 @@ class Reading(NamedTuple):
     broker_error: str | None = None
     rejected: Summary | None = None
     sagas: Sequence[saga_queries.Running] = ()
+    pauses: Sequence[Standing] = ()
 
     @property
     def queued(self) -> int | None:
@@ -59,8 +61,8 @@ class Sample(NamedTuple):
 
 
 async def read(worker: Worker) -> Reading:
-    (stored, rejected), (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
-    return Reading(stored, broker, error, rejected, await _sagas(worker) if stored else ())
+    (stored, rejected, pauses), (broker, error) = await asyncio.gather(_stored(worker), _broker(worker))
+    return Reading(stored, broker, error, rejected, await _sagas(worker) if stored else (), pauses)
 
 
 async def _sagas(worker: Worker) -> list[saga_queries.Running]:
@@ -71,12 +73,12 @@ async def _sagas(worker: Worker) -> list[saga_queries.Running]:
     return []
 
 
-async def _stored(worker: Worker) -> tuple[Status | None, Summary | None]:
+async def _stored(worker: Worker) -> tuple[Status | None, Summary | None, list[Standing]]:
     with suppress(BusException, TimeoutError):
         async with asyncio.timeout(_TIMEOUT):
-            database = database_of(worker)
-            return await status(database), await summary(database, worker.node.config.service.name)
-    return None, None
+            database, service = database_of(worker), worker.node.config.service.name
+            return await status(database), await summary(database, service), await standings(database, service)
+    return None, None, []
 
 
 async def _broker(worker: Worker) -> tuple[dict[str, tuple[int, int] | None] | None, str | None]:

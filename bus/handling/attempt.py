@@ -164,6 +164,8 @@ class Attempt:
                 answer = await aside.run(size, store_response, call, response, decision, unit)
             else:
                 answer = store_response(call, response, decision, unit)
+        elif call.failure is not None:
+            answer = store_response(call, call.failure, decision, unit)
         if not call.repeatable and unit.empty and changes.transaction is None:
             return unit  # A query or a refusal under `invoke` has nothing to commit.
         record = Handled(

@@ -12,6 +12,7 @@ from bus.codec.size import LARGE
 from bus.handling.apply_results import Deciding
 from bus.model.declarations import names_of
 from bus.model.envelope import Envelope, log_fields, size_of
+from bus.model.reply import Failure
 from bus.model.unit import InboxKey, InboxMark, StoredMark, UnitOfWork, message_key
 from bus.planning.plan import Plan
 from bus.telemetry.tracing import Server
@@ -42,11 +43,13 @@ class Call:
     sender: UUID | None = None
     """The worker that lent it to this one, and publishes what it sends."""
     condition: Condition | None = None
+    failure: Failure | None = None
+    """For a compensation: what the handler's caller is told, whatever the compensation returns."""
 
     def __post_init__(self) -> None:
         self.message = self.decode(self.plan, self.envelope)
         self.inbox_key = InboxKey(message_key(self.envelope.message_id), self.plan.subscriber)
-        self.awaits_response = self.invoked or self.envelope.reply_to is not None
+        self.awaits_response = self.invoked or (self.envelope.reply_to is not None and self.failure is None)
         self.is_large = len(self.envelope.body) > LARGE or self.envelope.payload_size > LARGE
         self.origin: Server | None = None
         self.used = False
@@ -56,6 +59,7 @@ class Call:
         self.may_have_unsent = False
         """Whether another worker may have just handled it, and left its messages for this one to send."""
         self.wait_to_decide: Callable[[], Awaitable[None]] | None = None
+        self.wait_to_retry: Callable[[], Awaitable[None]] | None = None
         self.cancelled = False
         """Set by whoever cancels its task, since a step may swallow the CancelledError."""
         self._own_key: InboxKey | None = None

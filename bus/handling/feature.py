@@ -39,4 +39,5 @@ class Feature(NamedTuple):
     write_callbacks: Sequence[Callable[[Process], WriteCallback]] = ()
     """A Write that is only rows needs no entry here: adding one to `Changes.writes` is enough."""
     loops: Sequence[Callable[[Process], Loop]] = ()
-    gates: Sequence[Callable[[Process], Gate[Job]]] = ()
+    gates: Sequence[Callable[[Process], Gate[Job] | None]] = ()
+    """A gate that is also a Loop runs until the worker's handlers have finished."""

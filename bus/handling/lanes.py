@@ -46,6 +46,11 @@ class Job(Place):
         if call.repeatable:
             self.uses[call.inbox_key] = "write"  # A repeat waits, and then finds the first in the inbox.
 
+    @property
+    def is_withdrawn(self) -> bool:
+        """Whether it will get no attempt here when its turn comes."""
+        return False
+
     def _add(self, lanes: Iterable[Reader], use: _Use) -> Hashable:
         key = None
         for lane in lanes:
@@ -93,6 +98,9 @@ class Lanes:
             job.start(job)
         elif self.on_blocked is not None:
             self.on_blocked(job)
+
+    def places(self) -> set[Place]:
+        return {place for lane in self._lanes.values() for place in (*lane.holders, *lane.waiting)}
 
     def waiting_in(self, key: Hashable) -> Iterable[Place]:
         return self._lanes[key].waiting if key in self._lanes else ()

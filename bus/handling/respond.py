@@ -120,7 +120,7 @@ def store_response(call: Call, response: object, decision: Deciding, unit: UnitO
 
 def _flaw(call: Call, response: Any) -> str | None:
     """Why whoever decodes the response would get another value, if they would."""
-    if type(response) in _PLAIN or isinstance(response, ProblemDetails):
+    if type(response) in _PLAIN or isinstance(response, ProblemDetails | Failure):
         return None
     cls = call.response_type
     if asked_name := call.envelope.headers.get(RESPONSE_TYPE_HEADER):

@@ -24,8 +24,12 @@ _OUTDATED_STATEMENTS = 20
 
 def policy_and_count(application: Application, call: Call, error: BaseException) -> tuple[ErrorPolicy, int]:
     """The policy for an error, and how many of the call's failures have counted against it."""
-    policy = policy_for(error, call.plan.policies, application.policies)
-    return policy, call.envelope.failures.count(policy.name)
+    policy = policy_for(error, (call.plan.policies, application.policies), _report_condition)
+    return policy, call.envelope.failures.count(policy.key)
+
+
+def _report_condition(policy: ErrorPolicy, error: Exception) -> None:
+    log.error("The `when` of an error policy failed, so it does not apply", policy=policy.name, error=describe(error))
 
 
 class Retries:
@@ -85,6 +89,8 @@ class Retries:
             patience.end()
 
     async def _run_again(self, patience: Patience) -> None:
+        if self._call.wait_to_retry is not None:
+            await self._call.wait_to_retry()
         # An attempt that outlasts the timeout has reached PostgreSQL, and is merely slow. A refusal may still await it.
         lapse = asyncio.get_running_loop().call_later(self._pipeline.store.config.postgres.timeout + 1, patience.end)
         if self._is_refused:
@@ -99,10 +105,11 @@ class Retries:
             return False
         call, envelope = self._call, self._call.envelope
         policy, earlier = policy_and_count(self._pipeline.host.application, call, error)
+        is_repeating = policy.then == "repeat" and earlier > len(policy.retry) + len(policy.schedule)
         call.envelope = replace(
             envelope,
             attempts=envelope.attempts + 1,
-            failures=(*envelope.failures, policy.name),
+            failures=envelope.failures if is_repeating else (*envelope.failures, policy.key),  # Or it grows for ever.
             # Without this, each attempt at a message that came with no trace would start its own.
             headers=self._attempt.span.headers() | envelope.headers,
         )

@@ -1,10 +1,36 @@
 """Error policies: what follows a failed attempt."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from bus.errors import ConcurrencyException, StreamLockedException
+from bus.text.tracebacks import error_text
+
+Ending = Literal["dead_letter", "discard", "repeat", "pause"]
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """`when`, as config.toml can say it: part of the error's text, or the values that its attributes may have."""
+
+    wanted: str | Mapping[str, tuple[object, ...]]
+
+    def __call__(self, error: BaseException) -> bool:
+        if isinstance(self.wanted, str):
+            return self.wanted.casefold() in error_text(error).casefold()
+        return all(_attribute(error, path) in values for path, values in self.wanted.items())
+
+    def __str__(self) -> str:
+        if isinstance(self.wanted, str):
+            return f"its text has {self.wanted!r}"
+        return " and ".join(f"{path} is {' or '.join(map(repr, values))}" for path, values in self.wanted.items())
+
+
+def _attribute(value: object, path: str) -> object:
+    for name in path.split("."):
+        value = getattr(value, name)
+    return value
 
 
 @dataclass(frozen=True)
@@ -14,11 +40,26 @@ class ErrorPolicy:
     exception: type[BaseException] | str
     retry: tuple[float, ...] = ()
     schedule: tuple[float, ...] = ()
-    then: Literal["dead_letter", "discard"] = "dead_letter"
+    then: Ending | Callable[..., Any] = "dead_letter"
+    when: Callable[[Any], object] | None = None
+    number: int = 0
+    """Tells apart the failures of policies that have one exception and different conditions."""
 
     @property
     def name(self) -> str:
         return self.exception if isinstance(self.exception, str) else self.exception.__name__
+
+    @property
+    def key(self) -> str:
+        """What a message's failures are counted under."""
+        return self.name if self.when is None else f"{self.name} #{self.number}"
+
+    def stored_wait(self, failures: int) -> float | None:
+        """The wait in `schedule` that follows so many failures, if there is one."""
+        place = failures - 1 - len(self.retry)
+        if self.then == "repeat":
+            place = min(place, len(self.schedule) - 1)
+        return self.schedule[place] if 0 <= place < len(self.schedule) else None
 
     def distance(self, error: BaseException) -> int | None:
         """How far up the error's ancestry this policy's exception is, if it is there.
@@ -50,13 +91,27 @@ DEFAULTS = (
 _GIVE_UP = ErrorPolicy(BaseException)
 
 
-def policy_for(error: BaseException, *levels: Iterable[ErrorPolicy]) -> ErrorPolicy:
-    """The closest match from the first level that has one, else the default."""
+def policy_for(
+    error: BaseException, levels: Iterable[Iterable[ErrorPolicy]], report: Callable[[ErrorPolicy, Exception], None]
+) -> ErrorPolicy:
+    """The closest match from the first level that has one, else the default. `report` hears of a `when` that fails."""
     for level in (*levels, DEFAULTS):
-        matches = [(distance, p) for p in level if (distance := p.distance(error)) is not None]
-        if matches:
-            policy = min(matches, key=lambda match: match[0])[1]
+        matches = [(distance, p.when is None, p) for p in level if (distance := p.distance(error)) is not None]
+        for *_, policy in sorted(matches, key=lambda match: match[:2]):
+            try:
+                if policy.when is not None and not policy.when(error):
+                    continue
+            except Exception as failure:
+                report(policy, failure)
+                continue
             if isinstance(error, ConcurrencyException) and getattr(error, "_hopeless", False):
-                return ErrorPolicy(policy.exception, then=policy.then)
+                then = "dead_letter" if policy.then in ("repeat", "pause") else policy.then
+                return ErrorPolicy(policy.exception, then=then)
             return policy
     return _GIVE_UP
+
+
+def repeat_mistake(then: object, schedule: tuple[float, ...]) -> str | None:
+    if then == "repeat" and not (schedule and schedule[-1] > 0):
+        return 'has "repeat", which repeats the last stored wait. Give `schedule` a last wait that is above 0.'
+    return None

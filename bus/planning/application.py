@@ -22,7 +22,7 @@ from bus.model.envelope import Envelope, decode_message, former_names
 from bus.model.events import Event
 from bus.model.indexes import Index, indexes_of
 from bus.model.options import Options
-from bus.model.policies import ErrorPolicy
+from bus.model.policies import Condition, ErrorPolicy
 from bus.planning.caller import CallerPlan
 from bus.planning.plan import Plan
 from bus.planning.suppliers import PlanContext
@@ -52,7 +52,11 @@ class Application:
         """The events of each projection. Its title names it in the whole schema, whichever service has it."""
         self.warnings: list[str] = []
         self.broadcast_queue = f"{config.service.name}.broadcast"
-        self.policies = tuple(ErrorPolicy(r.exception, r.retry, r.schedule, r.then) for r in config.on_error)
+        self.policies = tuple(
+            # Numbered below zero, apart from those of handlers.
+            ErrorPolicy(r.exception, r.retry, r.schedule, r.then, r.when and Condition(r.when), -number)
+            for number, r in enumerate(config.on_error, 1)
+        )
         self.router = Router(config, self.handlers, tuple(options._forwarded))
         self.recognise = Recogniser(config, self.handled_as).recognise
         self._renames = MessageWatch()
@@ -106,7 +110,8 @@ class Application:
                     f"Two handlers of {message.__name__} are called {plan.name!r}: {sibling.location} and "
                     f'{plan.location}. Give one @handler(name="...").'
                 )
-        for load in (load for each in (plan, *alternatives) for load in each.streams):
+        plans = [each for own in (plan, *alternatives) for each in own.with_compensations]
+        for load in (load for each in plans for load in each.streams):
             load.aggregate.has_streams = load.aggregate.has_handlers = True
         self.plans += [plan, *alternatives]
         self.handlers.setdefault(message, []).append(plan)

@@ -13,6 +13,7 @@ from bus.model.declarations import noted
 from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
+from bus.model.policies import ErrorPolicy
 from bus.model.results import CreationResponse, DocumentResult, Events, Outgoing, SideEffect, StartStream
 from bus.planning.applicable import Found, applicable
 from bus.planning.binder import Binder, StepDraft, Supplier
@@ -22,14 +23,46 @@ from bus.planning.loads import PlanData
 from bus.planning.outputs import outputs_of, with_untaken
 from bus.planning.plan import ERROR, Plan, Step, takes
 from bus.planning.protocols import fits
-from bus.planning.signatures import Parameter, Signature, method_signature
+from bus.planning.signatures import Parameter, Signature, method_signature, signature_of
 from bus.planning.stream_ids import Source
-from bus.planning.suppliers import PER_MESSAGE, PlanContext, kind_of, own_objects, services
+from bus.planning.suppliers import PER_MESSAGE, PlanContext, own_objects, services
 from bus.postgres.statements import Connection
 from bus.store.session import Session
 
 
 def build_plan(
+    name: str, handle: Signature, home: Home, source: Source, middleware: Sequence[Middleware], context: PlanContext
+) -> Plan:
+    plan = _build(name, handle, home, source, middleware, context)
+    compensations: dict[object, Plan] = {}
+    for policy in plan.policies:
+        if callable(policy.then) and plan.message_type is not None:
+            signature = signature_of(policy.then)
+            _check_error_parameters(signature, policy)
+            # It has the handler's name, and so its inbox mark, but none of its steps: one of those may be what failed.
+            own_source = Source(plan.message_type, plan.wraps_event)
+            built = _build(name, signature, _Compensation, own_source, middleware, context)
+            compensations[policy.then] = replace(built, pure=False)
+    return replace(plan, compensations=compensations)
+
+
+class _Compensation:
+    """The home of a function that an error policy ends in."""
+
+
+def _check_error_parameters(signature: Signature, policy: ErrorPolicy) -> None:
+    for parameter in signature.parameters:
+        if _takes_error(parameter) and not is_subclass(policy.exception, parameter.parts.types):
+            raise signature.error(
+                f"takes `{parameter.name}`, but its policy is for any {policy.name}. Annotate it with that class."
+            )
+
+
+def _takes_error(parameter: Parameter) -> bool:
+    return bool(parameter.parts.types) and all(is_subclass(kind, BaseException) for kind in parameter.parts.types)
+
+
+def _build(
     name: str, handle: Signature, home: Home, source: Source, middleware: Sequence[Middleware], context: PlanContext
 ) -> Plan:
     mistakes: list[str] = []
@@ -47,7 +80,7 @@ def build_plan(
     data.declare(handle, mistakes, implied)
     for _, signature in found:
         data.declare(signature, mistakes, {})
-    binder = partial(_binder, source, data, context)
+    binder = partial(_binder, source, data, context, home is _Compensation)
     bind, loads = binder(mistakes).bind, tuple(data.loads)
     steps = [bind(signature, phase, outputs=own) for (phase, signature), own in zip(found, outputs, strict=True)]
     main = bind(handle, "handle")
@@ -82,6 +115,7 @@ def build_plan(
         after_commit=in_phases("after_commit"),
         finally_=in_phases("finally_"),
         policies=(*noted(handle.function, "on_error", ()), *_inherited(home, "on_error", ())),
+        throttle=noted(handle.function, "throttle") or _inherited(home, "throttle", None),
         needs_transaction=takes([main, *steps], Connection),
         returned_types=returned,
         side_effect=cache(lambda cls: _side_effect(cls, binder([]))),
@@ -129,9 +163,10 @@ def _with_stream_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
     return replace(plan, write_lanes=(*plan.write_lanes, *lanes.values()), id_members=(*plan.id_members, *lanes))
 
 
-def _binder(source: Source, data: PlanData, context: PlanContext, mistakes: list[str]) -> Binder:
+def _binder(source: Source, data: PlanData, context: PlanContext, compensates: bool, mistakes: list[str]) -> Binder:
     def error(parameter: Parameter, step: StepDraft) -> str | None:
-        return ERROR if step.phase == "finally_" and is_subclass(kind_of(parameter), BaseException) else None
+        has_error = step.phase == "finally_" or (compensates and step.phase == "handle")
+        return ERROR if has_error and _takes_error(parameter) else None
 
     own = own_objects({Envelope}, pure=True), own_objects(PER_MESSAGE | context.per_process)
     advice = (

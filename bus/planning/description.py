@@ -39,12 +39,15 @@ class PolicyDescription(Struct, frozen=True):
     retry: list[float]
     schedule: list[float]
     then: str
+    """An ending, or the name of the function that compensates."""
     default: bool = False
+    when: str | None = None
 
     def __str__(self) -> str:
         waits = {"retry": self.retry, "schedule": self.schedule}
         stages = [f"{word} after {' '.join(map(_duration, each))}" for word, each in waits.items() if each]
-        return ", then ".join([*stages, self.then.replace("_", "-")])
+        ending = "dead-letter" if self.then == "dead_letter" else self.then
+        return (f"when {self.when}: " if self.when else "") + ", then ".join([*stages, ending])
 
 
 class HandlerDescription(Struct, frozen=True):
@@ -58,6 +61,7 @@ class HandlerDescription(Struct, frozen=True):
     """Read from its annotations and from the messages that its steps construct, so it can miss some."""
     policies: list[PolicyDescription]
     holds_transaction: bool
+    throttle: str | None = None
 
 
 class RouteDescription(Struct, frozen=True):
@@ -87,6 +91,7 @@ def describe_handler(application: Application, plan: Plan) -> HandlerDescription
         [names_of(cls)[0] for cls in sent_by(application, plan)],
         [_describe_policy(policy) for policy in plan.policies],
         plan.needs_transaction or plan.exclusive,
+        str(plan.throttle) if plan.throttle else None,
     )
 
 
@@ -108,7 +113,7 @@ def describe_bindings(application: Application) -> list[BindingDescription]:
 def describe_policies(application: Application) -> list[PolicyDescription]:
     """The rules for every handler, in the order that they are consulted."""
     own = [_describe_policy(policy) for policy in application.policies]
-    unchanged = [policy for policy in DEFAULTS if policy.name not in {each.exception for each in own}]
+    unchanged = [policy for policy in DEFAULTS if policy.name not in {each.exception for each in own if not each.when}]
     return own + [_describe_policy(policy, default=True) for policy in (*unchanged, ErrorPolicy(Exception))]
 
 
@@ -118,6 +123,7 @@ def sent_by(application: Application, plan: Plan) -> list[type]:
     sent = [cls for cls in built if cls not in application.catalog.events or application.router.forwards(cls)]
     plain = plain_records(plan.returned_types)
     returned = [cls for cls in plain if not plan.plain_values_are_events or application.router.forwards(cls)]
+    sent += [cls for each in plan.compensations.values() for cls in sent_by(application, each)]
     return [cls for cls in dict.fromkeys([*returned, *sent]) if application.router.has_destination(cls)]
 
 
@@ -127,7 +133,10 @@ def _describe_load(load: Load) -> LoadDescription:
 
 
 def _describe_policy(policy: ErrorPolicy, *, default: bool = False) -> PolicyDescription:
-    return PolicyDescription(policy.name, list(policy.retry), list(policy.schedule), policy.then, default)
+    then = policy.then if isinstance(policy.then, str) else f"{policy.then.__name__}()"
+    when = None if policy.when is None else getattr(policy.when, "__name__", str(policy.when))
+    when = "its condition holds" if when == "<lambda>" else when
+    return PolicyDescription(policy.name, list(policy.retry), list(policy.schedule), then, default, when)
 
 
 def _duration(seconds: float) -> str:

@@ -98,7 +98,8 @@ def discover(
     for name, each in zip(_names(candidates), candidates, strict=True):
         with collecting(mistakes):
             planned[build_plan(name, each.signature, each.home, each.source, options._middleware, context)] = each
-    _learn_events(application, members, planned, mistakes)
+    with_compensations = [each for plan in planned for each in plan.with_compensations]
+    _learn_events(application, members, with_compensations, mistakes)
     for plan, each in planned.items():
         with collecting(mistakes):
             plan = plan if each.name else _with_namesakes(plan, planned, catalog)
@@ -109,7 +110,7 @@ def discover(
     check_inheritance([(c.home, c.source.message_type) for c in candidates], application)
     check_service(application, mistakes)
     if not mistakes:
-        check_plans(application.plans, application)
+        check_plans([each for plan in application.plans for each in plan.with_compensations], application)
         check_steps_are_used([c.home for c in candidates], application)
     if mistakes:
         raise ConfigurationException(mistakes)

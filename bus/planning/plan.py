@@ -1,16 +1,18 @@
 """A handler's plan: its steps in order, with every argument resolved. Built once, never changed."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
 from bus.model.aggregates import AggregateType
+from bus.model.declarations import names_of
 from bus.model.documents import DocumentType
 from bus.model.envelope import Envelope
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.policies import ErrorPolicy
 from bus.model.streams import EventBoundary
+from bus.model.throttles import Throttle
 from bus.model.unit import UnitOfWork
 from bus.planning.services import Provider
 from bus.planning.signatures import Signature
@@ -171,6 +173,20 @@ class Plan:
     """Wraps a part of the handler's result: for an endpoint the response, and for a saga its new state."""
     around: Callable[[Any], Awaitable[None]] | None = None
     """Given the loaded attempt, runs the steps in its place: those of this plan or of another of its name, or none."""
+    throttle: Throttle | None = None
+    compensations: Mapping[object, "Plan"] = field(default_factory=dict)
+    """For each function that one of its policies ends in, the plan that runs it."""
+
+    @property
+    def with_compensations(self) -> list["Plan"]:
+        return [self, *self.compensations.values()]
+
+    @cached_property
+    def own_name(self) -> str:
+        """Its name, made different from its namesakes'. A saga is one whole, or a timeout could pass what is paused."""
+        if self.namesakes and self.message_type and not self.around:
+            return f"{self.name} of {names_of(self.message_type)[0]}"
+        return self.name
 
     @cached_property
     def by_id(self) -> tuple[Load, ...]:

@@ -59,6 +59,8 @@ class Consumer:
         self._startup_error: ConfigurationException | None = None
         self._failures: dict[str | None, BusException] = {}  # The latest, by queue; None is the connection.
         self._seen_before: set[str] = set()
+        self._held: set[str] = set()
+        self._hold_changed = asyncio.Event()
         self._handover_until = 0.0
         self._lost_at: dict[str, float] = {}  # When each queue's last consumer was last known to be in touch.
 
@@ -164,6 +166,8 @@ class Consumer:
                 await self._stand_by(connection, subscription, await_turn(connection, subscription, turn, until))
             elif until is not None:
                 await wait_for_handover(connection, listen.queue, until)
+            if listen.queue in self._held:
+                await self._stand_by(connection, subscription, self._until_held(listen.queue, False))
             # Deliveries can arrive before this block ends. If stop_receiving() cancels it, they still need acking.
             async with connection.set_up(
                 subscription, f"consume queue {listen.queue!r}", keep_if_cancelled=True
@@ -176,7 +180,11 @@ class Consumer:
             self._seen_before.add(listen.queue)
             self._note_subscribed(listen.queue)
             is_out_of_turn = turn is not None and not subscription.keeps_order
-            await watch(connection, subscription, may_ask=found != "hidden", only_alone=is_out_of_turn)
+            obeying = spawn(self._obey_holds(subscription))
+            try:
+                await watch(connection, subscription, may_ask=found != "hidden", only_alone=is_out_of_turn)
+            finally:
+                obeying.cancel()
             failure = BusException(subscription.reason)
         except BusException as error:
             failure = error
@@ -200,7 +208,8 @@ class Consumer:
         ends: list[asyncio.Future[Any]] = [task, connection.tap.lost, subscription.ended]
         try:
             # One whose turn it is gets a moment first, so that a refusal to consume still stops its start.
-            if self._turns[subscription.queue].is_ours and not self._first_attempt_over.is_set():
+            turn = None if subscription.queue in self._held else self._turns.get(subscription.queue)
+            if turn is not None and turn.is_ours and not self._first_attempt_over.is_set():
                 await asyncio.wait(ends, timeout=1, return_when=asyncio.FIRST_COMPLETED)
             if not task.done():
                 subscription.is_standing_by = True
@@ -211,6 +220,26 @@ class Consumer:
             task.result()
         finally:
             await cancel(task)
+
+    def hold(self, queues: set[str]) -> None:
+        """Consume nothing from these, even after connecting again, until a later call leaves them out."""
+        if queues != self._held:
+            self._hold_changed.set()
+            self._held, self._hold_changed = queues, asyncio.Event()
+
+    async def _until_held(self, queue: str, is_held: bool) -> None:
+        while (queue in self._held) != is_held:
+            await self._hold_changed.wait()
+
+    async def _obey_holds(self, subscription: Subscription) -> None:
+        try:
+            while not subscription.stopped:
+                await self._until_held(subscription.queue, True)
+                await self.pause(subscription.queue)
+                await self._until_held(subscription.queue, False)
+                await self.resume(subscription.queue)
+        except BusException as error:
+            subscription.end(str(error))
 
     def _subscription_of(self, queue: str) -> Subscription | None:
         return next((each for each in self._subscriptions.values() if each.queue == queue), None)
@@ -231,12 +260,12 @@ class Consumer:
 
     async def pause(self, queue: str) -> None:
         """Have the broker send no more. What it has sent can still be acked."""
-        if self._connection and (subscription := self._subscription_of(queue)):
+        if self._connection and (subscription := self._subscription_of(queue)) and not subscription.is_paused:
             subscription.is_paused = True
             await stop_consuming(self._connection, subscription, subscription.tag)
 
     async def resume(self, queue: str) -> None:
-        subscription = self._subscription_of(queue)
+        subscription = None if queue in self._held else self._subscription_of(queue)
         if self._connection and subscription and subscription.is_paused and subscription.opened and subscription.alive:
             subscription.tag += "+"  # A quorum queue remembers the old one until its deliveries are acked.
             try:

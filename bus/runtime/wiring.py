@@ -14,6 +14,7 @@ from bus.features.projections import PROJECTIONS
 from bus.features.recurring import RECURRING
 from bus.features.rejections import REJECTIONS
 from bus.features.sagas import SAGAS
+from bus.features.throttles import THROTTLES
 from bus.handling.apply_results import RESULTS
 from bus.handling.call_step import StepHost
 from bus.handling.feature import Feature
@@ -50,6 +51,7 @@ FEATURES = [
     RECURRING,
     REJECTIONS,
     SAGAS,
+    THROTTLES,
 ]
 
 

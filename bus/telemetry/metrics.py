@@ -26,6 +26,8 @@ Gauge = Literal[
     "bus.sagas.running",
     "bus.sagas.stalled",
     "bus.sagas.age",
+    "bus.paused",
+    "bus.set_aside",
     "bus.projection.lag",
     "bus.projection.paused",
 ]
@@ -50,6 +52,8 @@ _GAUGES: dict[Gauge, tuple[str, str]] = {
     "bus.sagas.running": ("{saga}", "Instances of a saga that have not completed"),
     "bus.sagas.stalled": ("{saga}", "Running instances that have had no message, and no timeout to come, for an hour"),
     "bus.sagas.age": ("s", "Age of a saga's oldest running instance"),
+    "bus.paused": ("", "1 while a handler or a queue is paused"),
+    "bus.set_aside": ("{message}", "Messages that wait for a paused or throttled handler"),
     "bus.projection.lag": ("{event}", "Events that a projection or subscription has yet to read"),
     "bus.projection.paused": ("", "1 while a projection or subscription is stopped by an error"),
 }

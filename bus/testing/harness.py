@@ -84,7 +84,9 @@ class Harness:
         async with AsyncExitStack() as exits:
             url = self._url or await asyncio.to_thread(exits.enter_context, postgres_for_tests())
             schema = f"bus_test_{uuid4().hex}"
-            workers = [Worker(bus) for bus in isolated_buses(Bus, self._configs, self._services, url, schema)]
+            workers = [
+                Worker(bus, holds_back=False) for bus in isolated_buses(Bus, self._configs, self._services, url, schema)
+            ]
             # A worker would wait for ever for a server that is down. This connection says so at once.
             database = Database(Postgres(url=url, schema=schema), Path())
             exits.push_async_callback(database.close)

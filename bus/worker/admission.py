@@ -31,7 +31,9 @@ class Runner(Protocol):
     def spawn(self, work: Coroutine[Any, Any, None]) -> None: ...
 
     def finish(self, held: InFlight) -> None:
-        """Called once for the admission, and once for each job."""
+        """Called once for each job, and for any other work on the message."""
+
+    def admitted(self, held: InFlight) -> None: ...
 
 
 class Admission:
@@ -67,7 +69,7 @@ class Admission:
                     self._join_lanes(held, Call(plan, held.envelope, self._application.decode), plans)
         except Exception as error:
             self._finish_with(held, self._settler.refuse(held, error))
-        self._runner.finish(held)
+        self._runner.admitted(held)
         return True
 
     async def _enter_slowly(self, held: InFlight) -> None:
@@ -89,7 +91,7 @@ class Admission:
                     self._join_lanes(held, call, plans)
         except Exception as error:
             self._finish_with(held, self._settler.refuse(held, error))
-        self._runner.finish(held)
+        self._runner.admitted(held)
 
     async def _own_plans(self, held: InFlight) -> list[Plan]:
         """None if only another release has a handler. The message then takes its place, and waits for that."""

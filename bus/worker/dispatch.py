@@ -14,7 +14,7 @@ from bus.handling.decide import StreamNotStarted
 from bus.handling.gates import Gate
 from bus.handling.lanes import Lanes, Place
 from bus.handling.retries import Retries
-from bus.loops import Backoff, spawn
+from bus.loops import Backoff, Loop, spawn
 from bus.model.envelope import log_fields
 from bus.postgres.committer import AlreadyHandled
 from bus.runtime.wiring import Node
@@ -26,6 +26,7 @@ from bus.worker.early import EarlyCommands
 from bus.worker.in_flight import AnyJob, ForeignJob, InFlight, QueuedJob
 from bus.worker.lending import Lender
 from bus.worker.other_releases import Knows, OtherReleases, knowing_event
+from bus.worker.pausing import Pausing, Queues
 from bus.worker.settle import Settler
 from bus.worker.slices import Slices
 
@@ -35,9 +36,7 @@ _CLEAN_UP = 1.0
 """Seconds that a cancelled handler gets for its rollback and its `finally_`."""
 
 
-class Holder(Protocol):
-    windows: dict[str, int]
-
+class Holder(Queues, Protocol):
     def finished(self, held: InFlight) -> None:
         """Everything about the message is committed."""
 
@@ -55,7 +54,7 @@ class Dispatcher:
         """`catch_up` finds the messages that other workers have committed for this one to send."""
         self._tasks: dict[asyncio.Task[None], Call | None] = {}
         self.stopping = False
-        self.settler = Settler(node.application, node.store)
+        self.settler = Settler(node.pipeline)
         self._config = node.config
         self._pipeline = node.pipeline
         self._lanes = node.pipeline.lanes
@@ -72,7 +71,11 @@ class Dispatcher:
         self.lender = Lender(node, self.releases, self, catch_up)
         self.borrower = Borrower(node, self.dispatch)
         self._early = EarlyCommands(node.store, self._lanes)
-        self.loops = [self.lender.loop, self.borrower.loop, self._early.loop]
+        self.pausing = Pausing(node, holder, self)
+        self.at_gates: dict[QueuedJob, float] = {}
+        """The throttled jobs that wait to start, and since when."""
+        self.loops = [self.lender.loop, self.borrower.loop, self._early.loop, self.pausing.loop]
+        self.loops += [gate for gate in gates if isinstance(gate, Loop)]
 
     def expect_duplicates(self) -> None:
         """This worker has inherited a queue, and its last reader or their helpers may still be committing."""
@@ -83,8 +86,15 @@ class Dispatcher:
         return monotonic() < self._wary_until
 
     def join_lanes(self, job: AnyJob) -> None:
-        job.held.unfinished += 1
-        self._lanes_of(job).enter(job)
+        pausing = self.pausing
+        if not ((pausing.backlogs or pausing.handlers) and isinstance(job, QueuedJob) and pausing.diverts(job)):
+            job.held.unfinished += 1
+            self._lanes_of(job).enter(job)
+
+    def admitted(self, held: InFlight) -> None:
+        if held.ticket is not None:
+            self.pausing.note_arrival(held)
+        self.finish(held)
 
     def _lanes_of(self, job: AnyJob) -> Lanes:
         return self._lanes if job.held.lender is None else self._borrowed_lanes
@@ -104,7 +114,9 @@ class Dispatcher:
 
     def _may_lend(self, job: QueuedJob) -> bool:
         held = job.held  # One that was in hand at a death may be what killed that worker, so it stays here.
-        return held.lender is None and not (held.is_returned or held.taken_back or held.lost or job.call.is_large)
+        if held.lender is not None or held.is_returned or job.is_withdrawn or held.lost or job.call.is_large:
+            return False
+        return job.call.plan.throttle is None and not self.pausing.is_paused(job.call.plan)
 
     def _may_follow_loan(self, first: QueuedJob, other: Place) -> bool:
         return (
@@ -135,6 +147,9 @@ class Dispatcher:
     async def drain(self, seconds: float) -> None:
         """Give what is running that long to finish, and then cancel it."""
         self._admission.inflated.close()
+        unstarted = {job.call for job in self.at_gates}
+        for task in [task for task, call in self._tasks.items() if call in unstarted]:
+            task.cancel()
         lent = Backoff(seconds, first=0.01, longest=0.05)
         late = (await asyncio.wait(self._tasks, timeout=seconds))[1] if self._tasks else set()
         if late:
@@ -148,6 +163,7 @@ class Dispatcher:
         while self.lender.out and await lent.wait():
             pass
         await self.settler.close()
+        await self.pausing.close()
 
     async def _pass_on(self, job: ForeignJob) -> None:
         held = job.held
@@ -169,22 +185,25 @@ class Dispatcher:
     async def _run(self, job: QueuedJob) -> None:
         if job.held.parking is not None:
             await job.held.parking.wait()  # A crash is counted only once the message is in the table.
-        done, entered = [job], []
+        done = [job]
+        entered: list[Gate[QueuedJob]] = []
         error: BaseException | None = None
         try:
             if job.call.is_large and not job.held.taken_back:
                 await job.call.renew(self._pipeline.store.aside)
                 if job.call.unreadable is not None:
                     raise job.call.unreadable
-            for gate in self._gates:
-                await gate.enter(job)
-                entered.append(gate)
+            if job.held.is_returned and job.call.plan in self.pausing.watched:
+                await self._sync_pauses()  # The worker that it was lent to may have paused its handler.
+            await self._pass_gates(job, entered)
         except Exception as refusal:
             await self.settler.refuse(job.held, error := refusal, job.call)
         else:
             if job.held.has_waited and job.held.has_expired:
                 log.info("Dropped an expired message", **log_fields(job.held.envelope))
-            elif not job.held.taken_back:
+            elif job.held.lender is not None and self.pausing.is_paused(job.call.plan):
+                done = []
+            elif not job.is_withdrawn:
                 done, error = await self._attempt([job, *self._followers(job)])
         finally:
             for gate in reversed(entered):
@@ -202,6 +221,22 @@ class Dispatcher:
             self._early.hold(job, error.load)
         elif error is not None and (knows := knowing_event(error)):
             self._hold_for(job, knows)
+
+    async def _pass_gates(self, job: QueuedJob, entered: list[Gate[QueuedJob]]) -> None:
+        held = job.held
+        if is_throttled := job.call.plan.throttle is not None:
+            self.at_gates[job], held.running, held.has_waited = monotonic(), False, True
+        try:
+            for gate in self._gates if job.copy is None else ():
+                await gate.enter(job)
+                entered.append(gate)
+        finally:
+            if is_throttled:
+                del self.at_gates[job]
+                held.running = True
+
+    async def _sync_pauses(self) -> None:
+        await Backoff().retry(self.pausing.sync, UnavailableException)
 
     def _hold_for(self, job: AnyJob, knows: Knows) -> None:
         if not (job.held.is_early and self._early.make_way(job)):
@@ -221,7 +256,10 @@ class Dispatcher:
         errors: list[BaseException | None] = []
         for attempt, each in zip(attempts, batch, strict=False):
             try:
-                errors.append(None if attempt.error is None else await self._recover(attempt, each.held))
+                if attempt.error is None and not (self.pausing.watched or each.copy):
+                    errors.append(None)
+                else:
+                    errors.append(await self._settle(attempt, each))
             except _MustWait as wait:
                 return batch[: len(errors)], errors[0] if errors else wait.__cause__
         return batch[: len(errors)], errors[0]
@@ -236,7 +274,8 @@ class Dispatcher:
                 and self._pipeline.is_pure(other.call.plan)
                 and other.call.plan.streams[0].aggregate is job.call.plan.streams[0].aggregate
                 and not other.call.is_large
-                and not other.held.taken_back
+                and not other.is_withdrawn
+                and not self.pausing.is_paused(other.call.plan)
                 and other.held.lender == job.held.lender
                 and (other.held.parking is None or other.held.parking.is_set())
                 and not any(gate.runs_alone(other) for gate in self._gates)
@@ -246,21 +285,42 @@ class Dispatcher:
             return []
         return cast("list[QueuedJob]", list(takewhile(may_join, behind)))
 
-    async def _recover(self, attempt: Attempt, held: InFlight) -> Exception | None:
-        """Retry in place, and if that fails too, store what the policy says. Returns the last error."""
+    async def _settle(self, attempt: Attempt, job: QueuedJob) -> Exception | None:
+        """After a failure, retry in place, and then store what the policy says. Returns the last error."""
+        held, pausing, failed_at = job.held, self.pausing, monotonic()
         try:
-            await Retries(self._pipeline, attempt, self._is_worth_waiting).run()
+            if attempt.error is not None:
+                attempt = await Retries(self._pipeline, attempt, partial(self._is_exempt, job)).run()
+        except AlreadyHandled as duplicate:
+            if attempt.call.may_have_unsent:
+                await self._catch_up_patiently()  # What it sent must go before what the next command sends.
+            await attempt.run(self.settler.settle(attempt.call, duplicate, held.received_at))
+            pausing.note(job, None)
+            return None
         except Exception as error:
             if await self._is_worth_waiting(error):
                 if held.lender is not None or self._may_wait(held):
                     raise _MustWait from error
                 await attempt.run(self.settler.refuse(held, error, attempt.call))
+            elif not pausing.ends_in_pause(job, error):
+                await attempt.run(self.settler.settle(attempt.call, error, held.received_at))
+            elif pausing.blames(job):
+                await attempt.run(self.settler.refuse(held, error, attempt.call))
+            else:
+                if not pausing.is_paused(job.call.plan):
+                    self.settler.note(error)
+                attempt.context.run(pausing.pause, job, error, failed_at)
+                if held.lender is not None:
+                    await self._sync_pauses()
+                    raise _MustWait from error
                 return error
-            if isinstance(error, AlreadyHandled) and attempt.call.may_have_unsent:
-                await self._catch_up_patiently()  # What it sent must go before what the next command sends.
-            await attempt.run(self.settler.settle(attempt.call, error, held.received_at))
-            return None if isinstance(error, AlreadyHandled) else error
+            pausing.note(job, None)
+            return error
+        pausing.note(job, attempt)
         return None
+
+    async def _is_exempt(self, job: QueuedJob, error: Exception) -> bool:
+        return await self._is_worth_waiting(error) or self.pausing.is_exempt(job, error)
 
     async def _is_worth_waiting(self, error: Exception) -> bool:
         """Whether it lacks a stream that may yet start, or an event's class that another release has."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
+from bus.features.pauses.queries import Standing, standings
 from bus.features.recurring.queries import list_schedules
 from bus.features.rejections.queries import summary
 from bus.features.sagas import queries as sagas
@@ -70,6 +71,7 @@ class Gauges:
             rejected = await summary(self._node.database, self._node.config.service.name)
             running = await sagas.summary(self._node.database, self._node.config.service.name, self._sagas)
             schedules = await list_schedules(self._node.database, self._node.config.service.name)
+            waits = await standings(self._node.database, self._node.config.service.name)
         except Exception:
             self._stored = {}
             raise
@@ -105,6 +107,8 @@ class Gauges:
             "bus.sagas.running": [(each.count, {"bus.saga": each.saga}) for each in running] or [(0, {})],
             "bus.sagas.stalled": [(each.stalled, {"bus.saga": each.saga}) for each in running] or [(0, {})],
             "bus.sagas.age": [(each.oldest_age, {"bus.saga": each.saga}) for each in running],
+            "bus.paused": [(1, _pause(each)) for each in waits if each.paused_for is not None] or [(0, {})],
+            "bus.set_aside": [(e.waiting, {"bus.handler": e.name}) for e in waits if e.waiting] or [(0, {})],
             "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in readers],
             "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in readers],
         }
@@ -122,6 +126,10 @@ class Gauges:
             "bus.queue.consumers": [(counts[1], labels) for counts, labels in found],
         }
         return _INTERVAL
+
+
+def _pause(paused: Standing) -> Labels:
+    return {"bus.kind": paused.kind, "bus.name": paused.name, "bus.cause": "error" if paused.error else "operator"}
 
 
 def _destination(name: str) -> Labels:

@@ -2,10 +2,12 @@
 
 import asyncio
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from time import monotonic
 from uuid import UUID
 
+from bus.features.pauses.set_aside import Ticket
 from bus.handling.call import Call
 from bus.handling.lanes import Job, Place
 from bus.model.envelope import Envelope
@@ -45,6 +47,8 @@ class InFlight:
         """Whether it is a broadcast that only a later release of this service handles."""
         self.lender: UUID | None = None
         """The worker that asked this one to run it."""
+        self.ticket: Ticket | None = None
+        """Set if it has been released from those that were set aside."""
         self.received_at = monotonic()
 
     @property
@@ -63,13 +67,31 @@ class InFlight:
 
 
 class QueuedJob(Job):
-    __slots__ = ("handler", "held", "is_alone")
+    __slots__ = ("copy", "handler", "held", "is_alone", "is_settled")
 
     def __init__(self, call: Call, start: Callable[["QueuedJob"], None], held: InFlight, *, is_alone: bool) -> None:
         super().__init__(call, start)
         self.held, self.is_alone = held, is_alone
         self.handler = held.subscriber if is_alone else call.plan.name
         """What another worker is to run. None leaves it to that one, whose release may name the handler otherwise."""
+        self.copy: Copy | None = None
+        self.is_settled = False
+        """Whether its outcome is stored. It may still be in its lanes, until the rest of its batch is settled too."""
+
+    @property
+    def is_withdrawn(self) -> bool:
+        return self.copy is not None or self.held.taken_back
+
+
+@dataclass(eq=False)
+class Copy:
+    """Says that a job's message is being set aside. The job then starts no attempt, but may finish one."""
+
+    job: QueuedJob
+    is_in_lanes: bool
+    place: int | None
+    is_stored: bool = False
+    is_obsolete: bool = False
 
 
 class ForeignJob(Place):

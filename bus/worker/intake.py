@@ -15,6 +15,7 @@ from msgspec import DecodeError
 from msgspec.structs import replace
 
 from bus.config.settings import Listen
+from bus.features.pauses.set_aside import ticket_in
 from bus.handling.gates import Gate
 from bus.loops import Loop
 from bus.model.envelope import Envelope
@@ -110,6 +111,9 @@ class Intake:
         self.dispatcher.lender.see(peers)
         self.dispatcher.borrower.see(peers)
 
+    def term_of(self, queue: str) -> int | None:
+        return self._terms.get(queue)
+
     def open(self, queue: str, term: int) -> None:
         self._terms[queue] = term
         self._own_queues.add(queue)
@@ -152,7 +156,9 @@ class Intake:
         """Delete the rows that are done and take more. True if there were any to take."""
         database, done = self._database, self._done[: self._portion.of(len(self._done))]
         terms = self._terms if self._has_room() and not self.dispatcher.stopping else {}
-        room = {queue: self.windows[queue] - self._taken[queue] for queue in terms}
+        room = {
+            queue: self.windows[queue] - self._taken[queue] for queue in terms.keys() - self.dispatcher.pausing.queues
+        }
         wanted = [
             queued.Wanted(queue, terms[queue], self._portion.of(free)) for queue, free in room.items() if free > 0
         ]
@@ -207,13 +213,16 @@ class Intake:
         return 0 if busy else 0.1 if database.pooled else 0.5
 
     def _take(self, row: queued.QueuedRow) -> None:
+        ticket = None
         try:
             envelope = from_columns(row.envelope, row.body)
+            ticket = ticket_in(row.envelope) if row.id < 0 else None
         except (DecodeError, RecursionError):
             # Edited by hand. Having no type, it becomes a dead letter, and the rows behind it go on.
             envelope = Envelope(message_id=f"unreadable queued row {row.id}", message_type="", body=row.body)
         held = InFlight(envelope if envelope.queue else replace(envelope, queue=row.queue))
         held.subscriber, held.lost, held.crashes = row.subscriber, row.lost, row.crashes
+        held.ticket = ticket
         held.window, held.source, held.origin = row.queue, row.queue, self.server
         self._taken[row.queue] += 1
         self._hold(held, row.id)

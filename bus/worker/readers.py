@@ -159,6 +159,7 @@ class Readers:
         if lease.previous is not None:
             await self._inherit(lease, consumes=False)
             log.info("Reading a queue that another worker read", queue=lease.queue, previous=str(lease.previous))
+        await self._intake.dispatcher.pausing.sync()  # New messages must follow those that are set aside.
         if turn.lease is lease:
             self._intake.open(lease.queue, lease.term)
             turn.began.set()
@@ -172,6 +173,7 @@ class Readers:
     async def prepare_to_consume(self, lease: Lease) -> None:
         """What earlier readers left in the table is older than anything that the broker still has."""
         await Backoff().retry(lambda: self._inherit(lease, consumes=True), Exception)
+        await Backoff().retry(self._intake.dispatcher.pausing.sync, Exception)  # So is what they have set aside.
         await self._intake.emptied(lease.queue)
 
     def _drop(self, queue: str) -> None:

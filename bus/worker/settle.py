@@ -5,17 +5,18 @@ from collections.abc import Callable
 from bus.codec.strict import decode
 from bus.errors import NoRouteException
 from bus.handling.call import Call
+from bus.handling.compensation import both_errors, compensate
+from bus.handling.pipeline import Pipeline
 from bus.handling.respond import replies
 from bus.handling.retries import policy_and_count
 from bus.loops import Backoff
 from bus.model.envelope import Destination, Envelope, log_fields
 from bus.model.reply import Answer, Failure
 from bus.model.unit import DeadLetter, Message, UnitOfWork
-from bus.planning.application import Application
+from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.grouping import Grouper
 from bus.postgres.patience import Patience
-from bus.store.store import Store
 from bus.telemetry import metrics, tracing
 from bus.telemetry.logs import log
 from bus.text.tracebacks import describe, error_text, traceback_text
@@ -26,11 +27,12 @@ _STRAY_WAIT = 2.0
 
 
 class Settler:
-    def __init__(self, application: Application, store: Store) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
+        application, store = pipeline.host.application, pipeline.store
         self.on_failure: Callable[[Exception], None] | None = None
-        """Told of each error that ends in a dead letter or a later retry. For the test kit."""
+        """Told of each error that ends in a dead letter, a later retry or a pause. For the test kit."""
         self._application = application
-        self._store = store
+        self._pipeline, self._store = pipeline, store
         self._in_order: Grouper[UnitOfWork, None] = Grouper(self._commit_together, in_order=True)
         self.strays = Strays(store.storage, application.config.service.name)
 
@@ -41,11 +43,13 @@ class Settler:
             if error.mark.response is not None and envelope.reply_to is not None:
                 await self.store_messages(replies(envelope, decode(Answer, error.mark.response)))
             return
-        self._note(error)
         policy, failures = policy_and_count(self._application, call, error)
-        unit, place = UnitOfWork(), failures - 1 - len(policy.retry)
-        if 0 <= place < len(policy.schedule):
-            delay = policy.schedule[place]
+        unit, delay = UnitOfWork(), policy.stored_wait(failures)
+        if delay is None and callable(policy.then):
+            await self._compensate(call, call.plan.compensations[policy.then], error, received_at)
+            return
+        self.note(error)
+        if delay is not None:
             unit.messages.append(Message(self._store.router.local, envelope, call.plan.name, None, delay))
             if await self._commit(unit, call):
                 log.warning(
@@ -58,12 +62,24 @@ class Settler:
         else:
             await self._dead_letter(envelope, call.plan.name, error, call, received_at)
 
+    async def _compensate(self, call: Call, plan: Plan, error: Exception, received_at: float) -> None:
+        try:
+            await compensate(self._pipeline, call, plan, error)
+        except AlreadyHandled as duplicate:
+            await self.settle(call, duplicate, received_at)
+        except Exception as second:
+            self.note(both := both_errors(plan, error, second))
+            await self._dead_letter(call.envelope, call.plan.name, both, call, received_at)
+        else:
+            fields = call.log_fields() | {"step": plan.handle.name, "exception": traceback_text(error)}
+            log.warning("Compensated for a message that failed", **fields, error=describe(error))
+
     async def refuse(self, held: InFlight, error: Exception, call: Call | None = None) -> None:
         """Dead-letter a message, whatever its policies say."""
         envelope, handler = (call.envelope, call.plan.name) if call else (held.envelope, held.subscriber)
         if handler is None and isinstance(error, NoRouteException) and await self._settle_stray(held):
             return
-        self._note(error)
+        self.note(error)
         with tracing.refusing(envelope, handler, self._application.messaging_system, held.origin, error):
             await self._dead_letter(envelope, handler, error, call, held.received_at)
 
@@ -81,7 +97,7 @@ class Settler:
             log.info("Dropped a broadcast that this service does not subscribe to", **log_fields(envelope))
         return fate != "dead letter"
 
-    def _note(self, error: Exception) -> None:
+    def note(self, error: Exception) -> None:
         if self.on_failure is not None:
             self.on_failure(error)
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Self
 
 from bus.errors import ConfigurationException, UnavailableException
+from bus.features.throttles import THROTTLES
 from bus.handling.gates import Gate
 from bus.loops import Backoff
 from bus.model.unit import UnitOfWork
@@ -29,14 +30,18 @@ from bus.worker.rescue import Rescue
 class Worker:
     """Runs inside `async with`. Leaving it drains: running handlers finish, and the rest goes back."""
 
-    def __init__(self, bus: Bus) -> None:
+    def __init__(self, bus: Bus, *, holds_back: bool = True) -> None:
+        """Unless it `holds_back`, no throttle applies, and an error that would pause its handler is a dead letter."""
         self.bus = bus
         node = self.node = bus._new_node()
         config = node.config
-        gates: list[Gate[QueuedJob]] = [make(node) for feature in FEATURES for make in feature.gates]
+        features = [each for each in FEATURES if holds_back or each is not THROTTLES]
+        gates: list[Gate[QueuedJob]] = [gate for each in features for make in each.gates if (gate := make(node))]
         self._catching_up: Grouper[None, None] = Grouper(self._catch_up, in_order=True)
         gates.append(CrashGuard(node.database, config.limits.crashes))
         self.intake = Intake(node, gates, partial(self._catching_up.submit, None))
+        if not holds_back:
+            self.intake.dispatcher.pausing.watched.clear()
         self.readers = Readers(node, self.intake, partial(self._catching_up.submit, None), self._is_fit)
         self.maintenance = Maintenance(node, self.intake.loop.wake)
         rescue = Rescue(node, lambda: self.readers.has_older_peers)
@@ -51,6 +56,7 @@ class Worker:
             listens, memory, turns = node.application.listens, config.limits.memory, self.readers.turns
             self.consumer = Consumer(config.rabbitmq, listens, self.intake.receive, max_bytes=memory, turns=turns)
             self.readers.consumer = self.intake.server = self.consumer
+            self.intake.dispatcher.pausing.on_queues = self.consumer.hold
         node.heartbeat.on_wake = self._wake
         node.after_commit.observers.append(self._committed)
         self._running = False
@@ -98,6 +104,7 @@ class Worker:
             exits.push_async_callback(self._drain)
             for loop in (*self.loops, *self.intake.dispatcher.loops):
                 await loop.start()
+            await Backoff().retry(self.intake.dispatcher.pausing.sync, UnavailableException)
             await Backoff().retry(self.readers.start, UnavailableException)
             # What an earlier worker left in the table is older than anything that the broker still has.
             await self.intake.claim()
@@ -140,7 +147,7 @@ class Worker:
 
     async def caught_up(self) -> bool:
         """Whether its loops have done all that earlier commits call for."""
-        return all([await loop.caught_up() for loop in self.loops])
+        return not self.intake.dispatcher.pausing.is_draining and all([await loop.caught_up() for loop in self.loops])
 
     def _wake(self, meant: str) -> None:
         if not meant:

@@ -46,6 +46,30 @@ groups:
           summary: "{{ $labels.bus_handler }} refused {{ $value }} queued messages with {{ $labels.bus_status }} in the last hour"
           runbook: docs/runbooks.md#busrejections
 
+      - alert: BusHandlerPaused
+        expr: max by (job, bus_name) (bus_paused{bus_cause="error"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "An error has paused {{ $labels.bus_name }}"
+          runbook: docs/runbooks.md#bushandlerpaused
+
+      - alert: BusPauseForgotten
+        expr: max by (job, bus_kind, bus_name) (bus_paused{bus_cause="operator"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.bus_kind }} {{ $labels.bus_name }} has been paused for an hour"
+          runbook: docs/runbooks.md#buspauseforgotten
+
+      - alert: BusThrottleBacklog
+        expr: max by (job, bus_handler) (bus_set_aside) > 1000
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} messages wait for {{ $labels.bus_handler }}"
+          runbook: docs/runbooks.md#busthrottlebacklog
+
       - alert: BusOutboxStuck
         expr: max by (job, messaging_destination_name) (bus_outbox_age_seconds) > 60
         for: 2m

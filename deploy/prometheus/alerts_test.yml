@@ -116,6 +116,37 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: bus_paused{job="bus-orders", instance="a", bus_kind="handler", bus_name="Pay", bus_cause="error"}
+        values: _x9 1x10 stale
+      - series: bus_paused{job="bus-orders", instance="a", bus_kind="queue", bus_name="mail", bus_cause="operator"}
+        values: 1x90
+      - series: bus_set_aside{job="bus-orders", instance="a", bus_handler="Pay"}
+        values: 900x30 5000x30
+    alert_rule_test:
+      - {alertname: BusHandlerPaused, eval_time: 10m, exp_alerts: []}
+      - alertname: BusHandlerPaused
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bus-orders, bus_name: Pay}
+            exp_annotations: {summary: An error has paused Pay, runbook: "docs/runbooks.md#bushandlerpaused"}
+      - {alertname: BusHandlerPaused, eval_time: 25m, exp_alerts: []}
+      - {alertname: BusPauseForgotten, eval_time: 55m, exp_alerts: []}
+      - alertname: BusPauseForgotten
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_kind: queue, bus_name: mail}
+            exp_annotations:
+              summary: The queue mail has been paused for an hour
+              runbook: docs/runbooks.md#buspauseforgotten
+      - {alertname: BusThrottleBacklog, eval_time: 40m, exp_alerts: []}
+      - alertname: BusThrottleBacklog
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders, bus_handler: Pay}
+            exp_annotations: {summary: 5000 messages wait for Pay, runbook: "docs/runbooks.md#busthrottlebacklog"}
+
+  - interval: 1m
+    input_series:
       - series: bus_outbox_age_seconds{job="bus-orders", instance="a", messaging_destination_name="out"}
         values: 1x30 60+60x30
     alert_rule_test:

@@ -8,7 +8,7 @@ from tests.chaos.checkouts import STREAMS, Checkouts
 
 BACKLOG = """
     SELECT (SELECT count(*) FROM outbox) AS outbox, (SELECT count(*) FROM queued) AS queued,
-           (SELECT count(*) FROM scheduled) AS scheduled,
+           (SELECT count(*) FROM scheduled) AS scheduled, (SELECT count(*) FROM set_aside) AS set_aside,
            (SELECT count(*) FROM unpositioned_events) + (SELECT coalesce(max(position), 0) FROM event_log)
                - (SELECT coalesce(min(position), 0) FROM checkpoints) AS "the async projection's way"
 """

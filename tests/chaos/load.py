@@ -11,7 +11,7 @@ import aio_pika
 _BATCH = 100
 _BUSY_ACCOUNTS = 10
 _PERCENT = {
-    "Deposit": 36,
+    "Deposit": 34,
     "NotedDeposit": 6,
     "AsyncDeposit": 10,
     "JournalledDeposit": 3,
@@ -19,6 +19,7 @@ _PERCENT = {
     "BranchTransfer": 8,
     "LockedTransfer": 3,
     "Book": 3,
+    "CardDeposit": 2,
 }
 _FOR_OLDER_RELEASES = {"NotedDeposit": "Deposit", "BranchTransfer": "Transfer"}
 
@@ -34,6 +35,10 @@ def make_commands(chance, count, *, is_older_release=False):
         if kind == "Book":
             # About six bookings for four seats, and close together, so that workers race for them.
             return {"show": f"show-{number // 200}", "seats": 4}
+        if kind == "CardDeposit":
+            # At most two refusals: with three, while others succeed, a message is rightly a dead letter.
+            [refusals] = chance.choices([0, 1, 2], [90, 8, 2])
+            return {"to_id": f"card-{chance.randrange(8)}", "amount": chance.randint(1, 1000), "refusals": refusals}
         body = {"to_id": account(), "amount": chance.randint(1, 1000)}
         if kind == "AsyncDeposit":
             body["till_id"] = f"till-{number // 40}"  # About four deposits, close together.

@@ -30,6 +30,7 @@ _LOGGED = {
     "attempts retried": '"Retrying"',
     "workers taken over": "taking over its work",
     "queues that changed readers": "Reading a queue that another worker read",
+    "pauses": "Paused a handler",
     "errors logged": '"level": "error"',
 }
 
@@ -115,6 +116,8 @@ class Run:
             "listen": [{"queue": self._broker.commands}],
             "route": [{"message": "Receipt", "queue": self._broker.receipts}],
         }
+        ending = {"retry": ["10ms"] * 2} if self._workers_from else {"then": "pause"}  # An older release cannot pause.
+        sections["on_error"] = [{"exception": "GatewayDown", **ending}]
         if not self._is_ordered and not self._workers_from:
             sections["listen"][0]["order"] = "none"
         self._watch.has_one_reader = self._is_ordered
@@ -131,6 +134,8 @@ class Run:
         await self._broker.settle()
         async with self._watch.database() as db:
             await db.execute(f"SET ROLE {self._name}; {_JOURNAL}")
+            if self._workers_from:
+                await db.execute("CREATE TABLE IF NOT EXISTS set_aside ()")  # The checker counts its rows.
             await damage_schema(db, self._sabotage)
         await self._ticks.begin()
 

@@ -72,6 +72,7 @@ async def test_nothing_is_lost_through_a_failover_a_leader_kill_and_lesser_fault
     assert outcome.figures["checkouts sold"] and outcome.figures["checkouts overdue"] and outcome.figures["refunds"]
     assert outcome.figures["commit answers lost"]
     assert outcome.figures["ticks"]
+    assert outcome.figures["pauses"]
     assert outcome.figures["commits seen waiting for the standby"]
     assert outcome.figures["writes refused by a full disk"]
     # On a busy machine the workers can finish a share between the look at them and the strike.

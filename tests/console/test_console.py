@@ -34,6 +34,7 @@ PAGES = [
     "/dead-letters/discard",
     "/rejections",
     "/scheduled",
+    "/pauses",
     "/streams",
     "/documents",
     "/documents?type=Product",

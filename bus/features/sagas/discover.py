@@ -127,6 +127,7 @@ def _tie(entrance: Entrance, namesakes: frozenset[str]) -> None:
     load = Load(saga.kind, marker, "self", required, optional=not required, bare=True, mode="saga", lanes=(lane,))
     entrance.load = replace(load, member=entrance.member or "", read_id=entrance.read_id)
     members = [*(member for plan in plans for member in plan.id_members), *filter(None, [entrance.member])]
+    throttle = next((plan.throttle for plan in plans if plan.throttle), None)  # It applies before the state is known.
     for role, plan in entrance.plans.items():
         entrance.plans[role] = replace(
             plan,
@@ -137,6 +138,7 @@ def _tie(entrance: Entrance, namesakes: frozenset[str]) -> None:
             read_lanes=tuple(each for other in plans for each in other.read_lanes),
             id_members=tuple(dict.fromkeys(members)),
             namesakes=namesakes,
+            throttle=throttle,
             mark_response=partial(mark_states, saga.kind.cls),
             around=partial(take_turn, entrance),
         )

@@ -10,6 +10,7 @@ from bus.config.checks import amqp_name
 from bus.config.settings import Service
 from bus.model.declarations import is_broadcast, names_of, noted
 from bus.model.markers import Identity, NaturalKey, Tag
+from bus.model.policies import repeat_mistake
 from bus.planning.application import Application
 from bus.planning.builder import plain_records
 from bus.planning.checks.applied import appliers, is_only_message, never_sent
@@ -87,7 +88,7 @@ def check_service(application: Application, mistakes: list[str]) -> None:
     # For the appends that cannot be read from the source.
     storable = filter(None, map(catalog.class_for, catalog.names))
     catalog.doubts = {cls: never_sent(cls) for cls in storable if is_only_message(cls, application)}
-    for plan in application.plans:
+    for plan in (each for own in application.plans for each in own.with_compensations):
         for cls in plain_records(plan.returned_types):
             if problem := encoding_problem(cls):
                 mistakes.append(f"{location(cls)} cannot be sent: {problem}")
@@ -103,6 +104,8 @@ def check_service(application: Application, mistakes: list[str]) -> None:
             warnings.append(f"[[route]] names {route.message!r}, which no class here has. Did you mean {meant!r}?")
     own = [name for name in vars(errors) if name.endswith("Exception")]
     for rule in application.config.on_error:
+        if mistake := repeat_mistake(rule.then, rule.schedule):
+            mistakes.append(f"[[on_error]] for {rule.exception!r} {mistake}")
         name = rule.exception.rpartition(".")[2]
         if name not in (loaded := _exception_names(BaseException)):
             meant = nearest(name, own, 0.8) or nearest(name, loaded, 0.85)

@@ -1,8 +1,10 @@
 """Finding, reading, replaying and discarding dead letters."""
 
+import asyncio
 import struct
 from collections.abc import AsyncIterator, Iterable, Iterator
 from datetime import datetime
+from time import monotonic
 from typing import Any
 
 from msgspec import Struct
@@ -17,6 +19,8 @@ from bus.text.redact import hiding_credentials, masked_headers, redact
 from bus.text.unicode import storable
 
 _BATCH = 1000
+_PACE = 0.05
+"""A replay at a rate queues this many seconds' worth at once."""
 _LISTED_BYTES = 4 * 1024 * 1024
 _COLUMNS = "id, failed_at, message_id, message_type, queue, subscriber, attempts, error_type, error"
 # One condition for all, so that a replay or a discard takes what was listed and counted.
@@ -138,16 +142,16 @@ async def read_letter(database: Database, id: int) -> WholeLetter | None:
     return None
 
 
-async def replay_letters(database: Database, wanted: LetterFilter) -> int:
-    """Queue each again for the handler that failed, in the order that they arrived. Returns how many."""
-    return await _take(database, wanted, replay=True)
+async def replay_letters(database: Database, wanted: LetterFilter, interval: float = 0) -> int:
+    """Queue each again for the handler that failed, in the order that they arrived, `interval` seconds apart."""
+    return await _take(database, wanted, replay=True, interval=interval)
 
 
 async def discard_letters(database: Database, wanted: LetterFilter) -> int:
     return await _take(database, wanted, replay=False)
 
 
-async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> int:
+async def _take(database: Database, wanted: LetterFilter, *, replay: bool, interval: float = 0) -> int:
     # Listed once, so that a replayed message which fails again does not go round for ever. A letter goes before those
     # that its worker received later but stored sooner. Otherwise the ids decide, so no two clocks are compared.
     # The list comes packed, at 12 bytes for each letter: as rows, a million would take 150 MB.
@@ -164,20 +168,23 @@ async def _take(database: Database, wanted: LetterFilter, *, replay: bool) -> in
         INSERT INTO {{schema}}.queued (queue, subscriber, envelope, body)
         SELECT replay_to, subscriber, envelope, body FROM taken WHERE $13 ORDER BY array_position($12, id)
     ) SELECT count(*) FROM taken"""
-    total = 0
-    for ids in _batches(letters):
-        total += await database.value(sql, *wanted.arguments(), ids, replay)
+    total, next_at = 0, 0.0
+    for ids in _batches(letters, min(max(int(_PACE / interval), 1), _BATCH) if interval else _BATCH):
+        await asyncio.sleep(max(next_at - monotonic(), 0))
+        began = monotonic()
+        total += (count := await database.value(sql, *wanted.arguments(), ids, replay))
+        next_at = began + count * interval  # Time that was lost is not made up in a burst.
         if replay:
             await database.wake_workers()
     return total
 
 
-def _batches(letters: Iterable[Any]) -> Iterator[list[int]]:
+def _batches(letters: Iterable[Any], most: int) -> Iterator[list[int]]:
     ids: list[int] = []
     filled = 0
     for id, size in letters:
         ids.append(id)
-        if (filled := filled + size) >= PAGE_BYTES or len(ids) == _BATCH:
+        if (filled := filled + size) >= PAGE_BYTES or len(ids) == most:
             yield ids
             ids, filled = [], 0
     if ids:

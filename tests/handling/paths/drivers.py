@@ -65,7 +65,8 @@ async def with_tables(query, told, *, queued=False):
 
 
 async def drained(db):
-    is_empty = "SELECT count(*) = 0 FROM queued WHERE queue NOT IN ('out', 'other.broadcast')"
+    is_empty = """SELECT count(*) = 0 AND NOT EXISTS (SELECT FROM set_aside UNION ALL SELECT FROM pauses)
+        FROM queued WHERE queue NOT IN ('out', 'other.broadcast')"""
     await eventually(lambda: db.fetchval(is_empty), timeout=20)
 
 

@@ -38,6 +38,7 @@ from bus import (
     aggregate_handler,
     blocking,
     on_error,
+    throttle,
 )
 from bus.http import CreationResponse, post
 from tests.handling.paths.domain import (
@@ -455,6 +456,44 @@ def handle_stumble(command: Stumble, account: Writing, envelope: Envelope) -> Mo
     if envelope.attempts == 1:
         raise TimeoutError
     return Moved(command.amount)
+
+
+class Dial(Command): ...
+
+
+_dialled = set()
+
+
+@post("/Dial")
+@on_error(ConnectionError, then="pause")
+def handle_dial(command: Dial, account: Writing, envelope: Envelope) -> Moved:
+    # Not by `envelope.attempts`, since a failure while the handler is paused uses none.
+    if command.amount == 2 and (key := (running.schema, envelope.message_id)) not in _dialled:
+        _dialled.add(key)
+        raise ConnectionError
+    return Moved(command.amount)
+
+
+class Overreach(Command): ...
+
+
+def make_amends(command: Overreach, error: LookupError, account: Writing) -> Moved:
+    return Moved(-error.args[0])
+
+
+@post("/Overreach")
+@on_error(LookupError, when=lambda error: error.args[0] > 1, then=make_amends)
+def handle_overreach(command: Overreach, account: Writing) -> Moved:
+    raise LookupError(command.amount)
+
+
+class Trickle(Command): ...
+
+
+@post("/Trickle")
+@throttle(concurrency=1, rate="1000/s")
+def handle_trickle(command: Trickle, account: Writing) -> Moved:
+    return Moved(account.balance)
 
 
 # Steps, middleware and services

@@ -221,6 +221,17 @@ CASES = [
          # A scenario runs no retries.
          by_design={SCENARIO: {"answers": [None, Raises(TimeoutError), None], "events": moved(5, -5),
                                "sent": notices(10)}}),
+    Case("a pause keeps a handler's order", TEN, [do.Dial(A, n) for n in (1, 2, 3)],
+         answers=[None, Raises(ConnectionError), None], events=moved(1, 3),
+         # Only a queued message pauses its handler, and not in the test kit.
+         by_design={("alone", "lent", *BATCHED): {"answers": [None] * 3, "events": moved(1, 2, 3)}}),
+    Case("a compensation keeps its place", TEN, amid(do.Overreach(A, 3)),
+         answers=[None, FAILED, None], events=moved(5, -5), sent=notices(10),
+         # Only a queued message is compensated for, and its caller still hears of the error.
+         by_design={("batched_requests",): {"events": moved(5, -3, -5), "sent": notices(7)},
+                    QUEUED: {"answers": [None] * 3, "events": moved(5, -3, -5), "sent": notices(7)}}),
+    Case("a policy whose condition does not hold", TEN, [do.Overreach(A, 1)], answers=[FAILED]),
+    Case("throttled", TEN, amid(do.Trickle(A)), events=moved(5, 15, -5), sent=notices(25)),
     Case("duplicates", TEN, [do.Move(A, 1), Again(0), do.Move(A, 2), Again(0)],
          events=moved(1, 2), sent=notices(11, 13),
          by_design={WITHOUT_IDS: {"events": moved(1, 1, 2, 1), "sent": notices(11, 12, 14, 15)}}),

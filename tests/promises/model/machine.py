@@ -1,6 +1,7 @@
 """The rules. Each does something to the real service and has the model judge it; then the tables are checked."""
 
 import asyncio
+import contextlib
 import dataclasses
 import functools
 
@@ -170,6 +171,14 @@ class Machine(RuleBasedStateMachine):
 
     @rule_of("backlogs", bus=some.buses, scripts=st.lists(some.pure(), min_size=2, max_size=6), twice=st.booleans())
     async def backlog(self, bus, scripts, twice):
+        await self._backlog(bus, scripts, twice, paused=False)
+
+    @rule_of("pauses", bus=some.buses, scripts=st.lists(some.pure(), min_size=1, max_size=6), twice=st.booleans())
+    async def paused_backlog(self, bus, scripts, twice):
+        """One spelling of the id, and so one handler: only its own messages keep their order."""
+        await self._backlog(bus, [replace(each, target=scripts[0].target) for each in scripts], twice, paused=True)
+
+    async def _backlog(self, bus, scripts, twice, *, paused):
         """With `twice`, the first command is also the last, under the same id."""
         sequence, stream = self.sequence, scripts[0].target
         spelt = [replace(script, target=replace(stream, spelling=script.target.spelling)) for script in scripts]
@@ -177,7 +186,9 @@ class Machine(RuleBasedStateMachine):
         # A dead letter is known by its id, so it must be clear which of the two it came from.
         if twice and scripts[0].ending == "write" and scripts[0].ahead is None:
             deliveries.append(deliveries[0])
-        async with self.world.buses[bus].session() as session:
+        handler = f"{type(sequence.prepare(bus, deliveries[0])[0]).__name__}Handler"
+        pause = self.world.paused(handler, len(deliveries)) if paused else contextlib.nullcontext()
+        async with pause, self.world.buses[bus].session() as session:
             for delivery in deliveries:
                 session.send(sequence.prepare(bus, delivery)[0], message_id=delivery.message_id)
             await session.save_changes()

@@ -15,6 +15,7 @@ GROUPS = {
     "transactions": "the caller's own transaction, with savepoints, and a connection with none",
     "duplicates": "an earlier command again, under its message id",
     "backlogs": "several commands that wait for one stream",
+    "pauses": "a backlog whose handler is paused, and then resumed",
     "races": "writers of one stream, all at once",
     "documents": "saving, deleting and finding documents, with rivals",
     "restores": "putting the database back to an earlier state",

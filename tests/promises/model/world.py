@@ -7,6 +7,7 @@ import uuid
 
 import asyncpg
 
+from bus.worker.worker import Worker
 from tests.promises.model.backups import Backups
 from tests.support.service import Service
 from tests.support.waiting import eventually
@@ -59,6 +60,19 @@ class World:
         letters = await self.db.fetch("DELETE FROM dead_letters RETURNING message_id, error_type")
         return {message_id: error.rpartition(".")[2] for message_id, error in letters}
 
+    @contextlib.asynccontextmanager
+    async def paused(self, handler, messages):
+        """So many messages, sent inside the block, are set aside. After it they are back in their queue."""
+        pausing = self._worker.intake.dispatcher.pausing
+        await self.db.execute("INSERT INTO pauses (service, kind, name) VALUES ('model', 'handler', $1)", handler)
+        await pausing.sync()
+        yield
+        await eventually(lambda: self.db.fetchval("SELECT count(*) = $1 FROM set_aside", messages))
+        await self.db.execute("DELETE FROM pauses")
+        await pausing.sync()
+        pausing.loop.wake()
+        await eventually(lambda: not pausing.backlogs)
+
     async def somebody_waits(self):
         return ("Lock",) in map(tuple, await self.db.fetch(_BUSY))
 
@@ -70,7 +84,9 @@ class World:
         self._exits.push_async_callback(self.db.execute, f"DROP SCHEMA IF EXISTS {self.schema} CASCADE")
         self.connections = [await self._connect() for _ in range(CONNECTIONS)]
         service, enter = self._service("patient"), self._exits.enter_async_context
-        self.buses = {name: await enter(service.worker() if name == "worker" else service.client()) for name in BUSES}
+        self.buses = {name: await enter(service.client()) for name in BUSES if name != "worker"}
+        self._worker = await enter(Worker(service.client()))
+        self.buses["worker"] = self._worker.bus
         # For a rival that may meet a lock which is held until the rival has finished.
         self.impatient = await enter(self._service("impatient", lock_timeout="20ms").client())
         await self.db.execute("CREATE TABLE own_rows (n bigint)")
