@@ -47,7 +47,7 @@ _selection_options = stacked(
 
 @click.group()
 def scheduled() -> None:
-    """Look at scheduled and recurring messages; cancel or run them."""
+    """List, cancel or run scheduled and recurring messages."""
 
 
 @scheduled.command("list")
