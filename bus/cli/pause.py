@@ -21,7 +21,7 @@ kind_option = click.option("--kind", type=click.Choice(["handler", "queue"]), he
 @kind_option
 @common_options
 def pause(name: str, kind: Kind | None, path: Path, as_json: bool) -> None:
-    """Pause a handler or a queue until `bus resume`.
+    """Pause a handler or a queue until it is resumed.
 
     What is running finishes, and the rest waits in order. The pause outlasts restarts, and does not hold up `invoke`.
     """

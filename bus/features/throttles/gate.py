@@ -5,6 +5,7 @@ from collections import deque
 from functools import partial
 from itertools import count
 from time import monotonic
+from types import FunctionType
 from typing import Any
 
 from bus.codec.annotations import location
@@ -123,6 +124,9 @@ def check_throttles(application: Application, members: list[Any], _mistakes: lis
     used = {plan.throttle for plan in application.plans}
     methods = [method for member in members if isinstance(member, type) for method in vars(member).values()]
     for each in (*members, *methods):
+        # Any other attribute of a class may raise when it is looked into, as pydantic's placeholders do.
+        if not issubclass(type(each), type | FunctionType | staticmethod | classmethod):
+            continue
         if (throttle := noted(each, "throttle")) and throttle not in used:
             application.warnings.append(
                 f"{location(getattr(each, '__func__', each))} has @throttle, which limits nothing there. "

@@ -205,6 +205,11 @@ def test_a_throttle_that_limits_nothing_is_warned_of(service):
         from msgspec import Struct
         from bus import throttle
         class Go(Struct): ...
+        class Touchy:
+            def __getattr__(self, name):
+                raise RuntimeError(name)
+        class Holder:
+            value = Touchy()
         class GoHandler:
             @throttle(concurrency=1)
             def before(self, command: Go) -> None: ...
