@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from decimal import Decimal
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -9,13 +10,14 @@ import asyncpg
 import pytest
 
 from bus import DuplicateNaturalKeyException, StreamArchivedException
-from bus.postgres.schema import migration_script, migrations
-from tests.stored import library
+from bus.postgres.schema import migrations
+from tests.stored import desk, library
 from tests.stored.library import Book, CountLoans, Lend, Lent, Shelve, Shelved
 from tests.support.bank import append, history
 from tests.support.waiting import eventually
 
 DUMPS = sorted((Path(__file__).parents[1] / "stored").glob("format-*.sql"))
+WITH_DESK = [dump for dump in DUMPS if int(dump.stem.removeprefix("format-")) >= 17]
 TITLE = "Ünïcode \0 'quoted'"
 DEFINITIONS = """
     SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'stored'::regnamespace
@@ -40,9 +42,9 @@ async def restored(request, postgres_url, db):
     await db.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
-def library_on(service, url, **sections):
+def library_on(service, url, *more, **sections):
     return service(
-        [library.__name__], service={"name": "library"}, postgres={"url": url, "schema": "stored"}, **sections
+        [library.__name__, *more], service={"name": "library"}, postgres={"url": url, "schema": "stored"}, **sections
     )
 
 
@@ -54,9 +56,11 @@ async def test_a_dump_uses_every_table_and_migrates_to_what_a_fresh_schema_is(re
     url, db = restored
     for (table,) in await db.fetch("SELECT tablename FROM pg_tables WHERE schemaname = 'stored'"):
         assert await db.fetchval(f"SELECT count(*) FROM {table}"), table
-    async with library_on(service, url).client():
+    async with library_on(service, url, desk.__name__).client():
         migrated = sorted(text for (text,) in await db.fetch(DEFINITIONS))
-    await db.execute("DROP SCHEMA stored CASCADE;" + migration_script("stored"))
+    await db.execute("DROP SCHEMA stored CASCADE")
+    async with library_on(service, url, desk.__name__).client():  # It adds the indexes of the document classes.
+        pass
     assert migrated == sorted(text for (text,) in await db.fetch(DEFINITIONS)), "A released migration was edited"
 
 
@@ -66,7 +70,7 @@ async def test_a_worker_carries_on_from_a_dump(restored, service, rabbitmq_url, 
     monkeypatch.setattr(library, "chores", [])
     amqp.declare(reminders := queue_name())
     await db.execute("UPDATE outbox SET destination = replace(destination, 'stored.reminders', $1)", reminders)
-    await db.execute("UPDATE scheduled SET due_at = now()")
+    await db.execute("UPDATE scheduled SET due_at = now() WHERE envelope NOT LIKE '%Lapse%'")
     made = library_on(service, url, rabbitmq={"url": rabbitmq_url}, route=[{"message": "Remind", "queue": reminders}])
 
     async with made.worker() as bus:
@@ -88,3 +92,22 @@ async def test_a_worker_carries_on_from_a_dump(restored, service, rabbitmq_url, 
     assert [reader for (reader,) in await db.fetch("SELECT reader FROM loan_list")] == ["ann", "bo", "ann"]
     trace = made.spawn("trace", "first-loan", "--json")
     assert await trace.exited() == 0 and "Remind" in json.dumps(json.loads(trace.output))
+
+
+@pytest.mark.parametrize("restored", WITH_DESK, ids=lambda dump: dump.stem, indirect=True)
+async def test_documents_sagas_ticks_and_pauses_carry_on_from_a_dump(restored, service, monkeypatch):
+    url, db = restored
+    monkeypatch.setattr(desk, "mended", True)
+    monkeypatch.setattr(desk, "done", [])
+    await db.execute("""
+        UPDATE scheduled SET due_at = now() WHERE envelope LIKE '%Lapse%';
+        UPDATE recurring SET done_until = '2020-01-01Z', next_due = '2020-02-29Z';
+    """)
+    async with library_on(service, url, desk.__name__).worker() as bus:
+        async with bus.session() as session:
+            page = await session.documents.find(desk.Member, where={"town": "Ünïtown"})
+        assert page.items == [desk.Member("ann", "Ünïtown", Decimal("1.50"), 1)]
+        await eventually(lambda: len(desk.done) >= 4)
+
+    assert sorted(desk.done) == ["lapsed for bo", "posted to ann", "posted to bo", "stock taken"]
+    assert desk.done.index("posted to ann") < desk.done.index("posted to bo")

@@ -10,7 +10,7 @@ import asyncpg
 
 from bus import Archived
 from bus.postgres.schema import migrations
-from tests.stored import library
+from tests.stored import desk, library
 from tests.stored.library import Chore, Lend, Shelve
 from tests.support.proxy import TcpProxy
 from tests.support.servers_postgres import PostgresServer
@@ -21,10 +21,11 @@ FOR_EVER = "36500d"
 
 
 async def fill(url, folder, dead_broker):
+    modules = [library.__name__, desk.__name__]
     service = Service(
         folder,
         {
-            "service": {"name": "library", "handlers": [library.__name__], "deduplication_window": FOR_EVER},
+            "service": {"name": "library", "handlers": modules, "deduplication_window": FOR_EVER},
             "postgres": {"url": url, "schema": "stored"},
             "rabbitmq": {"url": dead_broker},
             "route": [{"message": "Remind", "queue": "stored.reminders"}],
@@ -39,7 +40,12 @@ async def fill(url, folder, dead_broker):
         for name in ("dead", "retried"):
             await bus.send(Chore(name), headers={"note": name})
         await bus.schedule(Chore("scheduled"), at=datetime(2200, 1, 1, tzinfo=UTC))
-        settled = "SELECT NOT EXISTS (SELECT FROM queued) AND EXISTS (SELECT FROM loan_list)"
+        await bus.invoke(desk.Enrol("ann", "Ünïtown"))
+        await bus.send(desk.Reserve("r-1", "bo"))
+        for reader in ("ann", "bo"):
+            await bus.send(desk.PostLetter(reader))
+        settled = """SELECT NOT EXISTS (SELECT FROM queued) AND EXISTS (SELECT FROM loan_list)
+            AND EXISTS (SELECT FROM recurring) AND (SELECT count(*) FROM set_aside) = 2"""
         await eventually(lambda: db.fetchval(settled))
     async with service.client() as bus:
         await bus.invoke(Lend("978-1", "bo"))
@@ -53,6 +59,7 @@ async def fill(url, folder, dead_broker):
         UPDATE readers SET node = (SELECT id FROM nodes);
         INSERT INTO loans SELECT id, 1, gen_random_uuid(), '', 0 FROM nodes;
         INSERT INTO broadcast_subscribers VALUES ('Shelved', 'catalogue', NULL);
+        UPDATE throttles SET node = (SELECT id FROM nodes);
         UPDATE queued SET owner = (SELECT id FROM nodes);
         UPDATE dead_letters SET traceback = 'ValueError';
         UPDATE outbox SET error = NULL;

@@ -139,6 +139,26 @@ CREATE TYPE stored.unit_dead_letter AS (
 
 
 --
+-- Name: unit_document; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_document AS (
+	unit integer,
+	type text,
+	id text,
+	expected bigint,
+	expected_stamp bigint,
+	revision bigint,
+	stamp bigint,
+	body text,
+	keep double precision,
+	notes text,
+	unique_values json,
+	moves boolean
+);
+
+
+--
 -- Name: unit_event; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -242,6 +262,29 @@ CREATE TYPE stored.unit_queued AS (
 
 
 --
+-- Name: unit_saga_step; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.unit_saga_step AS (
+	unit integer,
+	service text,
+	saga text,
+	id text,
+	instance text,
+	is_first boolean,
+	keep double precision,
+	message_id text,
+	message_type text,
+	method text,
+	outcome text,
+	detail text,
+	sent text[],
+	trace_id text,
+	last_due timestamp with time zone
+);
+
+
+--
 -- Name: unit_scheduled; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -326,6 +369,17 @@ CREATE TYPE stored.verdict AS (
 
 
 --
+-- Name: wanted_document; Type: TYPE; Schema: stored; Owner: -
+--
+
+CREATE TYPE stored.wanted_document AS (
+	request integer,
+	type text,
+	id text
+);
+
+
+--
 -- Name: wanted_stream; Type: TYPE; Schema: stored; Owner: -
 --
 
@@ -338,6 +392,54 @@ CREATE TYPE stored.wanted_stream AS (
 	fingerprint text,
 	stamp timestamp with time zone
 );
+
+
+--
+-- Name: add_saga_step(stored.unit_saga_step); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.add_saga_step(r stored.unit_saga_step) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    AS $$
+DECLARE
+    s sagas;
+BEGIN
+    IF r.is_first THEN
+        -- A predecessor's state can be gone before its history is, and somebody may have deleted it by SQL.
+        DELETE FROM sagas WHERE saga = r.saga AND id = r.id RETURNING * INTO s;
+        IF FOUND THEN
+            PERFORM remove_timeouts(s.instance);
+        END IF;
+        INSERT INTO sagas (service, saga, id, instance) VALUES (r.service, r.saga, r.id, r.instance) RETURNING * INTO s;
+    ELSE
+        SELECT * INTO s FROM sagas WHERE saga = r.saga AND id = r.id AND instance = r.instance FOR NO KEY UPDATE;
+        IF NOT FOUND THEN
+            RETURN; -- It has just expired.
+        END IF;
+    END IF;
+
+    IF r.keep IS NOT NULL THEN
+        PERFORM remove_timeouts(s.instance);
+    END IF;
+    UPDATE sagas SET
+        service = r.service, steps = s.steps + 1, stepped_at = clock_timestamp(),
+        waits_until = greatest(clock_timestamp(), waits_until, r.last_due),
+        completed_at = coalesce(completed_at, CASE WHEN r.keep IS NOT NULL THEN clock_timestamp() END),
+        expires_at = coalesce(expires_at, clock_timestamp() + make_interval(secs => r.keep))
+    WHERE number = s.number;
+
+    INSERT INTO saga_steps (saga_number, step, outcome, message_id, message_type, method, detail, sent, trace_id)
+    VALUES (
+        s.number, s.steps + 1, r.outcome, r.message_id, r.message_type, r.method, r.detail, coalesce(r.sent, '{}'),
+        r.trace_id
+    );
+    -- A saga may run for years. It keeps its first step and its latest 1,000.
+    IF s.steps > 1000 THEN
+        DELETE FROM saga_steps WHERE saga_number = s.number AND step = s.steps - 999;
+    END IF;
+END $$;
 
 
 --
@@ -377,6 +479,56 @@ CREATE FUNCTION stored.check_boundary(p_rows json) RETURNS stored.verdict[]
 
 
 --
+-- Name: check_cancellation(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_cancellation(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+--
+-- Name: check_cancellation_by_owner(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_cancellation_by_owner(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+--
+-- Name: check_document(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_document(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    WITH changes AS (SELECT * FROM json_populate_recordset(NULL::unit_document, p_rows))
+    SELECT (c.unit, 'document', json_build_array(c.type, c.id, c.expected, coalesce(d.revision, 0)), NULL, NULL)::verdict
+    FROM changes c LEFT JOIN LATERAL (
+        SELECT d.revision, d.stamp FROM documents d WHERE d.type = c.type AND d.id = c.id OFFSET 0
+    ) d ON true
+    WHERE d.stamp IS DISTINCT FROM c.expected_stamp OR coalesce(d.revision, 0) <> c.expected
+    UNION ALL
+    -- Without its index, nothing would refuse a duplicate.
+    SELECT (c.unit, 'document', json_build_array(c.type, wanted), NULL, NULL)::verdict
+    FROM changes c, json_object_keys(c.unique_values) wanted
+    WHERE (SELECT i.indisvalid FROM pg_index i WHERE i.indexrelid = to_regclass(quote_ident(wanted))) IS NOT TRUE
+); END $$;
+
+
+--
+-- Name: check_document_guard(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_document_guard(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    SELECT (v.unit, 'document_guard', v.subject, NULL, NULL)::verdict FROM unnest(check_document(p_rows)) v
+); END $$;
+
+
+--
 -- Name: check_key(json); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -403,12 +555,36 @@ CREATE FUNCTION stored.check_rejection(json) RETURNS stored.verdict[]
 
 
 --
+-- Name: check_saga_step(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_saga_step(json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$BEGIN RETURN NULL; END$$;
+
+
+--
 -- Name: check_snapshot(json); Type: FUNCTION; Schema: stored; Owner: -
 --
 
 CREATE FUNCTION stored.check_snapshot(json) RETURNS stored.verdict[]
     LANGUAGE plpgsql
     AS $$BEGIN RETURN NULL; END$$;
+
+
+--
+-- Name: check_tick(json); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.check_tick(p_rows json) RETURNS stored.verdict[]
+    LANGUAGE plpgsql
+    AS $$ BEGIN RETURN ARRAY(
+    SELECT (t.unit, 'tick', t.name, NULL, NULL)::verdict
+    FROM json_to_recordset(p_rows) t (unit integer, service text, name text, revision bigint)
+    WHERE t.revision IS DISTINCT FROM (
+        SELECT r.revision FROM recurring r WHERE r.service = t.service AND r.name = t.name FOR UPDATE SKIP LOCKED
+    )
+); END $$;
 
 
 SET default_tablespace = '';
@@ -767,6 +943,90 @@ END $$;
 
 
 --
+-- Name: document_number(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.document_number(p_value text) RETURNS numeric
+    LANGUAGE plpgsql IMMUTABLE
+    AS $_$ BEGIN
+    IF length(p_value) < 5000 AND p_value ~ '^-?[0-9]+([.][0-9]+)?([eE][+-]?[0-9]{1,4})?$' THEN
+        RETURN p_value::numeric;
+    END IF;
+    RETURN 'Infinity';
+END $_$;
+
+
+--
+-- Name: document_text(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.document_text(p_value text) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    AS $$
+    SELECT coalesce('0' || p_value, '1')
+$$;
+
+
+--
+-- Name: document_time(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.document_time(p_value text) RETURNS numeric
+    LANGUAGE plpgsql IMMUTABLE
+    AS $_$
+DECLARE
+    part text[];
+BEGIN
+    IF p_value ~ '^-?P' THEN
+        part := regexp_match(p_value, '^(-?)P(?:([0-9]+)Y)?(?:([0-9]+)D)?T?(?:([0-9]+)H)?(?:([0-9]+)M)?(?:([0-9]+[.]?[0-9]*)S)?$');
+        RETURN coalesce((part[1] || '1')::numeric * (
+            (coalesce(part[2]::numeric, 0) * 365 + coalesce(part[3]::numeric, 0)) * 86400
+            + coalesce(part[4]::numeric, 0) * 3600 + coalesce(part[5]::numeric, 0) * 60 + coalesce(part[6]::numeric, 0)
+        ), 'Infinity');
+    END IF;
+    part := regexp_match(p_value, '^(?:([0-9]{4})-([0-9]{2})-([0-9]{2})[T ]?)?'
+        '(?:([0-9]{2}):([0-9]{2}):([0-9]{2}[.]?[0-9]*)(?:Z|([+-])([0-9]{2}):([0-9]{2}))?)?$');
+    IF part[1] IS NULL AND part[4] IS NULL THEN
+        RETURN 'Infinity';
+    END IF;
+    RETURN coalesce(make_date(part[1]::integer, part[2]::integer, part[3]::integer) - date '1970-01-01', 0) * 86400::numeric
+        + coalesce(part[4]::integer * 3600 + part[5]::integer * 60 + part[6]::numeric, 0)
+        - coalesce((part[7] || '60')::integer * (part[8]::integer * 60 + part[9]::integer), 0);
+END $_$;
+
+
+--
+-- Name: end_saga(bigint, double precision, text, text, integer); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.end_saga(p_number bigint, p_keep double precision, p_by text, p_lock text, p_wait_ms integer) RETURNS boolean
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+DECLARE
+    r unit_saga_step;
+BEGIN
+    PERFORM take_locks(ARRAY[p_lock], p_wait_ms);
+    SELECT service, saga, id, instance INTO r.service, r.saga, r.id, r.instance
+    FROM sagas WHERE number = p_number AND completed_at IS NULL;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    UPDATE documents SET
+        revision = revision + 1, stamp = (random() * 4e18)::bigint, updated_at = clock_timestamp(),
+        completed_at = clock_timestamp(), expires_at = clock_timestamp() + make_interval(secs => p_keep)
+    WHERE type = r.saga AND id = r.id;
+    r.keep := p_keep;
+    r.outcome := 'ended';
+    r.detail := p_by;
+    PERFORM add_saga_step(r);
+    RETURN true;
+EXCEPTION WHEN lock_not_available THEN
+    RETURN NULL;
+END $$;
+
+
+--
 -- Name: events_page(text[], bigint[], bigint); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -873,6 +1133,47 @@ CREATE FUNCTION stored.is_current_round(p_node uuid, p_round bigint) RETURNS boo
 BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' claims of ' || p_node, 0));
     RETURN NOT EXISTS (SELECT FROM nodes n WHERE n.id = p_node AND n.round > p_round);
+END $$;
+
+
+--
+-- Name: load_documents(stored.wanted_document[], boolean, xid8); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.load_documents(p_wanted stored.wanted_document[], p_durable boolean, p_durable_before xid8) RETURNS TABLE(kind text, request integer, stream_id text, version bigint, type text, data text, "timestamp" timestamp with time zone, causation_id text, correlation_id text, number bigint)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$
+#variable_conflict use_column
+DECLARE
+    watchful boolean := p_durable AND reads_await_standby();
+    is_recent boolean := false;
+    writer xid;
+BEGIN
+    kind := 'document';
+    FOR request, version, type, data, "timestamp", number, writer IN
+        SELECT w.request, coalesce(d.revision, 0), d.notes, d.body::text, d.completed_at, d.stamp, d.writer
+        FROM unnest(p_wanted) w LEFT JOIN LATERAL (
+            SELECT d.revision, d.notes, d.body, d.completed_at, d.stamp, d.xmin AS writer
+            FROM documents d WHERE d.type = w.type AND d.id = w.id OFFSET 0
+        ) d ON true
+    LOOP
+        -- A missing document counts as recent, since it may have just been deleted.
+        is_recent := is_recent OR watchful AND (age(writer) > age(p_durable_before::xid)) IS NOT TRUE;
+        RETURN NEXT;
+    END LOOP;
+    IF is_recent THEN
+        RETURN QUERY
+        SELECT 'durable', 0, NULL, NULL::bigint, NULL, NULL, NULL::timestamptz, NULL, NULL,
+               pg_snapshot_xmin(pg_current_snapshot())::text::bigint
+        WHERE await_standby();
+    END IF;
 END $$;
 
 
@@ -1252,6 +1553,30 @@ END $$;
 
 
 --
+-- Name: outcome_of(text, bytea); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.outcome_of(p_service text, p_key bytea) RETURNS text
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+BEGIN
+    RETURN CASE
+        WHEN EXISTS (SELECT FROM dead_letters WHERE message_key = p_key AND replay_to = p_service || ' (local)')
+            THEN 'dead-lettered'
+        WHEN EXISTS (SELECT FROM scheduled WHERE message_key = p_key AND destination = 'table:' || p_service || ' (local)')
+            THEN 'retrying'
+        ELSE (
+            SELECT max(coalesce(substring(record FROM '"outcome":"(\w+)"'), 'handled'))
+            FROM inbox WHERE message_key = p_key AND starts_with(subscriber, p_service || '/')
+        )
+    END;
+END $$;
+
+
+--
 -- Name: position_events(integer); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -1319,6 +1644,18 @@ END $$;
 
 
 --
+-- Name: reads_await_standby(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.reads_await_standby() RETURNS boolean
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT current_setting('synchronous_standby_names') <> ''
+        AND NOT pg_is_in_recovery() AND NOT current_setting('default_transaction_read_only')::boolean
+$$;
+
+
+--
 -- Name: release_queued(uuid, bigint, bigint[]); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -1330,6 +1667,49 @@ BEGIN
     IF is_current_round(p_node, p_round) THEN
         UPDATE nodes n SET round = p_round WHERE n.id = p_node;
         UPDATE queued SET owner = NULL WHERE owner = p_node AND id NOT IN (SELECT unnest(p_keep));
+    END IF;
+END $$;
+
+
+--
+-- Name: remove_timeouts(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.remove_timeouts(p_instance text) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    PERFORM write_cancellation_by_owner(json_build_array(json_build_object('unit', 0, 'owner', p_instance)), '{}');
+END $$;
+
+
+--
+-- Name: revise_document(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.revise_document() RETURNS trigger
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    NEW.revision := OLD.revision + 1;
+    NEW.stamp := (random() * 4e18)::bigint;
+    NEW.updated_at := clock_timestamp();
+    RETURN NEW;
+END $$;
+
+
+--
+-- Name: search_documents(text, text, boolean); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.search_documents(p_query text, p_values text, p_durable boolean) RETURNS TABLE(id text, revision bigint, stamp bigint, body text, completed_at timestamp with time zone, key text)
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'stored', 'pg_temp'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    AS $$ BEGIN
+    RETURN QUERY EXECUTE p_query USING p_values::jsonb;
+    IF p_durable AND reads_await_standby() THEN
+        PERFORM await_standby();
     END IF;
 END $$;
 
@@ -1383,10 +1763,168 @@ END $$;
 
 
 --
+-- Name: take_starts(text, text, uuid, bigint, integer, integer, integer, double precision); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.take_starts(p_service text, p_name text, p_node uuid, p_request bigint, p_running integer, p_wanted integer, p_concurrency integer, p_interval double precision, OUT granted integer, OUT delay double precision) RETURNS record
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$
+DECLARE
+    moment timestamptz;
+    own throttles;
+    others record;
+BEGIN
+    -- Not waiting for the disk: if a crash undoes this, the worker reports what it runs again within a second.
+    SET LOCAL synchronous_commit = off;
+    PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' throttle ' || p_service || ' ' || p_name, 0));
+    moment := clock_timestamp();
+    SELECT * INTO own FROM throttles t WHERE (t.service, t.name, t.node) = (p_service, p_name, p_node);
+    IF own.request > p_request THEN
+        RETURN;
+    END IF;
+    DELETE FROM throttles t WHERE (t.service, t.name) = (p_service, p_name) AND t.next_at < moment
+        AND t.asked_at < moment - interval '1 min' AND NOT EXISTS (SELECT FROM nodes n WHERE n.id = t.node);
+    SELECT coalesce(sum(t.running) FILTER (WHERE n.id IS NOT NULL), 0) AS running, max(t.next_at) AS next_at,
+           -- A busy worker would otherwise take back each place that it frees, and starve another worker's queue.
+           bool_or(t.asked_at > moment - interval '0.5 s' AND t.unserved_since < least(
+               own.unserved_since, moment - interval '0.2 s')) AS go_first
+    INTO others FROM throttles t LEFT JOIN nodes n ON n.id = t.node
+    WHERE (t.service, t.name) = (p_service, p_name) AND t.node <> p_node;
+    -- After a release with a higher rate, the old interval is not waited out.
+    delay := least(extract(epoch FROM greatest(others.next_at, own.next_at, moment) - moment), p_interval + 0.1);
+    granted := CASE WHEN others.go_first THEN 0 ELSE least(p_wanted, p_concurrency - p_running - others.running) END;
+    IF p_interval > 0 THEN
+        granted := least(granted, floor((0.1 - delay) / p_interval) + 1);
+    END IF;
+    granted := greatest(granted, 0);
+    UPDATE throttles t SET next_at = moment + make_interval(secs => delay)
+    WHERE (t.service, t.name) = (p_service, p_name) AND t.next_at > moment + make_interval(secs => delay + 0.001);
+    INSERT INTO throttles VALUES (
+        p_service, p_name, p_node, p_request, p_running + granted,
+        moment + make_interval(secs => delay + granted * p_interval),
+        CASE WHEN p_wanted > 0 AND granted = 0 THEN coalesce(own.unserved_since, moment) END, moment
+    ) ON CONFLICT (service, name, node) DO UPDATE SET (request, running, next_at, unserved_since, asked_at) = (
+        excluded.request, excluded.running, excluded.next_at, excluded.unserved_since, excluded.asked_at
+    );
+END $$;
+
+
+--
+-- Name: type_in(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.type_in(p_envelope text) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    AS $$ SELECT substring(p_envelope FROM E'"message_type":("(?:[^"\\\\]|\\\\.)*")') $$;
+
+
+--
 -- Name: write_boundary(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
 --
 
 CREATE FUNCTION stored.write_boundary(json, integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$BEGIN END$$;
+
+
+--
+-- Name: write_cancellation(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_cancellation(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    c record;
+BEGIN
+    FOR c IN
+        SELECT * FROM json_to_recordset(p_rows) r (unit integer, key text, types text[], sender text, destinations text[])
+        WHERE r.unit <> ALL (p_refused)
+    LOOP
+        DELETE FROM scheduled s WHERE s.message_key = decode(c.key, 'hex') AND type_in(s.envelope) = ANY (c.types)
+            AND (starts_with(s.envelope, '{"sender":"' || c.sender) OR s.destination = ANY (c.destinations))
+            -- Not one that has been delivered and waits for another try. Format 4 wrote neither a token nor a sender.
+            AND s.subscriber IS NULL AND (s.token IS NOT NULL OR NOT starts_with(s.envelope, '{"sender":"'));
+    END LOOP;
+END $$;
+
+
+--
+-- Name: write_cancellation_by_owner(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_cancellation_by_owner(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    wanted text;
+BEGIN
+    FOR wanted IN SELECT r.owner FROM json_to_recordset(p_rows) r (unit integer, owner text) WHERE r.unit <> ALL (p_refused)
+    LOOP
+        DELETE FROM scheduled s WHERE split_part(s.envelope, '"', 6) = 'owner' AND split_part(s.envelope, '"', 8) = wanted;
+    END LOOP;
+END $$;
+
+
+--
+-- Name: write_document(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_document(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    c unit_document;
+    changes unit_document[] := ARRAY(
+        SELECT r FROM json_populate_recordset(NULL::unit_document, p_rows) r WHERE r.unit <> ALL (p_refused)
+    );
+    gone documents;
+    former documents[];
+    place integer := 0;
+    is_stale boolean := false;
+BEGIN
+    -- A unique index is checked row by row. So a row whose unique values change leaves first, and two can swap theirs.
+    FOREACH c IN ARRAY changes LOOP
+        gone := NULL;
+        IF c.expected_stamp IS NOT NULL AND (c.body IS NULL OR c.moves) THEN
+            DELETE FROM documents d WHERE d.type = c.type AND d.id = c.id AND d.stamp = c.expected_stamp
+            RETURNING d.created_at, d.completed_at, d.expires_at INTO gone.created_at, gone.completed_at, gone.expires_at;
+            is_stale := is_stale OR NOT FOUND;
+        END IF;
+        former := array_append(former, gone);
+    END LOOP;
+    FOREACH c IN ARRAY changes LOOP
+        place := place + 1;
+        gone := former[place];
+        CONTINUE WHEN c.body IS NULL OR is_stale;
+        IF c.expected_stamp IS NULL OR c.moves THEN
+            INSERT INTO documents (type, id, revision, stamp, notes, body, created_at, completed_at, expires_at) VALUES (
+                c.type, c.id, c.revision, c.stamp, c.notes, c.body::json, coalesce(gone.created_at, clock_timestamp()),
+                coalesce(gone.completed_at, CASE WHEN c.keep IS NOT NULL THEN clock_timestamp() END),
+                coalesce(gone.expires_at, clock_timestamp() + make_interval(secs => c.keep))
+            ) ON CONFLICT (type, id) DO NOTHING;
+        ELSE
+            UPDATE documents d
+            SET revision = c.revision, stamp = c.stamp, body = c.body::json, updated_at = clock_timestamp(),
+                completed_at = coalesce(d.completed_at, CASE WHEN c.keep IS NOT NULL THEN clock_timestamp() END),
+                expires_at = coalesce(d.expires_at, clock_timestamp() + make_interval(secs => c.keep))
+            WHERE d.type = c.type AND d.id = c.id AND d.stamp = c.expected_stamp;
+        END IF;
+        is_stale := NOT FOUND;
+    END LOOP;
+    -- Expiry and the user's own SQL take no advisory lock, so they can get in after the check.
+    IF is_stale THEN
+        RAISE EXCEPTION 'A document was changed by SQL during its commit' USING ERRCODE = 'BUS02';
+    END IF;
+END $$;
+
+
+--
+-- Name: write_document_guard(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_document_guard(json, integer[]) RETURNS void
     LANGUAGE plpgsql
     AS $$BEGIN END$$;
 
@@ -1426,6 +1964,17 @@ END $$;
 
 
 --
+-- Name: write_saga_step(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_saga_step(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    PERFORM add_saga_step(r) FROM json_populate_recordset(NULL::unit_saga_step, p_rows) r WHERE r.unit <> ALL (p_refused);
+END $$;
+
+
+--
 -- Name: write_snapshot(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -1437,6 +1986,25 @@ CREATE FUNCTION stored.write_snapshot(p_rows json, p_refused integer[]) RETURNS 
     FROM json_populate_recordset(NULL::unit_snapshot, p_rows) n WHERE n.unit <> ALL (p_refused)
     ON CONFLICT (stream_id, aggregate) DO UPDATE
     SET fingerprint = excluded.fingerprint, version = excluded.version, state = excluded.state;
+END $$;
+
+
+--
+-- Name: write_tick(json, integer[]); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.write_tick(p_rows json, p_refused integer[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$ BEGIN
+    UPDATE recurring r
+    SET revision = DEFAULT, done_until = t.done_until, next_due = t.next_due, seen_at = t.seen_at, asked_at = NULL,
+        last_due = coalesce(t.last_due, r.last_due), last_id = coalesce(t.last_id, r.last_id),
+        last_key = coalesce(decode(t.last_key, 'hex'), r.last_key),
+        last_outcome = CASE WHEN t.last_id IS NULL THEN r.last_outcome ELSE 'sent' END
+    FROM json_to_recordset(p_rows) t (
+        unit integer, service text, name text, done_until timestamptz, next_due timestamptz, seen_at timestamptz,
+        last_due timestamptz, last_id text, last_key text
+    ) WHERE t.unit <> ALL (p_refused) AND r.service = t.service AND r.name = t.name;
 END $$;
 
 
@@ -1502,6 +2070,26 @@ ALTER TABLE stored.dead_letters ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY
     NO MAXVALUE
     CACHE 1
 );
+
+
+--
+-- Name: documents; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.documents (
+    type text NOT NULL COLLATE pg_catalog."C",
+    id text NOT NULL COLLATE pg_catalog."C",
+    revision bigint DEFAULT 1 NOT NULL,
+    stamp bigint DEFAULT ((random() * ('4000000000000000000'::numeric)::double precision))::bigint NOT NULL,
+    body json NOT NULL,
+    data jsonb GENERATED ALWAYS AS ((replace(replace((body)::text, '\\'::text, '\u005c'::text), '\u0000'::text, '�'::text))::jsonb) STORED NOT NULL,
+    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    updated_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    completed_at timestamp with time zone,
+    notes text,
+    expires_at timestamp with time zone
+)
+WITH (fillfactor='80');
 
 
 --
@@ -1665,6 +2253,23 @@ WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', va
 
 
 --
+-- Name: pauses; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.pauses (
+    service text NOT NULL,
+    kind text NOT NULL,
+    name text NOT NULL COLLATE pg_catalog."C",
+    since timestamp with time zone DEFAULT now() NOT NULL,
+    error text,
+    probes integer DEFAULT 0 NOT NULL,
+    probe_at timestamp with time zone DEFAULT (now() + '00:00:01'::interval) NOT NULL,
+    skips boolean DEFAULT false NOT NULL,
+    CONSTRAINT pauses_kind_check CHECK ((kind = ANY (ARRAY['handler'::text, 'queue'::text])))
+);
+
+
+--
 -- Name: queued_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
 --
 
@@ -1690,6 +2295,30 @@ CREATE TABLE stored.readers (
     previous uuid,
     has_let_go boolean DEFAULT true NOT NULL
 );
+
+
+--
+-- Name: recurring; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.recurring (
+    service text NOT NULL COLLATE pg_catalog."C",
+    name text NOT NULL COLLATE pg_catalog."C",
+    names text[] NOT NULL,
+    revision bigint DEFAULT ((random() * ('9000000000000000000'::numeric)::double precision))::bigint NOT NULL,
+    definition text NOT NULL,
+    definitions text[] NOT NULL,
+    has_ended boolean DEFAULT false NOT NULL,
+    done_until timestamp with time zone NOT NULL,
+    next_due timestamp with time zone NOT NULL,
+    seen_at timestamp with time zone NOT NULL,
+    asked_at timestamp with time zone,
+    last_due timestamp with time zone,
+    last_id text,
+    last_key bytea,
+    last_outcome text
+)
+WITH (fillfactor='50', vacuum_truncate='false');
 
 
 --
@@ -1741,6 +2370,58 @@ CREATE TABLE stored.releases (
 
 
 --
+-- Name: saga_steps; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.saga_steps (
+    saga_number bigint NOT NULL,
+    step integer NOT NULL,
+    at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    outcome text NOT NULL,
+    message_id text,
+    message_type text,
+    method text,
+    detail text,
+    sent text[] DEFAULT '{}'::text[] NOT NULL,
+    trace_id text
+);
+
+
+--
+-- Name: sagas; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.sagas (
+    number bigint NOT NULL,
+    service text NOT NULL COLLATE pg_catalog."C",
+    saga text NOT NULL COLLATE pg_catalog."C",
+    id text NOT NULL COLLATE pg_catalog."C",
+    instance text NOT NULL,
+    started_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    stepped_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    waits_until timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    completed_at timestamp with time zone,
+    expires_at timestamp with time zone,
+    steps integer DEFAULT 0 NOT NULL
+)
+WITH (fillfactor='80');
+
+
+--
+-- Name: sagas_number_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.sagas ALTER COLUMN number ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME stored.sagas_number_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
 -- Name: scheduled; Type: TABLE; Schema: stored; Owner: -
 --
 
@@ -1763,6 +2444,40 @@ WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', va
 
 ALTER TABLE stored.scheduled ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME stored.scheduled_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+
+--
+-- Name: set_aside; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.set_aside (
+    service text NOT NULL,
+    handler text NOT NULL COLLATE pg_catalog."C",
+    queue text NOT NULL COLLATE pg_catalog."C",
+    id bigint NOT NULL,
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    subscriber text NOT NULL,
+    lanes integer[] NOT NULL,
+    is_tried boolean NOT NULL,
+    follows_recovery boolean DEFAULT false NOT NULL,
+    envelope text NOT NULL,
+    body bytea NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_truncate='false');
+
+
+--
+-- Name: set_aside_id_seq; Type: SEQUENCE; Schema: stored; Owner: -
+--
+
+ALTER TABLE stored.set_aside ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME stored.set_aside_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -1811,6 +2526,23 @@ WITH (fillfactor='80');
 
 
 --
+-- Name: throttles; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.throttles (
+    service text NOT NULL,
+    name text NOT NULL COLLATE pg_catalog."C",
+    node uuid NOT NULL,
+    request bigint NOT NULL,
+    running integer NOT NULL,
+    next_at timestamp with time zone NOT NULL,
+    unserved_since timestamp with time zone,
+    asked_at timestamp with time zone NOT NULL
+)
+WITH (fillfactor='20');
+
+
+--
 -- Name: unpositioned_events; Type: TABLE; Schema: stored; Owner: -
 --
 
@@ -1833,14 +2565,22 @@ INSERT INTO stored.broadcast_subscribers (message, service, kept_until) VALUES (
 -- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '3954268e-228c-4a6e-9234-9b1a81cb02d3', NULL, '2026-12-21 04:41:47.5453+00');
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', NULL, '2026-12-21 07:34:05.381533+00');
 
 
 --
 -- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 04:41:47.584832+00', '\x96d4ddc56fa4c9ea4c892047a5ae710f', '\x842f9a74cb48a3f085ae041ed09a80c2', 'dffa45ec-04dc-414f-ae99-995e758a9c4f', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"dffa45ec-04dc-414f-ae99-995e758a9c4f","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '3954268e-228c-4a6e-9234-9b1a81cb02d3', 6635.390033394);
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 07:34:05.489639+00', '\x0a0c0d0e6faf616b845eca2daf186e1e', '\x4752d02d6fa5b11fe530108fa0a954db', 'd4571e4d-ea0e-4584-abb1-373582c9094e', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"d4571e4d-ea0e-4584-abb1-373582c9094e","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', 16973.270299024);
+
+
+--
+-- Data for Name: documents; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Member', 'ann', 1, 1612651258035146288, '{"id":"ann","town":"Ünïtown","fine":"1.50","revision":1}', '2026-12-21 07:34:05.470146+00', '2026-12-21 07:34:05.470146+00', NULL, NULL, NULL);
+INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Reservation', 'r-1', 1, 1375165261038482051, '{"reservation_id":"r-1","reader":"bo"}', '2026-12-21 07:34:05.609771+00', '2026-12-21 07:34:05.609772+00', NULL, '{"instance":"e79bd180c78f2f058d755d88"}', NULL);
 
 
 --
@@ -1864,30 +2604,35 @@ INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('r
 -- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 04:41:47.264553+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', 'd4e278f1-ed54-4522-a0bb-aca755780ee7', 'd4e278f1-ed54-4522-a0bb-aca755780ee7');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 04:41:47.337575+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf', '7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 04:41:47.412678+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 04:41:48.004728+00', 'Lent', '{"reader":"bo"}', '6add8bd3-d551-4460-a293-6fc55602017d', '6add8bd3-d551-4460-a293-6fc55602017d');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 04:41:48.112095+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 07:34:05.128115+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '72581cc2-f0dd-419c-a4b1-69c4f4f51951', '72581cc2-f0dd-419c-a4b1-69c4f4f51951');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 07:34:05.190957+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'a2668fd3-2424-450b-ac30-e9bb41d08ebf', 'a2668fd3-2424-450b-ac30-e9bb41d08ebf');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 07:34:05.251815+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 07:34:06.291774+00', 'Lent', '{"reader":"bo"}', 'd6862470-4bfe-4160-ac2d-e9d93a90ec2b', 'd6862470-4bfe-4160-ac2d-e9d93a90ec2b');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 07:34:06.469571+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
 
 
 --
 -- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xaad1449c2e9bb66997d4e34a856c221b', 'library/library.handle_shelve', 1328287987617310114, '2026-12-21 04:41:47.288403+00', '2126-11-27 04:41:47.288403+00', '{"id":"d4e278f1-ed54-4522-a0bb-aca755780ee7","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf099c2400c7347c4483fa9cfdb52fee3', 'library/library.handle_shelve', 1328287987617310115, '2026-12-21 04:41:47.376376+00', '2126-11-27 04:41:47.376376+00', '{"id":"7c4f6c88-74a7-4a2c-aecf-c8a2c785d2cf","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 1328287987617310116, '2026-12-21 04:41:47.418141+00', '2126-11-27 04:41:47.418141+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["f2b79844-9392-4a6c-a440-8c93570e8062","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4926195d50c508ae4c2e9a6b7c4b7b7a', '', 1328287987617310117, '2026-12-21 04:41:47.429887+00', '2026-12-21 05:41:47.429887+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x2aa3e9dc175adefd2a43e194c24ec6dc', '', 1328287987617310118, '2026-12-21 04:41:47.442728+00', '2026-12-21 05:41:47.442728+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x99ce7093d1e683a21f4ddcf34656f581', '', 1328287987617310119, '2026-12-21 04:41:47.454514+00', '2026-12-21 05:41:47.454514+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x0e40869883282dc3b6346f4f0379c897', '', 1328287987617310120, '2026-12-21 04:41:47.479656+00', '2026-12-21 05:41:47.479656+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf30f2cfef02dfb19efe33bcdbc255173', 'library/library.handle_lend', 1328287987617310121, '2026-12-21 04:41:47.562273+00', '2126-11-27 04:41:47.562273+00', '{"id":"f9c46279-545f-44b8-ae75-0deba61d006b","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcab993ce2c4466c33c06f952ce3784dd', '', 1328287987617310122, '2026-12-21 04:41:47.584832+00', '2026-12-21 05:41:47.584832+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x38c72eed0eff41c4963ea14cc429f402', '', 1328287987617310123, '2026-12-21 04:41:47.584832+00', '2026-12-21 05:41:47.584832+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6a509b49b2ec71b1de880e107761a1f8', 'library/library.handle_lend', 3001764178902819157, '2026-12-21 04:41:48.027903+00', '2126-11-27 04:41:48.027903+00', '{"id":"6add8bd3-d551-4460-a293-6fc55602017d","type":"Lend","streams":[["book-1",3,3]],"sent":[["ad3820ce-b8f7-4a23-a54c-64a6b1d498b6","Remind"]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x7599fae3bae2ba5c5585f5ed0eb963f8', '', 3001764178902819158, '2026-12-21 04:41:48.045905+00', '2026-12-21 05:41:48.045905+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x39b676317025012094814237fb9d3452', '', 3001764178902819159, '2026-12-21 04:41:48.136347+00', '2026-12-21 05:41:48.136347+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8f62ce79b2de20e1a0fa167debd7e3be', 'library/library.handle_shelve', 495411548449506228, '2026-12-21 07:34:05.138042+00', '2126-11-27 07:34:05.138042+00', '{"id":"72581cc2-f0dd-419c-a4b1-69c4f4f51951","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8de4402acf77109fecbdc17b2be993c5', 'library/library.handle_shelve', 495411548449506229, '2026-12-21 07:34:05.225711+00', '2126-11-27 07:34:05.225711+00', '{"id":"a2668fd3-2424-450b-ac30-e9bb41d08ebf","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 495411548449506230, '2026-12-21 07:34:05.263746+00', '2126-11-27 07:34:05.263746+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["d8c8f636-30b5-44cf-ae24-2fbbeaf3a882","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x038add749d2ada3a04250a73724f593f', '', 495411548449506231, '2026-12-21 07:34:05.281157+00', '2026-12-21 08:34:05.281157+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8107b73880c43ac42ceb2c7e13884ccd', '', 495411548449506232, '2026-12-21 07:34:05.292791+00', '2026-12-21 08:34:05.292791+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x45f14dc783ca79d52771e69e7e64e2ad', '', 495411548449506233, '2026-12-21 07:34:05.308662+00', '2026-12-21 08:34:05.308662+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf051455f2d6e015ae115fdf149eae640', '', 495411548449506234, '2026-12-21 07:34:05.318169+00', '2026-12-21 08:34:05.318169+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x062fc0ea4445913b6ab91fc12e5e95a8', 'library/desk.handle_enrol', 495411548449506235, '2026-12-21 07:34:05.446956+00', '2126-11-27 07:34:05.446956+00', '{"id":"4875e673-5d9a-46fd-a506-f145076eb63b","type":"Enrol"}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcef186a7a62192eda943935ab0f78dc3', 'library/library.handle_lend', 495411548449506236, '2026-12-21 07:34:05.489639+00', '2126-11-27 07:34:05.489639+00', '{"id":"53c5cf9c-db37-414d-ae1e-210f1a09d4ae","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xbd4af6bd5e21f1bcb7e971f7462b9e30', '', 495411548449506237, '2026-12-21 07:34:05.489639+00', '2026-12-21 08:34:05.489639+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x14d258611888bd1b008ececbbb8d975a', '', 495411548449506238, '2026-12-21 07:34:05.489639+00', '2026-12-21 08:34:05.489639+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6a39ad2360fd53e1d0b4ba4649cb694b', '', 495411548449506239, '2026-12-21 07:34:05.523499+00', '2026-12-21 08:34:05.523499+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x603e114f40f025371e016d1b3b441a69', '', 495411548449506240, '2026-12-21 07:34:05.542283+00', '2026-12-21 08:34:05.542283+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xff23126bfff81280bf8f1605ff685a5e', '', 495411548449506241, '2026-12-21 07:34:05.559432+00', '2026-12-21 08:34:05.559432+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x785f5a5a7b98b7e220592bb20b2ff436', 'library/Reservation', 495411548449506242, '2026-12-21 07:34:05.606658+00', '2126-11-27 07:34:05.606658+00', '{"id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","type":"Reserve","sent":[["e79bd180c78f2f058d755d88.b8b90a32-cfcf-4fd0-a163-27691a95dff8","Lapse"]],"body":3494885637}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xffb728565b9c34d7cf1502a78fde7508', 'library/library.handle_lend', 68559528242231325, '2026-12-21 07:34:06.352787+00', '2126-11-27 07:34:06.352787+00', '{"id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b","type":"Lend","streams":[["book-1",3,3]],"sent":[["2744d983-1993-47aa-a526-fd49abff3f5b","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcb8dd74b90f61274436f8f7cd862f4ba', '', 68559528242231326, '2026-12-21 07:34:06.395671+00', '2026-12-21 08:34:06.395671+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6b7e372e93482521369cdbd7e591f04c', '', 68559528242231327, '2026-12-21 07:34:06.527312+00', '2026-12-21 08:34:06.527312+00', NULL, NULL);
 
 
 --
@@ -1909,24 +2654,30 @@ INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
 -- Data for Name: loans; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 1, '8ee85fb0-a568-429f-866d-d3aed855a315', '\x', 0);
+INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('fdf33299-09ff-452d-aea7-fa16dc960d27', 1, 'a3fc34ec-2c5a-4f9f-983e-082e74530fdf', '\x', 0);
 
 
 --
 -- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 04:41:46.640364+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 04:41:46.640364+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (12, '0012_cancellations', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (13, '0013_documents', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (14, '0014_sagas', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (15, '0015_document_guards', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (16, '0016_recurring', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (17, '0017_pauses', 4, '2026-12-21 07:34:03.57334+00');
 
 
 --
@@ -1941,51 +2692,88 @@ INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978
 -- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 'library', true, 'worker-1', NULL, '2026-12-21 03:41:48.18818+00', NULL, '{}', '{}', false, 0);
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('fdf33299-09ff-452d-aea7-fa16dc960d27', 'library', true, 'worker-1', NULL, '2026-12-21 06:34:06.641708+00', NULL, '{}', '{}', false, 0);
 
 
 --
 -- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('3954268e-228c-4a6e-9234-9b1a81cb02d3', 1, '2026-12-21 04:41:47.418141+00', 'queue:stored.reminders', '{"sender":"library / localhost:30113","message_id":"f2b79844-9392-4a6c-a440-8c93570e8062","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('68267d5c-7191-44aa-8f01-7f601330124f', 2, '2026-12-21 04:41:48.027903+00', 'queue:stored.reminders', '{"sender":"library / localhost:30113","message_id":"ad3820ce-b8f7-4a23-a54c-64a6b1d498b6","message_type":"Remind","correlation_id":"6add8bd3-d551-4460-a293-6fc55602017d","causation_id":"6add8bd3-d551-4460-a293-6fc55602017d"}', '\x7b22726561646572223a22626f227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', 1, '2026-12-21 07:34:05.263746+00', 'queue:stored.reminders', '{"sender":"library / localhost:25630","message_id":"d8c8f636-30b5-44cf-ae24-2fbbeaf3a882","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('92fb71a0-6b40-4a0d-9460-e22c2decfe1e', 2, '2026-12-21 07:34:06.352787+00', 'queue:stored.reminders', '{"sender":"library / localhost:25630","message_id":"2744d983-1993-47aa-a526-fd49abff3f5b","message_type":"Remind","correlation_id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b","causation_id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b"}', '\x7b22726561646572223a22626f227d', NULL);
+
+
+--
+-- Data for Name: pauses; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.pauses (service, kind, name, since, error, probes, probe_at, skips) VALUES ('library', 'handler', 'desk.handle_post_letter', '2026-12-21 07:34:05.604199+00', 'ConnectionError', 0, '2026-12-21 07:34:06.604199+00', false);
 
 
 --
 -- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (4, '2026-12-21 04:41:48.045905+00', '3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 0, 0, 'library (local)', NULL, '{"message_id":"fc817c56-d756-41a9-aa69-bf2441941134","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (7, '2026-12-21 07:34:06.395671+00', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 0, 0, 'library (local)', NULL, '{"message_id":"cc8a103e-e263-4b4d-a706-860f6761f0e4","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
 
 
 --
 -- Data for Name: readers; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', '3a48e203-945e-44e7-9cdf-0fbe650a8cc3', 1, NULL, true);
+INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 1, NULL, true);
+
+
+--
+-- Data for Name: recurring; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.recurring (service, name, names, revision, definition, definitions, has_ended, done_until, next_due, seen_at, asked_at, last_due, last_id, last_key, last_outcome) VALUES ('library', 'TakeStock', '{TakeStock}', 6207391000315615232, '0 0 29 2 *|UTC|latest', '{"0 0 29 2 *|UTC|latest"}', false, '2026-12-21 07:34:05.024576+00', '2028-02-29 00:00:00+00', '2026-12-21 07:34:05.024576+00', NULL, NULL, NULL, NULL, NULL);
 
 
 --
 -- Data for Name: rejections; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 04:41:47.576477+00', '2126-11-27 04:41:47.562273+00', 'f9c46279-545f-44b8-ae75-0deba61d006b', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
+INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 07:34:05.491049+00', '2126-11-27 07:34:05.489639+00', '53c5cf9c-db37-414d-ae1e-210f1a09d4ae', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
 
 
 --
 -- Data for Name: releases; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('77567a8d92592d0c860644f4', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[],"needs_stream":false},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[],"needs_stream":false},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"],"needs_stream":true},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"],"needs_stream":false}],"events":["Archived","Chore","CountLoans","Lend","Lent","Remind","Shelve","Shelved","Struct"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"projections":{"projection LoanList":["Lent"]},"broker":{"hosts":["localhost:30113"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"],"broadcasts":[],"subscribed":[],"exchange":""}', '2026-12-21 04:41:47.02615+00', '2026-12-21 04:41:47.03231+00');
+INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('8c2dd88e5461b1cf7a1abbd2', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[],"needs_stream":false},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[],"needs_stream":false},{"names":["Enrol"],"handlers":["desk.handle_enrol"],"id_members":["member_id"],"needs_stream":false},{"names":["Lapse"],"handlers":["Reservation"],"id_members":[],"needs_stream":true},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"],"needs_stream":true},{"names":["PostLetter"],"handlers":["desk.handle_post_letter"],"id_members":[],"needs_stream":false},{"names":["Reserve"],"handlers":["Reservation"],"id_members":["reservation_id"],"needs_stream":false},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"],"needs_stream":false},{"names":["TakeStock"],"handlers":["desk.handle_take_stock"],"id_members":[],"needs_stream":false}],"events":["Archived","Chore","CountLoans","Enrol","Lapse","Lend","Lent","PostLetter","Remind","Reserve","Shelve","Shelved","TakeStock"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"documents":{"Reservation":{"module":"tests.stored.desk","fields":["reader","reservation_id"],"is_written":true},"Member":{"module":"tests.stored.desk","fields":["fine","id","revision","town"],"is_written":true}},"projections":{"projection LoanList":["Lent"]},"sagas":["Reservation"],"broker":{"hosts":["localhost:25630"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"],"broadcasts":[],"subscribed":[],"exchange":""}', '2026-12-21 07:34:04.748154+00', '2026-12-21 07:34:04.755314+00');
+
+
+--
+-- Data for Name: saga_steps; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.saga_steps (saga_number, step, at, outcome, message_id, message_type, method, detail, sent, trace_id) VALUES (1, 1, '2026-12-21 07:34:05.621701+00', 'started', '88051c9c-f276-4d3b-afb0-8ef38bc9fcdd', 'Reserve', 'start', NULL, '{Lapse}', NULL);
+
+
+--
+-- Data for Name: sagas; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.sagas (number, service, saga, id, instance, started_at, stepped_at, waits_until, completed_at, expires_at, steps) VALUES (1, 'library', 'Reservation', 'r-1', 'e79bd180c78f2f058d755d88', '2026-12-21 07:34:05.61084+00', '2026-12-21 07:34:05.621311+00', '2126-11-27 07:34:05.600005+00', NULL, NULL, 1);
 
 
 --
 -- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\xfc5dfb14c8fbd12d909ad50b5bfc59ca', 'table:library (local)', NULL, '{"sender":"library / localhost:30113","message_id":"33522132-d3fe-4ec5-ae31-49b22b305c71","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 1978966024834393399);
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 04:41:47.586361+00', '\x4a4aeafd0dd93126e765e3e285a18908', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:30113","message_id":"32475e30-75d4-4e3d-a269-81e565387295","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x506931f272d7d40904f5fbe7b2ddd592', 'table:library (local)', NULL, '{"sender":"library / localhost:25630","message_id":"6f11e9bf-6709-4a5a-a9b3-f2420060f220","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 8794536545054078521);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 07:34:05.494543+00', '\x55f2c5d540c379f4f68a4a139fe29d46', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:25630","message_id":"2fd359d0-81a8-4f06-afa9-3c61e0663670","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (3, '2126-11-27 07:34:05.622271+00', '\xbb3f38a8825245527f7523df733bf6ee', 'table:library (local)', 'Reservation', '{"sender":"library / localhost:25630","owner":"e79bd180c78f2f058d755d88","message_id":"e79bd180c78f2f058d755d88.b8b90a32-cfcf-4fd0-a163-27691a95dff8","message_type":"Lapse","correlation_id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","causation_id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","headers":{"saga-id":"r-1","saga-path":"Reservation=r-1","saga-timeout":"e79bd180c78f2f058d755d88"}}', '\x7b7d', 557981883805739889);
+
+
+--
+-- Data for Name: set_aside; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 1, '2026-12-21 07:34:05.639772+00', 'desk.handle_post_letter', '{275666007}', true, false, '{"message_id":"fae55489-689b-45f6-afab-b563cc0ab653","message_type":"PostLetter","queue":"library (local)","attempts":1,"failures":["ConnectionError"]}', '\x7b22746f223a22616e6e227d');
+INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 2, '2026-12-21 07:34:05.639772+00', 'desk.handle_post_letter', '{1671607626}', false, false, '{"message_id":"60d21067-cb03-43a1-a4b9-e501f04e60f0","message_type":"PostLetter","queue":"library (local)"}', '\x7b22746f223a22626f227d');
 
 
 --
@@ -2002,6 +2790,13 @@ INSERT INTO stored.snapshots (stream_id, aggregate, fingerprint, version, state)
 
 INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-1', 'Book', 3, false);
 INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-2', 'Book', 2, true);
+
+
+--
+-- Data for Name: throttles; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.throttles (service, name, node, request, running, next_at, unserved_since, asked_at) VALUES ('library', 'tests.stored.desk.handle_post_letter', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 3, 0, '2026-12-21 07:34:05.636205+00', NULL, '2026-12-21 07:34:05.636205+00');
 
 
 --
@@ -2037,7 +2832,7 @@ SELECT pg_catalog.setval('stored.outbox_ids', 2, true);
 -- Name: queued_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
 --
 
-SELECT pg_catalog.setval('stored.queued_id_seq', 4, true);
+SELECT pg_catalog.setval('stored.queued_id_seq', 7, true);
 
 
 --
@@ -2048,10 +2843,24 @@ SELECT pg_catalog.setval('stored.rejections_id_seq', 1, true);
 
 
 --
+-- Name: sagas_number_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.sagas_number_seq', 1, true);
+
+
+--
 -- Name: scheduled_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
 --
 
-SELECT pg_catalog.setval('stored.scheduled_id_seq', 2, true);
+SELECT pg_catalog.setval('stored.scheduled_id_seq', 3, true);
+
+
+--
+-- Name: set_aside_id_seq; Type: SEQUENCE SET; Schema: stored; Owner: -
+--
+
+SELECT pg_catalog.setval('stored.set_aside_id_seq', 2, true);
 
 
 --
@@ -2091,6 +2900,14 @@ ALTER TABLE ONLY stored.dead_letters
 
 ALTER TABLE ONLY stored.dead_letters
     ADD CONSTRAINT dead_letters_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: documents documents_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.documents
+    ADD CONSTRAINT documents_pkey PRIMARY KEY (type, id);
 
 
 --
@@ -2174,6 +2991,14 @@ ALTER TABLE ONLY stored.outbox
 
 
 --
+-- Name: pauses pauses_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.pauses
+    ADD CONSTRAINT pauses_pkey PRIMARY KEY (service, kind, name);
+
+
+--
 -- Name: queued queued_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
 --
 
@@ -2187,6 +3012,14 @@ ALTER TABLE ONLY stored.queued
 
 ALTER TABLE ONLY stored.readers
     ADD CONSTRAINT readers_pkey PRIMARY KEY (service, queue);
+
+
+--
+-- Name: recurring recurring_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.recurring
+    ADD CONSTRAINT recurring_pkey PRIMARY KEY (service, name);
 
 
 --
@@ -2206,11 +3039,43 @@ ALTER TABLE ONLY stored.releases
 
 
 --
+-- Name: saga_steps saga_steps_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.saga_steps
+    ADD CONSTRAINT saga_steps_pkey PRIMARY KEY (saga_number, step);
+
+
+--
+-- Name: sagas sagas_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.sagas
+    ADD CONSTRAINT sagas_pkey PRIMARY KEY (number);
+
+
+--
+-- Name: sagas sagas_saga_id_key; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.sagas
+    ADD CONSTRAINT sagas_saga_id_key UNIQUE (saga, id);
+
+
+--
 -- Name: scheduled scheduled_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
 --
 
 ALTER TABLE ONLY stored.scheduled
     ADD CONSTRAINT scheduled_pkey PRIMARY KEY (id);
+
+
+--
+-- Name: set_aside set_aside_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.set_aside
+    ADD CONSTRAINT set_aside_pkey PRIMARY KEY (service, handler, queue, id);
 
 
 --
@@ -2230,6 +3095,14 @@ ALTER TABLE ONLY stored.streams
 
 
 --
+-- Name: throttles throttles_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.throttles
+    ADD CONSTRAINT throttles_pkey PRIMARY KEY (service, name, node);
+
+
+--
 -- Name: unpositioned_events unpositioned_events_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
 --
 
@@ -2242,6 +3115,20 @@ ALTER TABLE ONLY stored.unpositioned_events
 --
 
 CREATE INDEX dead_letters_message ON stored.dead_letters USING btree (message_key);
+
+
+--
+-- Name: documents_expiry; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX documents_expiry ON stored.documents USING btree (expires_at) WHERE (expires_at IS NOT NULL);
+
+
+--
+-- Name: documents_member_90d3b661_town_47a3fb54; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX documents_member_90d3b661_town_47a3fb54 ON stored.documents USING btree (stored.document_text((data #>> ARRAY['town'::text])) COLLATE "C", id) WHERE ((type || ' by town'::text) = 'Member by town'::text);
 
 
 --
@@ -2294,6 +3181,20 @@ CREATE INDEX rejections_kinds ON stored.rejections USING btree (service, handler
 
 
 --
+-- Name: sagas_expiry; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX sagas_expiry ON stored.sagas USING btree (expires_at) WHERE (expires_at IS NOT NULL);
+
+
+--
+-- Name: sagas_running; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX sagas_running ON stored.sagas USING btree (service, saga, number) WHERE (completed_at IS NULL);
+
+
+--
 -- Name: scheduled_due; Type: INDEX; Schema: stored; Owner: -
 --
 
@@ -2308,10 +3209,32 @@ CREATE INDEX scheduled_message ON stored.scheduled USING btree (message_key);
 
 
 --
+-- Name: scheduled_owner; Type: INDEX; Schema: stored; Owner: -
+--
+
+CREATE INDEX scheduled_owner ON stored.scheduled USING btree (split_part(envelope, '"'::text, 8)) WHERE (split_part(envelope, '"'::text, 6) = 'owner'::text);
+
+
+--
 -- Name: queued broadcast; Type: TRIGGER; Schema: stored; Owner: -
 --
 
 CREATE TRIGGER broadcast BEFORE INSERT ON stored.queued FOR EACH ROW WHEN (starts_with(new.queue, '(broadcast) '::text)) EXECUTE FUNCTION stored.copy_to_subscribers();
+
+
+--
+-- Name: documents revise; Type: TRIGGER; Schema: stored; Owner: -
+--
+
+CREATE TRIGGER revise BEFORE UPDATE OF body ON stored.documents FOR EACH ROW WHEN (((new.stamp = old.stamp) AND (new.revision = old.revision))) EXECUTE FUNCTION stored.revise_document();
+
+
+--
+-- Name: saga_steps saga_steps_saga_number_fkey; Type: FK CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.saga_steps
+    ADD CONSTRAINT saga_steps_saga_number_fkey FOREIGN KEY (saga_number) REFERENCES stored.sagas(number) ON DELETE CASCADE;
 
 
 --
