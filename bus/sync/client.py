@@ -5,32 +5,23 @@ import ctypes
 import os
 import threading
 from collections.abc import Awaitable, Callable, Mapping
-from datetime import timedelta
-from functools import wraps
+from datetime import datetime, timedelta
 from os import PathLike
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
+from typing import Any, Self, TypeVar, overload
 from weakref import WeakSet
 
 from bus.config.loading import load_config
 from bus.config.settings import Config
 from bus.errors import BusException
 from bus.runtime.client import Bus
-from bus.store.session import ScheduledMessage
+from bus.store.session import ScheduledMessage, Session
+from bus.sync.joining import Joiner
 from bus.sync.thread import BackgroundBus
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 _instances: "WeakSet[SyncBus]" = WeakSet()
-
-
-def _blocking(method: Callable[Concatenate[Bus, P], Awaitable[T]]) -> Callable[Concatenate["SyncBus", P], T]:
-    @wraps(method, assigned=("__name__", "__doc__"))
-    def call(self: "SyncBus", /, *arguments: P.args, **keywords: P.kwargs) -> T:
-        return self._call(lambda bus: method(bus, *arguments, **keywords))
-
-    return call
 
 
 class SyncBus:
@@ -41,6 +32,7 @@ class SyncBus:
         self._config = config
         self._lock = threading.RLock()
         self._background: BackgroundBus | None = None
+        self._joiner = Joiner(self._call)
         _instances.add(self)
 
     @classmethod
@@ -53,9 +45,55 @@ class SyncBus:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    send = _blocking(Bus.send)
-    publish = _blocking(Bus.publish)
-    schedule = _blocking(Bus.schedule)
+    def send(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+        connection: Any = None,
+    ) -> None:
+        """Store a message for delivery. Raises NoRouteException if it has nowhere to go.
+
+        Given a `connection` of Django or psycopg, or a SQLAlchemy Session, it commits or rolls back with that.
+        """
+        options: dict[str, Any] = {"message_id": message_id, "headers": headers, "expires_in": expires_in}
+        if connection is not None:
+            return self._joiner.send(connection, Session.send, message, **options)
+        return self._call(lambda bus: bus.send(message, **options))
+
+    def publish(
+        self,
+        message: object,
+        *,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+        connection: Any = None,
+    ) -> None:
+        """Like `send`, but with nowhere to go it is kept as a dead letter until a route exists."""
+        options: dict[str, Any] = {"message_id": message_id, "headers": headers, "expires_in": expires_in}
+        if connection is not None:
+            return self._joiner.send(connection, Session.publish, message, **options)
+        return self._call(lambda bus: bus.publish(message, **options))
+
+    def schedule(
+        self,
+        message: object,
+        *,
+        delay: timedelta | None = None,
+        at: datetime | None = None,
+        message_id: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        expires_in: timedelta | None = None,
+        connection: Any = None,
+    ) -> ScheduledMessage:
+        """Like `send`, but not before `delay` from now, or `at`. A worker must be running then."""
+        options: dict[str, Any] = {"message_id": message_id, "headers": headers, "expires_in": expires_in}
+        if connection is not None:
+            return self._joiner.send(connection, Session.schedule, message, delay=delay, at=at, **options)
+        return self._call(lambda bus: bus.schedule(message, delay=delay, at=at, **options))
 
     def caught_up(self, projection: type, *, timeout: float | timedelta = 5) -> None:
         """Wait until a projection has taken every event that was stored before this call, or raise TimeoutError."""
@@ -63,8 +101,13 @@ class SyncBus:
 
     def cancel(self, scheduled: ScheduledMessage) -> bool:
         """Take back what `schedule` returned. False if it has already come due, or was cancelled before."""
-        # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
-        return self._call(lambda bus: bus._store.storage.cancel_scheduled(scheduled.message_id, scheduled._token))
+
+        async def cancel(bus: Bus) -> bool:
+            await self._joiner.require_ended(bus._node, scheduled)
+            # Not `scheduled.cancel`, whose connections may be those of the process before a fork.
+            return await bus._store.storage.cancel_scheduled(scheduled.message_id, scheduled._token)
+
+        return self._call(cancel)
 
     @overload
     def invoke(

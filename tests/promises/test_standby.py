@@ -2,17 +2,20 @@
 
 import asyncio
 import time
+from contextlib import closing
 
+import psycopg
 import pytest
 
 from bus import OutcomeUnknownException, UnavailableException
 from bus.model.unit import InboxMark
 from bus.postgres.tables import inbox
+from bus.sync import SyncBus
 from tests.promises.outages import no_attempt_failed, readiness
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
 from tests.support.servers_replicated import ReplicatedPostgres
-from tests.support.tallies import Add, AddLocked, AddSlowly, Tally
+from tests.support.tallies import Add, AddLocked, AddSlowly, Notice, Tally
 from tests.support.waiting import eventually
 
 pytestmark = [pytest.mark.xdist_group("standby"), pytest.mark.new_schema]
@@ -246,3 +249,20 @@ async def test_waiting_for_the_standby_never_weakens_a_callers_transaction(on_pa
     async with rig.service.client():
         await rig.fetch(f"SET synchronous_commit = {asked}")
         assert await rig.fetch("SELECT current_setting('synchronous_commit') WHERE await_standby()") == [(used,)]
+
+
+async def test_a_message_in_a_blocking_transaction_waits_for_the_standby(on_pair, pair):
+    rig = on_pair()
+    rig.amqp.declare(rig.out)
+    with SyncBus.from_config(rig.service.config) as bus, closing(psycopg.connect(pair.primary.url)) as connection:
+        connection.execute("SET synchronous_commit = local")  # So its commit is visible on the primary alone.
+        bus.send(Notice("t", 1), connection=connection)
+        await asyncio.to_thread(pair.cut_standby)
+        connection.commit()
+
+        await eventually(
+            lambda: [sender for sender in list(bus._background._bus._node.relay.senders.values()) if sender.trouble]
+        )
+        assert (await rig.count("outbox"), await rig.notices()) == (1, [])
+        await asyncio.to_thread(pair.restore_standby)
+        await eventually(rig.notices)
