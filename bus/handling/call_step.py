@@ -67,7 +67,7 @@ class StepRunner:
         values = self.values
         for provider in step.providers:
             if provider not in values:
-                await self._limited(step, self._provide(provider))
+                await self.limited(step, self._provide(provider))
         # `get`, because `finally_` may run before the step that would have made a value.
         arguments = [values.get(key) for key in step.positional]
         keywords = {name: values.get(key) for name, key in step.keywords.items()} if step.keywords else {}
@@ -82,7 +82,7 @@ class StepRunner:
                 return await self._in_thread(step, partial(_call, step, arguments, keywords))
             result = self._timed(step, _call, step, arguments, keywords)
             if isinstance(result, types.CoroutineType | types.AsyncGeneratorType):
-                return await self._limited(step, drive(_settle(result), partial(self._timed, step)))
+                return await self.limited(step, drive(_settle(result), partial(self._timed, step)))
             return result
         except BaseException as error:
             if (
@@ -99,7 +99,7 @@ class StepRunner:
         context = copy_context()
         running = await self._host.threads.start(work, context)
         try:
-            return await self._limited(step, running)
+            return await self.limited(step, running)
         finally:
             for variable, value in context.items():
                 variable.set(value)
@@ -112,7 +112,7 @@ class StepRunner:
             if (took := perf_counter() - began) > _STALL:
                 self._host.note_stall(step, took)
 
-    async def _limited(self, step: Step, work: Any) -> Any:
+    async def limited(self, step: Step, work: Any) -> Any:
         """A cancellation or the time limit ends the step as itself, even if the step catches or replaces it."""
         began, call = perf_counter(), self.call_in_hand
         was_cancelled = call is None or call.cancelled  # `finally_` still runs to its end.

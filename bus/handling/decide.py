@@ -17,6 +17,7 @@ from bus.model.markers import OnMissing
 from bus.model.results import Events, HandlerContinuation, OutgoingMessages, Reply, StartStream, UpdatedAggregate
 from bus.model.streams import EventBoundary
 from bus.planning.conventions import AHEAD
+from bus.planning.orm import ORM_SESSION
 from bus.planning.plan import MESSAGE, Load, Output, Step
 from bus.planning.web_refusals import problem_in
 from bus.postgres.statements import Connection
@@ -74,12 +75,21 @@ class Decision:
             self.values[load] = await take_document(self.changes, load.document, row)
             self.changes.documents.open(load.document, row.id).give_to_parameter(row)
         condition = self._call.condition
-        for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
-            if not await (self.run_step(step) if condition is None else self._run_step_on(condition, step)):
-                return
-        if condition is not None:
-            await condition.check_decided(self)
-        if self.documents:
+        try:
+            for step in (*self.plan.ahead, self.plan.handle, *self.plan.after):
+                if not await (self.run_step(step) if condition is None else self._run_step_on(condition, step)):
+                    break
+            if condition is not None and self.stop is None:
+                await condition.check_decided(self)
+            if ORM_SESSION in self.values and self.stop is None:
+                await self.runner.limited(self.plan.handle, self.values[ORM_SESSION].write_out())
+        except BaseException as error:
+            if ORM_SESSION in self.values:
+                self.values[ORM_SESSION].end(error)
+            raise
+        if ORM_SESSION in self.values:
+            self.values[ORM_SESSION].end(None)
+        if self.documents and self.stop is None:
             warn_of_unsaved(self.plan.handle, self.changes)
 
     async def _run_step_on(self, condition: Condition, step: Step) -> bool:

@@ -20,6 +20,7 @@ from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.caller import caller_supplier, resembles_caller
 from bus.planning.conventions import AHEAD, Home, signature_in, steps_of
 from bus.planning.loads import PlanData
+from bus.planning.orm import ORM
 from bus.planning.outputs import outputs_of, with_untaken
 from bus.planning.plan import ERROR, Plan, Step, takes
 from bus.planning.protocols import fits
@@ -174,7 +175,7 @@ def _binder(source: Source, data: PlanData, context: PlanContext, compensates: b
         "ReadAggregate(); if a document, Entity(); if a service, call options.provide in `configure`; "
         "or return it, annotated, from a `load` step."
     )
-    suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers)]
+    suppliers = [Supplier(error), Supplier(data.key_for, offers=data.offers), *own, services(context.providers), ORM]
     caller = caller_supplier(context, source.lacks_caller, data.key_for)
     binder = Binder([caller, *source.suppliers(suppliers)], advice, mistakes)
     binder.constructors |= source.instances

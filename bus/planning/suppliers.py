@@ -15,6 +15,7 @@ from bus.model.markers import LoadMarker
 from bus.model.options import Provided
 from bus.model.results import HandlerContinuation, Outgoing
 from bus.planning.binder import Binder, Offer, StepDraft, Supplier
+from bus.planning.orm import ORM, ORM_SESSION, wants_orm_session
 from bus.planning.plan import Load, Output
 from bus.planning.services import Provider
 from bus.planning.signatures import BadParameter, Parameter
@@ -99,7 +100,7 @@ def link_providers(provided: dict[Any, Provided], per_process: set[type], mistak
             providers[kind] = Provider(kind, declared)
 
     def refuse_unfit(provider: Provider, parameter: Parameter, _step: StepDraft) -> None:
-        other = providers.get(parameter.parts.only)
+        other = providers.get(parameter.parts.only, ORM_SESSION if wants_orm_session(parameter) else None)
         if not provider.per_message and (parameter.parts.only in PER_MESSAGE or (other and other.per_message)):
             raise BadParameter(f"which lasts one message. Provide {name_of(provider.kind)} with per_message=True.")
         if other and (other is provider or other.needs(provider)):
@@ -108,6 +109,6 @@ def link_providers(provided: dict[Any, Provided], per_process: set[type], mistak
     advice = "provides. Annotate it with a provided type, or give it a default."
     own = own_objects(per_process | PER_MESSAGE)
     for provider in providers.values():
-        suppliers = [Supplier(partial(refuse_unfit, provider)), services(providers), own]
+        suppliers = [Supplier(partial(refuse_unfit, provider)), services(providers), own, ORM]
         provider.arguments = Binder(suppliers, advice, mistakes).bind(provider.signature, "factory").keywords
     return providers

@@ -48,6 +48,8 @@ class Database(Statements):
         """Backend and start of our transactions whose connections broke. The server may not have noticed."""
         self.durable_before: int | None = None
         """Transactions with lower ids are known to be on the synchronous standby, if there is one."""
+        self.handlers_see_schema = False
+        """Whether a handler's SQL looks in the bus's schema first. The test kit gives each test its tables that way."""
         self._url = settings.url or ""
         self._embedded = None if settings.url else EmbeddedPostgres(folder)
         self._server: Server | None = None

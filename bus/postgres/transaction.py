@@ -14,6 +14,7 @@ import asyncpg
 from bus.errors import BusException, StreamLockedException
 from bus.postgres.connections import abandon, forget_statements_after, is_gone
 from bus.postgres.database import Database
+from bus.postgres.orm.lent import LentConnection
 from bus.postgres.outages import Outage, lost_a_lock, trouble_of, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
 
@@ -22,6 +23,10 @@ LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' |
 _WITH_LOCK_WAIT = LABEL + ", set_config('lock_timeout', $2, true)"
 _FOR_GROUPS = -1
 """In place of a depth. Groups then have a reserve of connections too, so handlers that hold one cannot starve them."""
+
+_ENTER_SCHEMA = """SELECT set_config(
+    'search_path', concat_ws(', ', quote_ident($1), nullif(current_setting('search_path'), '')), true
+)"""
 
 _enclosing: ContextVar[tuple["Transaction | None", ...]] = ContextVar("enclosing", default=())
 """The transactions of those who wait for the running code. None stands for one in another process."""
@@ -70,6 +75,8 @@ class Transaction(Statements):
             label = (LABEL, node) if lock_wait is None else (_WITH_LOCK_WAIT, node, str(round(lock_wait * 1000)))
             [(pid, began, *_)] = await connection.fetch(*label)
             self._backend = pid, began
+            if database.handlers_see_schema:
+                await connection.execute(_ENTER_SCHEMA, database.schema)
 
         self = cls(database, connection, callers=False)
         self.is_shared = is_shared
@@ -94,6 +101,7 @@ class Transaction(Statements):
             await given.exec_driver_sql("SELECT 1")
             outer = given.sync_connection.get_transaction()
             given = (await given.get_raw_connection()).driver_connection
+            given = given.connection if isinstance(given, LentConnection) else given  # A step's own AsyncSession.
         if not isinstance(given, asyncpg.Connection):
             raise TypeError(
                 f"connection= got a {type(given).__module__}.{type(given).__name__}. "

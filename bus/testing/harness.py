@@ -24,6 +24,7 @@ from bus.model.unit import Handled, UnitOfWork
 from bus.postgres.database import Database
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.runtime.client import Bus
+from bus.telemetry.logs import log
 from bus.testing import queries
 from bus.testing.clock import Clock, Waiting
 from bus.testing.isolation import decoded, isolated_buses, sent_in, unrouted_in
@@ -95,6 +96,7 @@ class Harness:
             self._running = workers
             exits.callback(setattr, self, "_running", [])
             for worker in workers:
+                worker.node.database.handlers_see_schema = True
                 worker.intake.dispatcher.settler.on_failure = self._failures.append
                 worker.node.after_commit.observers.append(partial(self._committed, worker))
                 self._clock.drive(worker.loops)
@@ -104,6 +106,8 @@ class Harness:
                     if each.schema != schema and each.reset is not None:  # Its tables outlive a test, so empty them.
                         await rebuild(worker.node, Rebuildable(each.name, each.kind, each.cls), lambda *_: None)
             await self._clock.tick()
+            if hidden := await queries.hidden_tables(database):
+                log.warning("In a test, these names mean the test's own tables. Qualify yours", tables=hidden)
             self._exits = exits.pop_all()
         return self
 
@@ -174,7 +178,7 @@ class Harness:
             return [event.data for event in await session.events.fetch_stream(stream_id)]
 
     async def query(self, sql: str, *arguments: object) -> list[tuple[Any, ...]]:
-        """Run SQL in the test's schema, where projections keep their tables."""
+        """Run SQL in the test's schema, where projections and handlers look for their tables first."""
         return await queries.run_in_schema(self._worker.node.database, sql, arguments)
 
     async def scheduled(self) -> list[Any]:

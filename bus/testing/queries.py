@@ -47,5 +47,14 @@ async def run_in_schema(database: Database, sql: str, arguments: Sequence[object
         return [tuple(row) for row in await db.connection.fetch(sql, *arguments)]
 
 
+async def hidden_tables(db: Statements) -> list[str]:
+    """The user's tables that have the name of one in the test's schema, such as `events`."""
+    sql = """SELECT format('%s.%I', theirs.relnamespace::regnamespace, theirs.relname)
+        FROM pg_class own JOIN pg_namespace n ON n.oid = own.relnamespace
+        JOIN pg_class theirs ON theirs.oid = to_regclass(quote_ident(own.relname))
+        WHERE n.nspname = $1 AND own.relkind = 'r' ORDER BY 1"""
+    return await db.column(sql, db.schema)
+
+
 async def drop_schema(db: Statements) -> None:
     await db.fetch("DROP SCHEMA IF EXISTS {schema} CASCADE")

@@ -19,6 +19,7 @@ from bus.planning.application import Application
 from bus.planning.binder import Binder, StepDraft, Supplier
 from bus.planning.checks.applied import Applied
 from bus.planning.conventions import functions_of, is_handle_name
+from bus.planning.orm import ORM
 from bus.planning.plan import MESSAGE
 from bus.planning.protocols import is_protocol
 from bus.planning.signatures import BadParameter, Parameter, Signature, method_signature, signature_of
@@ -69,7 +70,8 @@ class _Planner:
         self._mistakes = mistakes
         own = own_objects({Connection, *context.per_process})
         advice = "supplies. Take an asyncpg.Connection, or a service from options.provide."
-        self._bind = Binder([Supplier(self._refuse_unfit), services(context.providers), own], advice, mistakes).bind
+        suppliers = [Supplier(self._refuse_unfit), services(context.providers), own, ORM]
+        self._bind = Binder(suppliers, advice, mistakes).bind
 
     def plan(self, default_schema: str) -> Projection:
         cls = self._cls

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import asyncpg
 from msgspec import Struct
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from bus import (
     Entity,
@@ -112,14 +114,32 @@ async def handle_async_deposit(
     return credit(command.command, attempt, target, command.amount), Save(till)
 
 
+class Row(DeclarativeBase):
+    pass
+
+
+class JournalRow(Row):
+    __tablename__ = "journal"
+    command: Mapped[str]
+    attempt: Mapped[str] = mapped_column(primary_key=True)
+    account: Mapped[str]
+    amount: Mapped[int]
+
+
 async def handle_journalled_deposit(
-    command: JournalledDeposit, target: Annotated[Stream, WriteAggregate("to_id")], db: asyncpg.Connection
+    command: JournalledDeposit,
+    target: Annotated[Stream, WriteAggregate("to_id")],
+    db: asyncpg.Connection,
+    orm: AsyncSession,
 ) -> OutgoingMessages:
     attempt = uuid.uuid4().hex
     # The table has no key, so a second row for one command would stay to be found.
-    await db.execute(
-        "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
-    )
+    if command.amount % 2:
+        orm.add(JournalRow(command=command.command, attempt=attempt, account=command.to_id, amount=command.amount))
+    else:
+        await db.execute(
+            "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
+        )
     return credit(command.command, attempt, target, command.amount)
 
 

@@ -9,6 +9,8 @@ from typing import Annotated, Protocol
 
 import asyncpg
 from msgspec import UNSET, Struct, UnsetType
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from bus import (
     Archived,
@@ -770,6 +772,32 @@ async def handle_look_back(command: LookBack, session: Session):
     past = await session.events.fetch_at(Account, command.id, version=command.amount)
     labels = await session.events.query(EventTagQuery.for_tag("label", command.id))
     return Reply([past and past.balance, [event.version for event in labels]])
+
+
+class Row(DeclarativeBase): ...
+
+
+class NoteRow(Row):
+    __tablename__ = "notes"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    about: Mapped[str]
+    note: Mapped[str]
+
+
+class NoteByOrm(Struct):
+    id: str
+    ending: str
+
+
+@post("/NoteByOrm")
+async def handle_note_by_orm(command: NoteByOrm, account: Writing, db: AsyncSession):
+    await db.connection(execution_options={"schema_translate_map": {None: running.schema}})
+    db.add(NoteRow(about=command.id, note=f"{command.ending} at {account.balance}"))
+    if command.ending != "commit":
+        await db.commit()
+    if command.ending == "raise":
+        raise LookupError
+    return HandlerContinuation.STOP if command.ending == "stop" else Moved(1)
 
 
 class UseSession(Command): ...

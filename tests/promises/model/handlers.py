@@ -5,6 +5,7 @@ from uuid import UUID
 
 import asyncpg
 from msgspec import Struct, defstruct
+from sqlalchemy.ext.asyncio import AsyncSession
 
 from bus import (
     BoundaryModel,
@@ -102,8 +103,10 @@ def _declare_scripted(name, form, kind=None, id_type=None):
     async def load_required(self, command, session: Session, state: aggregate) -> None:
         await players[command.ticket].load(session)
 
-    async def load_on_connection(self, command, session: Session, connection: asyncpg.Connection) -> None:
-        await players[command.ticket].load(session, connection)
+    async def load_on_connection(
+        self, command, session: Session, connection: asyncpg.Connection, db: AsyncSession
+    ) -> None:
+        await players[command.ticket].load(session, connection, db)
 
     async def load_query(self, command, session: Session) -> EventTagQuery:
         await players[command.ticket].load(session)

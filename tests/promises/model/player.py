@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import singledispatchmethod
 
+from sqlalchemy import text
+
 from bus import (
     EventBoundary,
     Events,
@@ -69,7 +71,7 @@ class Player:
 
     def __init__(self, sequence, bus, connection=None):
         self._sequence, self._names, self._bus = sequence, sequence.names, bus
-        self._connection = connection
+        self._connection, self._orm = connection, None
         self._session = None
         self._holds_locks = False
         self._may_restore = True
@@ -166,7 +168,12 @@ class Player:
 
     @_do.register
     async def _(self, step: scripts.Sql, note):
-        await self._connection.execute(f"INSERT INTO {self._sequence.world.schema}.own_rows VALUES ($1)", note.serial)
+        table = f"{self._sequence.world.schema}.own_rows"
+        if self._orm is not None and note.serial % 2:
+            await self._orm.execute(text(f"INSERT INTO {table} VALUES (:serial)"), {"serial": note.serial})
+            await self._orm.commit()  # Which must commit nothing.
+        else:
+            await self._connection.execute(f"INSERT INTO {table} VALUES ($1)", note.serial)
 
     @_do.register
     async def _(self, step: scripts.InSession, note):
@@ -235,8 +242,8 @@ class HandlerPlayer(Player):
         self._holds_locks = script.form in ("exclusive", "connection")
         self._may_restore = not queued  # That would take the running command from its queue.
 
-    async def load(self, session, connection=None):
-        self._session, self._connection = session, connection
+    async def load(self, session, connection=None, orm=None):
+        self._session, self._connection, self._orm = session, connection, orm
         self.attempts.append(Attempt())
         await self._play_in_step(self._script.in_load, self.attempts[-1].loading)
 
