@@ -14,7 +14,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, MappedAsDataclass, mapped_column, relationship
 
-from bus import Event, Lifecycle, Options, Session, SideEffect, projection
+from bus import Event, Execute, Lifecycle, Options, Session, SideEffect, projection
 from bus.http import post
 
 scripts = {}
@@ -120,6 +120,14 @@ class Order(Struct):
 
 def handle_order(command: Order) -> Stock:
     return Stock(command.name)
+
+
+class Restock(Struct):
+    count: int
+
+
+def handle_restock(command: Restock) -> Execute:
+    return Execute("UPDATE items SET stock = stock + $1", command.count)
 
 
 class Delivered(Struct):

@@ -16,11 +16,11 @@ from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm.exc import DetachedInstanceError
 from structlog.testing import capture_logs
 
-from bus import BusException, ConfigurationException, HandlerContinuation, Reply
+from bus import BusException, ConfigurationException, Execute, HandlerContinuation, Reply
 from bus.http import asgi_app
 from bus.testing import Harness
 from tests.orm import shop
-from tests.orm.shop import Colour, Delivered, Item, Label, Order, Run, Shelve, scripts
+from tests.orm.shop import Colour, Delivered, Item, Label, Order, Restock, Run, Shelve, scripts
 from tests.support.fixtures import calling
 from tests.support.servers_postgres import PgBouncer
 from tests.support.service import ROOT
@@ -386,6 +386,16 @@ async def test_harnesses_do_not_share_the_users_tables(store, config, postgres_u
         for each, name in ((store, "one"), (other, "two")):
             await each.run(lambda db, _, name=name: leave_it(db, Item(name=name)), name)
         assert [await store.stored(), await other.stored()] == [(["one"], ["one"]), (["two"], ["two"])]
+
+
+async def test_a_returned_statement_sees_the_tests_tables_and_the_sessions_rows(store):
+    async def script(db, _):
+        db.add(Item(name="tea"))
+        return Execute("UPDATE items SET stock = $1", 5)
+
+    await store.run(script)
+    await store.bus.invoke(Restock(2))  # With no connection of its own, so in a group's transaction.
+    assert await store.query("SELECT name, stock FROM items") == [("tea", 7)]
 
 
 async def test_the_harness_falls_back_on_the_usual_tables_and_warns_of_those_it_hides(config, postgres_url, schema, db):
