@@ -24,6 +24,12 @@ def declared():
     return {name: each for name, each in _by_name(project["dependencies"] + extras).items() if name != project["name"]}
 
 
+def ranged():
+    """Those, and the libraries that the bus works with but never imports."""
+    groups = tomllib.loads((ROOT / "pyproject.toml").read_text())["dependency-groups"]
+    return declared() | _by_name(groups["connections"])
+
+
 def pinned():
     return _by_name(line for line in PINS.read_text().splitlines() if not line.startswith("#"))
 
@@ -39,7 +45,7 @@ def uv(*arguments, **options):
 
 def make_lowest(folder):
     """Each lower bound is asked for exactly, so one that cannot be installed fails rather than being passed over."""
-    direct = declared()
+    direct = ranged()
     wanted = [
         (f"{name}=={bound(each, '>=')}" if name in direct else name) + (f"; {each.marker}" if each.marker else "")
         for name, each in (pinned() | direct).items()

@@ -8,7 +8,7 @@ import pytest
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 
-from tests.release.ranges import ROOT, bound, declared, pinned
+from tests.release.ranges import ROOT, bound, declared, pinned, ranged
 
 
 def imported():
@@ -25,7 +25,7 @@ def imported():
 
 def test_each_dependency_has_a_lower_bound_and_a_pin_inside_its_range():
     pins = pinned()
-    for name, requirement in declared().items():
+    for name, requirement in ranged().items():
         assert bound(requirement, ">="), f"Give {name} a lower bound in pyproject.toml"
         assert requirement.specifier.contains(bound(pins[name], "=="), prereleases=True), (pins[name], requirement)
 
