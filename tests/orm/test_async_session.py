@@ -398,6 +398,7 @@ async def test_a_returned_statement_sees_the_tests_tables_and_the_sessions_rows(
     assert await store.query("SELECT name, stock FROM items") == [("tea", 7)]
 
 
+@pytest.mark.new_schema
 async def test_the_harness_falls_back_on_the_usual_tables_and_warns_of_those_it_hides(config, postgres_url, schema, db):
     await db.execute(f"CREATE SCHEMA {schema}; CREATE TABLE events (); CREATE TABLE rates AS SELECT 5 AS rate")
 
