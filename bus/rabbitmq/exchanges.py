@@ -8,6 +8,7 @@ from bus.errors import BusException, ConfigurationException, UnavailableExceptio
 from bus.model.envelope import Destination
 from bus.rabbitmq.connection import ACCESS_REFUSED, NOT_FOUND, PRECONDITION_FAILED, BrokerConnection
 from bus.rabbitmq.frames.tap import TappedChannel
+from bus.rabbitmq.hosts import has_several_hosts
 from bus.rabbitmq.queues import Found, ensure_queue
 
 REBIND = 5.0
@@ -34,11 +35,19 @@ class Exchanges:
         return route.mandatory if route else not self.is_broadcast(to)
 
 
+def has_one_consumer(listen: Listen, settings: RabbitMQ) -> bool:
+    """Whether to declare the queue with a single active consumer.
+
+    When a lost node of a cluster returns, its dead consumers are otherwise dealt messages, which then come late.
+    """
+    return listen.single_active_consumer or (listen.order != "none" and has_several_hosts(settings))
+
+
 async def ensure_listen(connection: BrokerConnection, listen: Listen, settings: RabbitMQ) -> Found:
     """Declares and binds all that a Listen needs. Returns what it found of the queue before that."""
     if listen.exchange == settings.exchange:
         await ensure_exchange(connection, settings.exchange, "topic")
-    found = await ensure_queue(connection, listen.queue, single_active_consumer=listen.single_active_consumer)
+    found = await ensure_queue(connection, listen.queue, single_active_consumer=has_one_consumer(listen, settings))
     if listen.exchange:
         await bind(connection, listen.queue, listen.exchange, listen.routing_keys)
     return found

@@ -12,7 +12,8 @@ from bus.telemetry.logs import log
 
 _DISORDER = (
     "Messages came back to a queue behind later ones, so its order was not kept. Stop any other consumer. "
-    "On RabbitMQ 3, give a quorum queue a policy with a large delivery-limit"
+    "On RabbitMQ 3, give a quorum queue a policy with a large delivery-limit, "
+    "and on a cluster declare it with x-single-active-consumer"
 )
 
 

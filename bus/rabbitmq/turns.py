@@ -15,6 +15,10 @@ _OTHER_BROKER = (
     "The worker that reads this queue must have another broker, or none, so this one consumes it too. "
     "Order is assured only while a service's workers have the same broker"
 )
+_LOST_CONSUMER = (
+    "The queue still counts another consumer. If that was on a lost node, order can break when the node returns. "
+    "On a cluster, declare the queue with x-single-active-consumer"
+)
 
 
 class Turn(Protocol):
@@ -52,6 +56,6 @@ async def await_turn(connection: BrokerConnection, subscription: Subscription, t
     if seconds := turn.handover_time:
         if not await wait_for_handover(connection, queue, time.monotonic() + seconds):
             log.warning("The queue has another consumer, so its order is not assured. Stop that one", queue=queue)
-    elif until is not None:
-        await wait_for_handover(connection, queue, until)
+    elif until is not None and not await wait_for_handover(connection, queue, until):
+        log.warning(_LOST_CONSUMER, queue=queue)
     await turn.clear_table()

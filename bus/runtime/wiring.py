@@ -35,6 +35,7 @@ from bus.postgres.schema import prepare_schema
 from bus.postgres.storage import PostgresStorage
 from bus.postgres.tables import releases, subscribers
 from bus.postgres.tables.status import refusals_explained
+from bus.rabbitmq.exchanges import has_one_consumer
 from bus.rabbitmq.publisher import Publisher
 from bus.rabbitmq.requests import Requester
 from bus.rabbitmq.url_options import option_warnings
@@ -87,7 +88,7 @@ class Node:
                 log.warning(warning)
             # A listened queue is declared by its consumer, with that listener's options.
             declare = {route.queue for route in config.route if route.queue and route.declare}
-            declare -= {listen.queue for listen in config.listen if listen.single_active_consumer}
+            declare -= {listen.queue for listen in config.listen if has_one_consumer(listen, config.rabbitmq)}
             publisher = Publisher(config.rabbitmq, declare, config.route, application.broadcast_listen)
             self.relay = Relay(self.database, self.id, publisher, config.limits.memory)
             self.requester = Requester(config.rabbitmq)

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from bus.config.settings import RabbitMQ
+from bus.config.settings import Listen, RabbitMQ
 from bus.model.envelope import Destination, Envelope, new_id
 from bus.rabbitmq.queues import queue_depths
 from bus.rabbitmq.requests import Requester
@@ -151,3 +151,24 @@ async def test_work_resumes_in_order_when_a_node_is_lost(cluster, make_rig, faul
         finally:
             if fault == "drain":
                 lost.revive()
+
+
+async def test_a_node_that_returns_takes_no_messages_for_its_dead_consumer(cluster):
+    lost, second, third = cluster.nodes
+    async with Clients(cluster.url_of(lost, second, third)) as clients:
+        _, got = await clients.consume(Listen(queue="returning", prefetch=3))
+        await asyncio.to_thread(cluster.wait_for_members, "returning")
+        await clients.send("returning", messages(12))
+        await eventually(lambda: len(got) == 3)
+        await asyncio.to_thread(lost.kill)
+        await eventually(lambda: len(got) == 6, timeout=60)
+        await asyncio.to_thread(cluster.start)  # While the window is full, so the rest would go to the dead one.
+
+        def all_came():
+            for delivery in got[3:]:
+                delivery.ack()
+            return len(got) >= 15
+
+        await eventually(all_came, timeout=60)
+        assert ids(got[3:]) == list(range(12))
+        assert not any(delivery.redelivered for delivery in got[6:])
