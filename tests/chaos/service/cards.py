@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Struct
 
 from bus import OutgoingMessages, WriteAggregate
-from tests.chaos.service.bank import Stream, _credit
+from tests.chaos.service.bank import Stream, credit
 
 
 class CardDeposit(Struct):
@@ -29,4 +29,4 @@ async def handle(command: CardDeposit, target: Annotated[Stream, WriteAggregate(
         with suppress(FileExistsError):  # The workers share their folder, so the files count for all of them.
             os.mkdir(f"refused-{command.command}-{number}")
             raise GatewayDown
-    return _credit(command.command, uuid.uuid4().hex, target, command.amount)
+    return credit(command.command, uuid.uuid4().hex, target, command.amount)
