@@ -21,8 +21,8 @@ from tests.support.service import Service
 
 WORKERS = 3
 RESUME_SECONDS = 15
-CONNECTIONS = WORKERS * (10 + 10 + 2)
-"""The default of postgres.pool_size, ten for each worker's own work, and two for groups with inline projections."""
+CONNECTIONS = WORKERS * (10 + 9 + 2 + 2 + 2)
+"""As docs/postgresql.md counts them: handlers, own work, async projections, shared transactions, a missing standby."""
 _JOURNAL = "CREATE TABLE journal (command text, attempt text, account text, amount bigint)"
 _LOGGED = {
     "duplicates ignored": "Ignored a duplicate",
