@@ -267,7 +267,7 @@ class Consumer:
     async def resume(self, queue: str) -> None:
         subscription = None if queue in self._held else self._subscription_of(queue)
         if self._connection and subscription and subscription.is_paused and subscription.opened and subscription.alive:
-            subscription.tag += "+"  # A quorum queue remembers the old one until its deliveries are acked.
+            subscription.begin_again()
             try:
                 opened = await subscription.opened.get_queue(queue, ensure=False)
                 await start_consuming(self._connection, opened, tag=subscription.tag)

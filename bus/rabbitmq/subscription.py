@@ -100,6 +100,11 @@ class Subscription(TappedChannel):
     def idle(self) -> bool:
         return not self._unacked
 
+    def begin_again(self) -> None:
+        """After a pause. What was in transit then is now first in the queue, marked as redelivered but in order."""
+        self.tag += "+"  # A quorum queue remembers the old one until its deliveries are acked.
+        self._has_fresh = False
+
     def on_delivery(self, tag: int, redelivered: bool, header: bytes, body: bytes) -> None:
         self.last_tag, self.trouble = tag, ""
         if self.stopped or not self.alive:

@@ -179,3 +179,18 @@ async def test_a_short_heartbeat_gets_a_warning_and_the_default_none(rabbit):
         await rabbit.consume()
         await rabbit.consume(heartbeat=4)
     assert [line["event"][:25] for line in lines] == ["rabbitmq.heartbeat is 4 s"]
+
+
+async def test_what_returned_during_a_pause_is_not_taken_for_disorder(rabbit, amqp, queue_name):
+    consumer, got = await rabbit.consume(queue := queue_name())
+    consumer._subscription_of(queue).keeps_order = True
+    await rabbit.send(queue, messages(1))
+    await eventually(lambda: got)
+    await consumer.pause(queue)
+    await rabbit.send(queue, messages(1))
+    # As the broker does with a delivery that was in transit at the cancel.
+    amqp.channel.basic_nack((await eventually(lambda: amqp.channel.basic_get(queue)[0])).delivery_tag)
+    with capture_logs() as logs:
+        await consumer.resume(queue)
+        await eventually(lambda: len(got) == 2)
+    assert got[1].redelivered and not logs
