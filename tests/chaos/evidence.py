@@ -78,13 +78,15 @@ async def gather(db, commands, places, receipts, queue_depths, checkouts):
     events = await db.fetch(
         "SELECT stream_id, version, type, data FROM events WHERE stream_id !~ $1 ORDER BY stream_id, version", STREAMS
     )
+    has_documents = await db.fetchval("SELECT to_regclass('documents') IS NOT NULL")  # An older release has none.
+    tills = await db.fetch(_TILLS) if has_documents else []
     return Evidence(
         commands,
         [Entry(*event[:3], **json.loads(event["data"])) for event in events],
         dict(await db.fetch("SELECT id, version FROM streams WHERE id !~ $1", STREAMS)),
         await views(db, _VIEWS),
         [tuple(row) for row in await db.fetch("SELECT command, attempt, account, amount FROM journal")],
-        {id: (revision, json.loads(takings)) for id, revision, takings in await db.fetch(_TILLS)},
+        {id: (revision, json.loads(takings)) for id, revision, takings in tills},
         receipts,
         await db.fetch("SELECT message_id, error_type, error FROM dead_letters"),
         {**queue_depths, **await db.fetchrow(BACKLOG)},

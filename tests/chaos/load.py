@@ -13,15 +13,21 @@ _BUSY_ACCOUNTS = 10
 _PERCENT = {
     "Deposit": 34,
     "NotedDeposit": 6,
-    "AsyncDeposit": 10,
-    "JournalledDeposit": 3,
+    "TillDeposit": 10,
+    "JournalledDeposit": 1.5,
+    "OrmDeposit": 1.5,
     "Transfer": 31,
     "BranchTransfer": 8,
     "LockedTransfer": 3,
     "Book": 3,
     "CardDeposit": 2,
 }
-_FOR_OLDER_RELEASES = {"NotedDeposit": "Deposit", "BranchTransfer": "Transfer"}
+_FOR_OLDER_RELEASES = {
+    "NotedDeposit": "Deposit",
+    "TillDeposit": "AsyncDeposit",
+    "OrmDeposit": "JournalledDeposit",
+    "BranchTransfer": "Transfer",
+}
 
 
 def make_commands(chance, count, *, is_older_release=False):
@@ -40,7 +46,7 @@ def make_commands(chance, count, *, is_older_release=False):
             [refusals] = chance.choices([0, 1, 2], [90, 8, 2])
             return {"to_id": f"card-{chance.randrange(8)}", "amount": chance.randint(1, 1000), "refusals": refusals}
         body = {"to_id": account(), "amount": chance.randint(1, 1000)}
-        if kind == "AsyncDeposit":
+        if kind == "TillDeposit":
             body["till_id"] = f"till-{number // 40}"  # About four deposits, close together.
         while kind.endswith("Transfer") and body.setdefault("from_id", account()) == body["to_id"]:
             del body["from_id"]

@@ -1,15 +1,31 @@
-"""The part of the bank that uses `Execute` and documents. It is apart from `service/`, which older releases run too."""
+"""The part of the bank that needs a recent release. It is apart from `service/`, which older releases run too."""
 
+import asyncio
 import uuid
 from typing import Annotated
 
 from msgspec import Struct
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from bus import Event, Execute, Lifecycle, OutgoingMessages, WriteAggregate, document, projection
+from bus import Entity, Event, Execute, Lifecycle, OutgoingMessages, Save, WriteAggregate, document, projection
 from tests.chaos.service.bank import Credited, Debited, Stream, credit, transfer
 
 
 class NotedDeposit(Struct):
+    command: str
+    to_id: str
+    amount: int
+
+
+class TillDeposit(Struct):
+    command: str
+    to_id: str
+    amount: int
+    till_id: str
+
+
+class OrmDeposit(Struct):
     command: str
     to_id: str
     amount: int
@@ -34,6 +50,43 @@ def handle_noted_deposit(
         "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
     )
     return credit(command.command, attempt, target, command.amount), row
+
+
+@document
+class Till(Struct):
+    """Deposits to different accounts share one, so no stream's version keeps them from undoing each other."""
+
+    id: str
+    takings: list[tuple[str, str]] = []
+
+
+async def handle_till_deposit(
+    command: TillDeposit, target: Annotated[Stream, WriteAggregate("to_id")], till: Annotated[Till | None, Entity()]
+) -> tuple[OutgoingMessages, Save]:
+    await asyncio.sleep(0.005)  # Time for a rival to change the account or the till.
+    attempt, till = uuid.uuid4().hex, till or Till(command.till_id)
+    till.takings.append((command.command, attempt))
+    return credit(command.command, attempt, target, command.amount), Save(till)
+
+
+class Row(DeclarativeBase):
+    pass
+
+
+class JournalRow(Row):
+    __tablename__ = "journal"
+    command: Mapped[str]
+    attempt: Mapped[str] = mapped_column(primary_key=True)
+    account: Mapped[str]
+    amount: Mapped[int]
+
+
+async def handle_orm_deposit(
+    command: OrmDeposit, target: Annotated[Stream, WriteAggregate("to_id")], orm: AsyncSession
+) -> OutgoingMessages:
+    attempt = uuid.uuid4().hex
+    orm.add(JournalRow(command=command.command, attempt=attempt, account=command.to_id, amount=command.amount))
+    return credit(command.command, attempt, target, command.amount)
 
 
 def handle_branch_transfer(

@@ -1,7 +1,9 @@
 """A worker of the last release keeps running while today's code migrates its schema and works beside it."""
 
 import io
+import os
 import subprocess
+import sys
 import tarfile
 import textwrap
 
@@ -127,3 +129,11 @@ async def test_a_rolling_upgrade_under_load_loses_nothing_that_only_the_new_rele
     effects = await rig.effects()
     assert sorted(effects) == sorted(sent)
     assert [each for each in effects if each[1] >= during] == sorted(sent[during:])
+
+
+def test_it_can_run_the_handlers_that_the_chaos_run_gives_it(release):
+    (release / "config.toml").write_text('[service]\nhandlers = ["tests.chaos.service"]\n')
+    script = "import bus; bus.Bus.from_config('config.toml'); print(bus.__file__)"
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", script], cwd=release, env=env, capture_output=True, text=True)
+    assert done.stdout.startswith(str(release)), done.stderr

@@ -6,21 +6,8 @@ from typing import Annotated
 
 import asyncpg
 from msgspec import Struct
-from sqlalchemy.ext.asyncio import AsyncSession
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from bus import (
-    Entity,
-    Event,
-    EventStream,
-    Lifecycle,
-    OutgoingMessages,
-    Save,
-    WriteAggregate,
-    document,
-    projection,
-    snapshot,
-)
+from bus import Event, EventStream, Lifecycle, OutgoingMessages, WriteAggregate, projection, snapshot
 from tests.chaos.service.receipts import Receipt
 
 
@@ -34,7 +21,6 @@ class AsyncDeposit(Struct):
     command: str
     to_id: str
     amount: int
-    till_id: str
 
 
 class JournalledDeposit(Struct):
@@ -90,14 +76,6 @@ class Account(Struct):
         self.balance -= event.amount
 
 
-@document
-class Till(Struct):
-    """Deposits to different accounts share one, so no stream's version keeps them from undoing each other."""
-
-    id: str
-    takings: list[tuple[str, str]] = []
-
-
 Stream = EventStream[Account | None]
 
 
@@ -106,40 +84,20 @@ def handle_deposit(command: Deposit, target: Annotated[Stream, WriteAggregate("t
 
 
 async def handle_async_deposit(
-    command: AsyncDeposit, target: Annotated[Stream, WriteAggregate("to_id")], till: Annotated[Till | None, Entity()]
-) -> tuple[OutgoingMessages, Save]:
-    await asyncio.sleep(0.005)  # Time for a rival to change the account or the till.
-    attempt, till = uuid.uuid4().hex, till or Till(command.till_id)
-    till.takings.append((command.command, attempt))
-    return credit(command.command, attempt, target, command.amount), Save(till)
-
-
-class Row(DeclarativeBase):
-    pass
-
-
-class JournalRow(Row):
-    __tablename__ = "journal"
-    command: Mapped[str]
-    attempt: Mapped[str] = mapped_column(primary_key=True)
-    account: Mapped[str]
-    amount: Mapped[int]
+    command: AsyncDeposit, target: Annotated[Stream, WriteAggregate("to_id")]
+) -> OutgoingMessages:
+    await asyncio.sleep(0.005)  # Time for a rival to change the account.
+    return credit(command.command, uuid.uuid4().hex, target, command.amount)
 
 
 async def handle_journalled_deposit(
-    command: JournalledDeposit,
-    target: Annotated[Stream, WriteAggregate("to_id")],
-    db: asyncpg.Connection,
-    orm: AsyncSession,
+    command: JournalledDeposit, target: Annotated[Stream, WriteAggregate("to_id")], db: asyncpg.Connection
 ) -> OutgoingMessages:
     attempt = uuid.uuid4().hex
     # The table has no key, so a second row for one command would stay to be found.
-    if command.amount % 2:
-        orm.add(JournalRow(command=command.command, attempt=attempt, account=command.to_id, amount=command.amount))
-    else:
-        await db.execute(
-            "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
-        )
+    await db.execute(
+        "INSERT INTO journal VALUES ($1, $2, $3, $4)", command.command, attempt, command.to_id, command.amount
+    )
     return credit(command.command, attempt, target, command.amount)
 
 
