@@ -33,6 +33,12 @@ def wants_orm_session(parameter: Parameter) -> bool:
 
 
 def _key_for(parameter: Parameter, step: StepDraft) -> Provider | None:
+    orm = sys.modules.get("sqlalchemy.orm")
+    if orm is not None and parameter.parts.only is orm.Session and not parameter.has_default:
+        raise BadParameter(
+            "which is SQLAlchemy's synchronous Session. Take its AsyncSession; or, for events and documents, "
+            "import Session from bus."
+        )
     if not wants_orm_session(parameter):
         return None
     if step.phase in ("after_commit", "finally_"):

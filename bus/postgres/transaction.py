@@ -255,5 +255,6 @@ async def ended_among(db: Statements, transaction_ids: list[int]) -> list[int]:
 def swallowed_error() -> BusException:
     return BusException(
         "An SQL error was caught and not raised again, and PostgreSQL has aborted the transaction. "
-        "Let it propagate, or wrap the statement in `async with connection.transaction()`."
+        "Let it propagate, or wrap the statement in `async with connection.transaction()`; "
+        "with SQLAlchemy, in `async with db.begin_nested()`."
     )

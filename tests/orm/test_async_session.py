@@ -161,7 +161,11 @@ async def test_nothing_commits_once_its_rows_are_undone(store):
 
     undoing = [roll_back, roll_back_flushed, fail_in_a_block, swallow_a_failed_flush, roll_back_its_connection]
     ways = dict.fromkeys([*undoing, time_out, AsyncSession.invalidate], "begin_nested")
-    ways |= {swallow_an_error: "was caught", connect_again: "opens no", ask_for_serializable: "READ COMMITTED"}
+    ways |= {
+        swallow_an_error: "was caught.*begin_nested",
+        connect_again: "opens no",
+        ask_for_serializable: "READ COMMITTED",
+    }
     for sql in ("COMMIT", " /* now */ end;", "-- a\nrollback", "ROLLBACK AND CHAIN"):
         ways[lambda db, sql=sql: db.execute(text(sql))] = "Leave COMMIT and ROLLBACK"
     for way, words in ways.items():
@@ -377,6 +381,12 @@ def handle(command: Ask) -> None: ...
 def after_commit(db: AsyncSession) -> None: ...
 """
     with pytest.raises(ConfigurationException, match="(?s)per_message=True.*the unit of work has ended"):
+        service(source=_HEAD + source).client()
+
+
+def test_the_synchronous_session_is_told_apart_from_the_buses(service):
+    source = "from sqlalchemy.orm import Session\ndef handle(command: Ask, db: Session) -> None: ..."
+    with pytest.raises(ConfigurationException, match="SQLAlchemy's synchronous Session"):
         service(source=_HEAD + source).client()
 
 
