@@ -60,7 +60,7 @@ class InvalidMessageException(BusException, ValueError):
 
 
 class InvalidIdException(InvalidMessageException):
-    """A stream id, natural key or tag cannot be stored. Over HTTP that is the caller's mistake, not the handler's."""
+    """An id, natural key, tag or indexed value cannot be stored. Over HTTP that is the caller's mistake."""
 
 
 class InvalidSearchException(InvalidIdException):

@@ -20,6 +20,7 @@ from bus.config.loading import misspelt_variables
 from bus.config.settings import Config
 from bus.errors import BusException, ConfigurationException
 from bus.features.projections.declare import Projection
+from bus.features.projections.document_queries import refuse_saved
 from bus.http.endpoints import plan_endpoints
 from bus.planning.application import Application
 from bus.planning.release import release_of
@@ -137,6 +138,12 @@ async def _postgres(config: Config, application: Application | None, scan_time: 
         if application is not None and not pending:
             for name in await unbuilt_indexes(database, application.indexes()):
                 yield Check("postgres", "error", str(incomplete_index(name)))
+            for projection in application.each(Projection):
+                try:
+                    if projection.documents:
+                        await refuse_saved(database, projection.name, at_a_glance=True)
+                except ConfigurationException as error:
+                    yield Check("documents", "error", str(error))
             documents = application.catalog.documents.values()
             for index in () if settings.migrate else await missing_indexes(database, documents):
                 yield Check("documents", "error" if index.unique else "warning", missing_text(index))

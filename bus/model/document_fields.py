@@ -16,7 +16,7 @@ from msgspec import NODEFAULT, UNSET, inspect
 from bus.codec.annotations import name_of, split
 from bus.codec.records import describe, fields_of, is_model, is_record
 from bus.codec.strict import attributes_by_key, decode, encode
-from bus.errors import InvalidMessageException, InvalidSearchException
+from bus.errors import InvalidIdException, InvalidMessageException, InvalidSearchException
 from bus.model.markers import Indexed
 from bus.text.unicode import storable
 
@@ -26,6 +26,7 @@ INDEXED_BYTES = 800
 """Two such texts and an id fit in one entry of an index, which holds about 2,700 bytes."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DIGITS = 1000
+_COMPARABLE = f"with no NUL, or a finite number of at most {_DIGITS:,} digits"
 _SCALES: dict[type, Scale] = {
     **dict.fromkeys((inspect.StrType, inspect.UUIDType, inspect.BoolType), "text"),
     **dict.fromkeys((inspect.IntType, inspect.FloatType, inspect.DecimalType), "number"),
@@ -87,15 +88,16 @@ class Field:
         except InvalidMessageException:
             key = None
         if key is None or not is_comparable(key):
+            wanted = f"of type {name_of(self.annotation)}" if key is None else _COMPARABLE
             raise InvalidSearchException(
-                f"{self} cannot be compared with {storable(ascii(value), 60)}. Give it a {name_of(self.annotation)}."
+                f"{self} cannot be compared with {storable(ascii(value), 60)}. Give it a value {wanted}."
             )
         return key
 
     def indexed_key(self, instance: object) -> Key:
         key = self.key(getattr(instance, self.name))
         if key != self.none and (not is_comparable(key) or len(str(key).encode()) > INDEXED_BYTES + 1):
-            raise InvalidMessageException(
+            raise InvalidIdException(
                 f"{self} is Indexed, so it cannot hold a NUL, over {INDEXED_BYTES} bytes or over {_DIGITS:,} digits. "
                 "Shorten or hash the value."
             )

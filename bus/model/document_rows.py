@@ -9,6 +9,9 @@ from msgspec import Struct
 from bus.errors import ConcurrencyException, ConfigurationException, DuplicateNaturalKeyException
 from bus.model.unit import Write
 
+PROJECTED = "projected"
+"""The `notes` of a document that a projection has built, and so may replace."""
+
 
 class DocumentRow(Struct, eq=False):
     """A load is given the type and the id, and fills in the rest. Revision 0 means that there is no such document."""
@@ -47,7 +50,7 @@ class DocumentWrite(Write, frozen=True):
     """By the name of its index, which must exist, each unique value that it has. Empty for None."""
     freed_values: list[str] = []
     moves: bool = False
-    """Whether it may give up a unique value, known or not."""
+    """Whether its row is deleted and inserted again, as it must be if it may give up a unique value."""
 
     def identity(self) -> Hashable:
         return self.type, self.id

@@ -15,11 +15,11 @@ from bus.errors import ConfigurationException, InvalidIdException, InvalidMessag
 from bus.model.declarations import names_of, note, noted
 from bus.model.document_fields import Field, indexes_on, marker_on, read_field
 from bus.model.identity import id_member_of, id_parser, id_text
+from bus.model.unknown_members import members_of
 from bus.text.spelling import did_you_mean
 from bus.text.unicode import storable
 
 T = TypeVar("T")
-_members = msgspec.json.Decoder(dict[str, Raw]).decode
 _UNSEARCHABLE = "is not stored as one text, number or time, so it cannot be searched. Keep such a value in a field too."
 
 
@@ -60,6 +60,8 @@ class DocumentType:
         self.id_field: str | None = noted(cls, "document").id_field
         self.keeper: str | None = None
         """What alone may write it, such as "its saga". The feature that keeps it sets this."""
+        self.cure = "change the stored documents by SQL"
+        """For those that do not fit the class."""
         self.built_from: Sequence[str] = ()
         """For an inline projection, the records that say whether it has taken every stored event."""
         fields = fields_of(cls)
@@ -126,7 +128,7 @@ class DocumentType:
 
     def write(self, instance: object, warn: Callable[[str], object]) -> dict[str, Raw]:
         """Its JSON by key, or InvalidMessageException if that would not give the same value back."""
-        return _members(round_trip(instance, warn)[0])
+        return members_of(round_trip(instance, warn)[0])
 
     def body(self, members: dict[str, Raw], revision: int) -> str:
         if self._revision_key:
@@ -139,11 +141,7 @@ class DocumentType:
         except InvalidMessageException as error:
             raise InvalidMessageException(
                 f"The stored {self.name} {id!r} does not fit its class: {error} "
-                "Give a new field a default, or change the stored documents by SQL."
+                f"Give a new field a default, or {self.cure}."
             ) from None
         self.set_revision(instance, revision)
         return instance
-
-    def unknown_members(self, body: str) -> dict[str, Raw]:
-        """What another release has stored and this class has no field for. A save must not drop it."""
-        return {key: value.copy() for key, value in _members(body).items() if key not in self._keys}

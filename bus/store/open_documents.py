@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
@@ -12,10 +13,12 @@ from msgspec.structs import replace
 from bus.codec.size import LARGE
 from bus.codec.strict import encode
 from bus.errors import BusException, InvalidMessageException
-from bus.model.document_rows import DocumentRow, DocumentWrite, document_conflict
+from bus.model.document_rows import PROJECTED, DocumentRow, DocumentWrite, document_conflict
 from bus.model.documents import DocumentType
 from bus.model.search import Search
+from bus.model.unknown_members import Unknown, unknown_in
 from bus.postgres.document_sql import index_name
+from bus.telemetry.logs import warn
 
 Action = Literal["save", "insert", "delete"]
 
@@ -26,9 +29,14 @@ class Head(NamedTuple):
     revision: int = 0
     stamp: int | None = None
     completed_at: datetime | None = None
-    unknown: dict[str, Raw] | None = None
+    unknown: Unknown | None = None
     unique: dict[str, str] | None = None
     """None if it has not been decoded."""
+    is_projected: bool = False
+
+    @classmethod
+    def of(cls, row: DocumentRow, unknown: Unknown | None, unique: dict[str, str] | None = None) -> "Head":
+        return cls(row.revision, row.stamp, row.completed_at, unknown, unique, row.notes == PROJECTED)
 
 
 class Reading(NamedTuple):
@@ -97,8 +105,8 @@ class OpenDocument:
             reading = Reading(Head(), None)
             if row.body is not None:
                 instance = self.kind.read(row.id, row.revision, row.body)
-                unknown, unique = self.kind.unknown_members(row.body) or None, unique_values(self.kind, instance)
-                reading = Reading(Head(row.revision, row.stamp, row.completed_at, unknown, unique), instance)
+                unknown = unknown_in(self.kind.cls, instance, row.body, warn)
+                reading = Reading(Head.of(row, unknown, unique_values(self.kind, instance)), instance)
             self.readings.append(reading)
         return self.current
 
@@ -135,6 +143,8 @@ class OpenDocument:
             if self.base is not None:
                 self._require({unsaved.claimed}, self.base)
             self.claims.add(unsaved.claimed)
+        if self.base and self.base.unknown and unsaved.members is not None:
+            unsaved = unsaved._replace(members=self.base.unknown.restore(instance, unsaved.members))
         self.unsaved = unsaved
 
     def _read_as(self, instance: object, claimed: int) -> Head | None:
@@ -145,8 +155,16 @@ class OpenDocument:
 
     def rest_on(self, row: DocumentRow) -> None:
         """For a write of what this unit has not read."""
-        unknown = None if self.is_blind or row.body is None else self.kind.unknown_members(row.body)
-        self._require(self.claims, head := Head(row.revision, row.stamp, row.completed_at, unknown))
+        kind, unsaved, stored = self.kind, self.unsaved, None
+        self._require(self.claims, head := Head.of(row, None))
+        if not self.is_blind and row.body is not None and unsaved and unsaved.members is not None:
+            with suppress(InvalidMessageException):  # This save may be what mends it.
+                stored = kind.read(row.id, row.revision, row.body)
+            if unknown := unknown_in(kind.cls, stored, row.body, warn):
+                # The instance may have been changed since it was handed in.
+                as_saved = kind.read(row.id, row.revision, kind.body(unsaved.members, row.revision))
+                self.unsaved = unsaved._replace(members=unknown.restore(as_saved, unsaved.members))
+                head = head._replace(unknown=unknown)
         self.base = head
 
     def _require(self, claims: set[int], head: Head) -> None:
@@ -164,7 +182,7 @@ class OpenDocument:
         assert base is not None and unsaved is not None
         body, revision = None, base.revision + 1
         if unsaved.members is not None:
-            body = kind.body((base.unknown or {}) | unsaved.members, revision)
+            body = kind.body(unsaved.members, revision)
             kind.set_revision(unsaved.instance, revision)
         stamp = secrets.randbits(62)
         self.staged = DocumentWrite(
@@ -173,6 +191,8 @@ class OpenDocument:
         if (unique := unsaved.unique or {}) or base.unique:
             freed = [value for name, value in (base.unique or {}).items() if value != unique.get(name)]
             self.staged = replace(self.staged, unique_values=unique, freed_values=freed, moves=unique != base.unique)
+        if base.is_projected:  # Its class is a projection no longer. Only a row that is inserted anew loses that note.
+            self.staged = replace(self.staged, moves=True)
         return self.staged
 
 
@@ -221,7 +241,7 @@ class OpenDocuments:
                 else:
                     now = each.staged
                     self.earlier[key] = each.base._replace(
-                        revision=now.revision, stamp=now.stamp, unique=now.unique_values
+                        revision=now.revision, stamp=now.stamp, unique=now.unique_values, is_projected=False
                     )
                 continue
             if each.staged and each.unsaved:

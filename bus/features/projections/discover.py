@@ -130,7 +130,7 @@ class _Planner:
                     f"{location(function)} would never run. Did you mean `{meant}`? If not, mark it @ignore."
                 )
         kind = catalog.document(cls)
-        kind.keeper = "its projection"
+        kind.keeper, kind.cure = "its projection", f"run `bus rebuild {kind.name}`"
         planned.documents = DocumentBuilder(kind)
         planned.event_classes = planned.documents.event_classes
         for event in filter(is_record, planned.event_classes):

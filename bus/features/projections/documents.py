@@ -10,6 +10,7 @@ from bus.model.document_rows import DocumentRow
 from bus.model.documents import DocumentType
 from bus.model.events import Event
 from bus.model.methods import read_methods
+from bus.model.unknown_members import unknown_in
 from bus.store.pages import Pace
 from bus.store.store import Store
 from bus.telemetry.logs import warn
@@ -95,7 +96,8 @@ class DocumentBuilder:
     ) -> None:
         kind = self.kind
         at(events[0][0])
-        state = None if row.body is None else self._read(row, row.body)
+        state = None if row.body is None else kind.read(row.id, row.revision, row.body)
+        unknown = unknown_in(kind.cls, state, row.body, warn) if row.body else None
         for place, event in events:
             at(place)
             if state is None and not self._state.can_start_from(type(event.data)):
@@ -110,12 +112,6 @@ class DocumentBuilder:
         if state is not None:
             for field in kind.indexed:
                 field.indexed_key(state)
-            unknown = kind.unknown_members(row.body) if row.body else {}
-            row.body = kind.body(unknown | kind.write(state, warn), row.revision)
+            members = kind.write(state, warn)
+            row.body = kind.body(unknown.restore(state, members) if unknown else members, row.revision)
             store.router.check_size(kind.name, row.body.encode())
-
-    def _read(self, row: DocumentRow, body: str) -> Any:
-        try:
-            return self.kind.read(row.id, row.revision, body)
-        except InvalidMessageException as error:
-            raise InvalidMessageException(f"{error} Or run `bus rebuild {self.kind.name}`.") from None

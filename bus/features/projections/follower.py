@@ -37,6 +37,8 @@ class Followers(Loop):
         database = self._process.database
         known = {each.name for each in await self._checkpoints()} if self._followers else set()
         for projection in self._projections:
+            if projection.documents:
+                await document_queries.refuse_saved(database, projection.name, at_a_glance=True)
             if projection.checkpoint is None:
                 await queries.drop_checkpoint(database, projection.title)  # From when it was async.
             elif projection.checkpoint not in known:

@@ -90,6 +90,7 @@ async def _rebuild_documents(
             progress(position, head)
         return behind
 
+    await document_queries.refuse_saved(database, projection.name, at_a_glance=True)
     if projection.checkpoint:
         await queries.add_checkpoint(database, title, 0)
     indexes = projection.indexes(catalog)

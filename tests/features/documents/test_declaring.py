@@ -6,12 +6,26 @@ import pytest
 from msgspec import Struct, defstruct
 from structlog.testing import capture_logs
 
-from bus import ConfigurationException, Delete, Entity, Indexed, Reply, Save, Session, document, handler, named
+from bus import (
+    ConfigurationException,
+    Delete,
+    Entity,
+    Indexed,
+    InvalidMessageException,
+    Reply,
+    Save,
+    Session,
+    document,
+    handler,
+    named,
+)
+from bus.http import asgi_app
 from bus.model.documents import DocumentType
 from bus.testing import Scenario
 from bus.worker.worker import Worker
 from tests.cli.conftest import cli  # noqa: F401
 from tests.features.documents.test_writing import write
+from tests.support.fixtures import calling
 
 ANOTHER_LAMP = """
 from msgspec import Struct
@@ -105,3 +119,35 @@ async def test_another_services_document_of_the_same_name_gets_a_warning(service
     async with service(source=ANOTHER_LAMP, service={"name": "other"}).worker(), Worker(service().client()) as worker:
         [problem] = await worker.node.neighbours.problems()
     assert "has a different document class called Lamp" in problem
+
+
+INDEXED_ENDPOINT = """
+from typing import Annotated
+from msgspec import Struct
+from bus import Indexed, Save, document
+from bus.http import put
+
+@document
+class Sign(Struct):
+    id: str
+    text: Annotated[str, Indexed()]
+
+@put("/signs/{id}")
+def put_sign(sign: Sign) -> Save:
+    return Save(sign)
+"""
+
+
+async def test_a_value_that_no_index_can_hold_is_the_callers_mistake(service):
+    async with service(source=INDEXED_ENDPOINT).client() as bus, calling(asgi_app(bus)) as http:
+        for text in ("x" * 801, "a\0b"):
+            answer = await http.put("/signs/a", json={"text": text})
+            assert (answer.status_code, answer.json()["detail"][:20]) == (400, "Sign.text is Indexed")
+
+
+@pytest.mark.parametrize(
+    ("value", "advice"), [("many", "of type int"), (10**1001, "at most 1,000 digits")], ids=["type", "size"]
+)
+def test_a_value_that_cannot_be_searched_for_is_told_why(value, advice):
+    with pytest.raises(InvalidMessageException, match=advice):
+        DocumentType(Lamp).field("watts").key_of_given(value)

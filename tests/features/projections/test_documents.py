@@ -8,6 +8,7 @@ import pytest
 from bus import BusException, ConfigurationException
 from bus.features.projections import document_queries
 from bus.features.projections.rebuild import rebuild, targets
+from bus.model.document_rows import PROJECTED
 from bus.postgres import shared_transactions
 from bus.testing import Harness, Scenario
 from tests.support.ledger import append, ledger, rebuild_all, working
@@ -169,7 +170,8 @@ async def test_during_a_rebuild_readers_see_the_old_ones_and_writers_go_on(servi
         target = next(each for each in targets(rebuilder._application) if each.name == "Summary")
         await append(bus, "a", old.code.Opened("Ann"), old.code.Added(1))
         await settled(bus, old.code)
-        await db.execute("""INSERT INTO documents (type, id, body) VALUES ('Summary', 'stray', '{"total": 0}')""")
+        stray = "Summary", "stray", '{"total": 0}', PROJECTED
+        await db.execute("INSERT INTO documents (type, id, body, notes) VALUES ($1, $2, $3, $4)", *stray)
         for is_interrupted in (True, False):
             reached.clear()
             task = asyncio.create_task(rebuild(rebuilder._node, target, lambda *_: None), name="rebuild")
