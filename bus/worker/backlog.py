@@ -6,7 +6,7 @@ stored, later ones follow it. And after one has come back unhandled, none is rel
 
 import zlib
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from itertools import islice
 from random import getrandbits
 from time import monotonic
@@ -26,8 +26,12 @@ _PATIENCE = 0.5
 
 
 class Backlog:
-    def __init__(self, database: Database, line: Line, window: int, finish: Callable[[InFlight], None]) -> None:
+    def __init__(
+        self, database: Database, line: Line, ahead: Sequence[str], window: int, finish: Callable[[InFlight], None]
+    ) -> None:
         self.line = line
+        self.ahead = ahead
+        """If it can have a saga's timeouts, the other queues, whose messages those wait for."""
         self.term: int | None = None
         """This worker's term as the reader of the queue."""
         self.probing = Probing()
@@ -114,12 +118,12 @@ class Backlog:
             self._may_release, self._expected = True, 0
         return count
 
-    async def release(self, most: int, start: int = 0) -> int:
+    async def release(self, most: int, start: int = 0, ahead: Sequence[str] = ()) -> int:
         token = self._token
         try:
             with self._portion:
                 count = await set_aside.release(
-                    self._database, self.line, self.term, token, self._portion.of(most), start
+                    self._database, self.line, self.term, token, self._portion.of(most), start, ahead
                 )
         except BaseException:
             self.recall()  # Nobody knows how many are on their way.
@@ -132,7 +136,7 @@ class Backlog:
         token, out = self._token, await self.count_released()
         if not self._may_release or token != self._token or 2 * out > self._window:
             return False
-        count = await self.release(min(self._window - out, _STATEMENT_ROWS))
+        count = await self.release(min(self._window - out, _STATEMENT_ROWS), ahead=self.ahead)
         is_out = not count and not await set_aside.has_stored(self._database, self.line)
         return is_out and token == self._token and self._expected <= 0 and not self._obsolete
 

@@ -61,6 +61,7 @@ class Pausing:
             plan for plan in application.plans if "pause" in [e.then for e in (*plan.policies, *application.policies)]
         }
         """The handlers that an error can pause."""
+        self._sagas = {plan.own_name for plan in application.plans if plan.around}
         self._node, self._queues, self._runner = node, queues, runner
         self._service, self._local = node.config.service.name, application.router.local.name
         self._changes: dict[str, str | None] = {}
@@ -68,8 +69,10 @@ class Pausing:
         self._syncing: Grouper[None, None] = Grouper(self._sync, in_order=True)
         self._synced_at = 0.0
         self._last_failure: dict[str, tuple[float, float]] = {}
-        self._last_success: dict[str, tuple[float, float]] = {}
+        self._last_success: dict[tuple[str, str], tuple[float, float]] = {}
         """Both have when the message was received, and when its attempt ended. Probes are not among the failures."""
+        self._working: set[tuple[str, str]] = set()
+        """The handlers that have succeeded since they last failed. Here and above, a saga's methods count apart."""
         self._stored: list[tuple[str, str]] = []
         """Each handler and queue that has messages set aside."""
         self._probes: dict[str, int] = {}
@@ -129,7 +132,7 @@ class Pausing:
     def blames(self, job: QueuedJob) -> bool:
         """Note a failure that ends in a pause. True if the message itself is at fault, and is to be a dead letter."""
         if (trial := self.trial_of(job)) is not None:
-            trial.outcome = "failed"
+            trial.outcome, trial.method = "failed", _method_of(job)
         return trial is not None and trial.is_last_try
 
     def pause(self, job: QueuedJob, error: Exception, failed_at: float) -> None:
@@ -148,8 +151,10 @@ class Pausing:
         if trial is None:
             received, failed = self._last_failure.get(name, (0.0, 0.0))
             self._last_failure[name] = max(received, job.held.received_at), max(failed, failed_at)
-        if (ticket := job.held.ticket) and ticket.follows_recovery:
+        method = _method_of(job)
+        if (ticket := job.held.ticket) and ticket.follows_recovery and (not method or (name, method) in self._working):
             self._note_relapse(self._backlog(name, self._queue_of(job)), ticket.place)
+        self._working.discard((name, method))
         self.loop.wake()
 
     def _note_relapse(self, backlog: Backlog, place: int) -> None:
@@ -164,10 +169,11 @@ class Pausing:
         """The job is settled. `attempt` is the one that committed, if any did."""
         name, job.is_settled = job.call.plan.own_name, True
         if attempt is not None and attempt.decision.stop is None:
-            if job.held.received_at > self._last_success.get(name, (0, 0))[0]:
-                self._last_success[name] = job.held.received_at, monotonic()
+            self._working.add(key := (name, _method_of(job)))
+            if job.held.received_at > self._last_success.get(key, (0, 0))[0]:
+                self._last_success[key] = job.held.received_at, monotonic()
             if trial := self.trial_of(job):
-                trial.outcome = "handled"
+                trial.outcome, trial.method = "handled", _method_of(job)
         if job.copy is not None and (backlog := self.backlogs.get((name, self._queue_of(job)))):
             backlog.forget(job.copy)
 
@@ -180,7 +186,10 @@ class Pausing:
     def _backlog(self, handler: str, queue: str) -> Backlog:
         if (backlog := self.backlogs.get((handler, queue))) is None:
             line, window = Line(self._service, handler, queue), self._queues.windows[queue]
-            backlog = self.backlogs[handler, queue] = Backlog(self._node.database, line, window, self._runner.finish)
+            has_timeouts = handler in self._sagas and queue == self._local
+            ahead = [other for other in self._queues.ordered if other != queue] if has_timeouts else []
+            backlog = Backlog(self._node.database, line, ahead, window, self._runner.finish)
+            self.backlogs[handler, queue] = backlog
             backlog.term = self._queues.term_of(queue)
         return backlog
 
@@ -223,6 +232,8 @@ class Pausing:
         for handler, queue in stored:
             if queue in self._queues.ordered:
                 self._backlog(handler, queue)
+                if handler in self._sagas:
+                    self._backlog(handler, self._local)  # For the timeouts that fall due while the other drains.
             elif self._queues.term_of(self._local) is not None:
                 await set_aside.adopt(database, Line(self._service, handler, queue), self._local)
         return callers
@@ -278,7 +289,9 @@ class Pausing:
             is_over, wait = False, await self._probe(backlog)
         else:
             backlog.probing, backlog.trial, backlog.probe_at = Probing(), None, None
-            is_over, wait = await backlog.drain(), 5 * _BUSY_POLL if is_crowded else _BUSY_POLL
+            is_behind = any(other in backlog.ahead for other in self._queues_of(handler))
+            is_over = await backlog.drain() and not is_behind
+            wait = 5 * _BUSY_POLL if is_crowded or is_behind else _BUSY_POLL
             self._queues.loop.wake()
         if is_over and not (is_crowded or handler in self.handlers):
             self._end(backlog)
@@ -310,13 +323,14 @@ class Pausing:
             due_at += 2 * POLL
         if (wait := (due_at if backlog.probe_at is None else backlog.probe_at) - monotonic()) > 0:
             return wait
-        if await backlog.count_released() or not (waiting := await set_aside.first(database, backlog.line)):
+        waiting = [] if await backlog.count_released() else await set_aside.first(database, backlog.line, backlog.ahead)
+        if not waiting:
             return POLL
         skips = False if backlog.probe_at is not None else await queries.claim_probe(database, self._service, handler)
         self._synced_at = 0.0
         if skips is None or self.handlers.get(handler) is None:
             return 2 * _BUSY_POLL
-        failure, success = self._last_failure.get(handler), self._last_success.get(handler)
+        failure, success = self._last_failure.get(handler), self._last_success.get((handler, backlog.probing.method))
         is_later = bool(failure and success and success[0] > failure[0] and success[1] > failure[1])
         skips = skips or self._relapses.get(backlog.line) == (waiting[0].place, _RELAPSES)
         backlog.trial = backlog.probing.choose(waiting, has_later_success=is_later, skips=skips)
@@ -325,3 +339,8 @@ class Pausing:
             await backlog.release(1, backlog.trial.place)
             self._queues.loop.wake()
         return _BUSY_POLL
+
+
+def _method_of(job: QueuedJob) -> str:
+    """Empty unless it is for a saga. Ask after the attempt, since the state decides which method runs."""
+    return job.call.plan.handle.name if job.call.plan.around else ""

@@ -26,12 +26,16 @@ class Trial:
     is_last_try: bool = False
     """Whether a failure makes it a dead letter."""
     outcome: Outcome = "moot"
+    method: str = ""
+    """For a saga, the method that ran."""
 
 
 class Probing:
     def __init__(self) -> None:
         self.follows_in: float | None = None
         """The seconds until the next try, if that does not wait for the pause's next interval."""
+        self.method = ""
+        """For a saga, the method in which the first message fails. Its others may never need the dependency."""
         self._wants_other = False
         self._rests = True
         """Whether the first message's next failure goes without a second try, which spares the dependency."""
@@ -64,6 +68,12 @@ class Probing:
     def note(self, trial: Trial) -> bool:
         """True if the handler may resume."""
         self.follows_in = 0.0
+        if trial.method != self.method:
+            if trial.is_first and trial.outcome == "failed":
+                self.method, self._misses = trial.method, 0
+                self._is_vouched = self._had_success = False
+            elif not trial.is_first and trial.outcome == "handled":
+                trial.outcome = "moot"
         if not trial.is_first:
             self._wants_other = trial.outcome == "moot"
             if trial.outcome == "handled":

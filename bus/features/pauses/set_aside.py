@@ -6,11 +6,27 @@ from typing import NamedTuple
 import msgspec
 
 from bus.model.envelope import Envelope
+from bus.model.saga_headers import SAGA_TIMEOUT
 from bus.postgres.envelopes import to_columns
 from bus.postgres.statements import Statements
 
 _OF_LINE = "(service, handler, queue) = ($1, $2, $3)"
 _LOOKED_AT = 10_000
+_TICKET = """'{"ticket":[' || to_json($2::text)::text || ','"""
+_MAY_GO = f"""(cardinality($4::text[]) = 0 OR strpos(envelope, '"{SAGA_TIMEOUT}":') = 0 OR (
+    id < ALL (ARRAY(
+        SELECT head.id FROM unnest($4::text[]) q, LATERAL (
+            SELECT id FROM {{schema}}.set_aside WHERE (service, handler, queue) = ($1, $2, q) ORDER BY id LIMIT 1
+        ) head
+    )) AND NOT lanes::text[] && ARRAY(
+        SELECT unnest(string_to_array(substring(substr(envelope, length({_TICKET})) FROM '\\[([0-9,]*)]'), ','))
+        FROM {{schema}}.queued WHERE id < 0 AND queue = ANY ($4) AND starts_with(envelope, {_TICKET})
+    )
+))"""
+"""A saga's timeout lets the queues in $4 go first: their earlier messages, and any for its instance that are released.
+
+Otherwise a payment that came in time, and was held by the pause, would find that its saga had given up on it.
+"""
 
 
 class Line(NamedTuple):
@@ -37,7 +53,10 @@ class Waiting(NamedTuple):
 
 
 class Ticket(msgspec.Struct, array_like=True):
-    """What a message carries back into its queue. The token shows which release of the line it belongs to."""
+    """What a message carries back into its queue. The token shows which release of the line it belongs to.
+
+    In the row it ends with the message's lanes, which only SQL reads.
+    """
 
     handler: str
     place: int
@@ -77,12 +96,16 @@ async def remove(db: Statements, line: Line, places: list[int]) -> None:
     await db.fetch(f"DELETE FROM {{schema}}.set_aside WHERE {_OF_LINE} AND id = ANY ($4)", *line, places)
 
 
-async def first(db: Statements, line: Line) -> list[Waiting]:
-    sql = f"SELECT id, lanes, is_tried FROM {{schema}}.set_aside WHERE {_OF_LINE} ORDER BY id LIMIT {_LOOKED_AT}"
-    return [Waiting(*row) for row in await db.fetch(sql, *line)]
+async def first(db: Statements, line: Line, ahead: Sequence[str]) -> list[Waiting]:
+    """`ahead` are the queues that the line's timeouts wait for."""
+    sql = f"""SELECT id, lanes, is_tried FROM {{schema}}.set_aside WHERE {_OF_LINE} AND {_MAY_GO}
+        ORDER BY id LIMIT {_LOOKED_AT}"""
+    return [Waiting(*row) for row in await db.fetch(sql, *line, ahead)]
 
 
-async def release(db: Statements, line: Line, term: int | None, token: int, most: int, start: int = 0) -> int:
+async def release(
+    db: Statements, line: Line, term: int | None, token: int, most: int, start: int = 0, ahead: Sequence[str] = ()
+) -> int:
     """Move up to `most` into the queue, from the place `start` on. Returns how many.
 
     Their ids there are negative, so that any reader takes them ahead of the queue's later messages. A reader whose
@@ -90,20 +113,18 @@ async def release(db: Statements, line: Line, term: int | None, token: int, most
     """
     sql = f"""WITH taken AS (
         DELETE FROM {{schema}}.set_aside WHERE {_OF_LINE} AND id = ANY (ARRAY(
-            SELECT id FROM {{schema}}.set_aside WHERE {_OF_LINE} AND id >= $6 AND EXISTS (
+            SELECT id FROM {{schema}}.set_aside WHERE {_OF_LINE} AND id >= $6 AND {_MAY_GO} AND EXISTS (
                 SELECT FROM {{schema}}.readers r WHERE (r.service, r.queue, r.term) = ($1, $3, $7) FOR SHARE
             ) ORDER BY id LIMIT $5 FOR UPDATE
         )) RETURNING *
     ), moved AS (
         INSERT INTO {{schema}}.queued (id, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE
         SELECT nextval('{{schema}}.outbox_ids') - (1::bigint << 62), queue, subscriber,
-               {_TICKET} || id || ',' || $4::bigint || ',' || follows_recovery || '],' || substr(envelope, 2), body
+               {_TICKET} || id || ',' || $8::bigint || ',' || follows_recovery || ',' || to_json(lanes)::text || '],'
+               || substr(envelope, 2), body
         FROM (SELECT * FROM taken ORDER BY id) t RETURNING 1
     ) SELECT count(*) FROM moved"""
-    return int(await db.value(sql, *line, token, most, start, term))
-
-
-_TICKET = """'{"ticket":[' || to_json($2::text)::text || ','"""
+    return int(await db.value(sql, *line, ahead, most, start, term, token))
 
 
 async def released(db: Statements, line: Line) -> int:
