@@ -24,7 +24,7 @@ from bus.planning.orm import ORM
 from bus.planning.outputs import outputs_of, with_untaken
 from bus.planning.plan import ERROR, Plan, Step, takes
 from bus.planning.protocols import fits
-from bus.planning.signatures import Parameter, Signature, method_signature, signature_of
+from bus.planning.signatures import Parameter, Signature, method_signature
 from bus.planning.stream_ids import Source
 from bus.planning.suppliers import PER_MESSAGE, PlanContext, own_objects, services
 from bus.postgres.statements import Connection
@@ -38,10 +38,9 @@ def build_plan(
     compensations: dict[object, Plan] = {}
     for policy in plan.policies:
         if callable(policy.then) and plan.message_type is not None:
-            signature = signature_of(policy.then)
+            signature, own_source = source.for_compensation(policy.then)
             _check_error_parameters(signature, policy)
             # It has the handler's name, and so its inbox mark, but none of its steps: one of those may be what failed.
-            own_source = Source(plan.message_type, plan.wraps_event)
             built = _build(name, signature, _Compensation, own_source, middleware, context)
             compensations[policy.then] = replace(built, pure=False)
     return replace(plan, compensations=compensations)

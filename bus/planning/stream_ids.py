@@ -1,7 +1,7 @@
 """What a plan is run on, and which of its members identify streams."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
@@ -16,7 +16,7 @@ from bus.model.identity import id_parser, id_text, is_strong
 from bus.model.markers import AggregateMarker, Entity, Identity, NaturalKey
 from bus.planning.binder import Offer, StepDraft, Supplier
 from bus.planning.plan import MESSAGE, Load, Reader, Step
-from bus.planning.signatures import BadParameter, Parameter, Signature
+from bus.planning.signatures import BadParameter, Parameter, Signature, signature_of
 from bus.text.spelling import did_you_mean
 
 _EVENT_STREAM = "Event.stream_id"
@@ -45,6 +45,10 @@ class Source:
     def admits(self, phase: str, step: Signature) -> bool:
         """Whether a step that is found beside the handler may be part of its plan."""
         return True
+
+    def for_compensation(self, function: Callable[..., Any]) -> tuple[Signature, "Source"]:
+        """The signature of the function that an error policy ends in, and the source of its plan."""
+        return signature_of(function), Source(self.message_type, self.wraps_event)
 
     def reader(self, member: str) -> Reader:
         if member == _EVENT_STREAM:

@@ -51,8 +51,10 @@ def check_saga(saga: Saga, application: Application, mistakes: list[str]) -> Non
             method = plan.handle.signature
             if role == "start" and not any(_may_be_state(kind, saga) for kind in method.returned_types()):
                 mistakes.append(method.mistake(f"returns no {saga.name}, so it starts nothing. Return the instance."))
-            if role == "late" and Timeout in plan.returned_types:
-                mistakes.append(method.mistake("returns a Timeout, which a completed saga cannot have. Use Outgoing."))
+            for each in plan.with_compensations if role == "late" else ():
+                if Timeout in each.returned_types:
+                    text = "returns a Timeout, which a completed saga cannot have. Use Outgoing."
+                    mistakes.append(each.handle.signature.mistake(text))
             if role == "start" and entrance.member is None and saga.kind.id_field is None:
                 application.warnings.append(_nameless(method, entrance.message_name, saga))
 
@@ -70,7 +72,7 @@ def _nameless(method: Signature, message: str, saga: Saga) -> str:
 
 def check_outsiders(application: Application, mistakes: list[str]) -> None:
     """Call it before the sagas' own plans are added."""
-    for plan in application.plans:
+    for plan in (each for own in application.plans for each in own.with_compensations):
         for kind in {Timeout, Completed}.intersection(plan.returned_types):
             mistakes.append(f"{plan.location} {only_for_sagas(kind)}")
 

@@ -1,8 +1,9 @@
 """Finding sagas. Each method gets a plan like any handler's, and those for one message are then tied together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from bus.codec.annotations import name_of, split
 from bus.codec.shapes import fold_name
@@ -34,6 +35,16 @@ class _SagaSource(Source):
         """Ahead of `start` there is no instance to call a method on."""
         needs_state = step.needs_instance and step.owner is self._saga.kind.cls
         return not (needs_state and self._role == "start" and phase in AHEAD)
+
+    def for_compensation(self, function: Callable[..., Any]) -> tuple[Signature, Source]:
+        """It may be a method of the saga, and then gets the instance."""
+        assert self.message_type is not None
+        cls = self._saga.kind.cls
+        name = next((name for name, member in functions_of(cls) if member is function), None)
+        signature = signature_in(cls, name) if name else signature_of(function)
+        if signature.needs_instance and self._role == "start":
+            raise signature.error("compensates for `start`, when there is no instance. Make it a @staticmethod.")
+        return signature, _SagaSource(self.message_type, self.wraps_event, self._saga, self._role)
 
 
 def saga_handlers(classes: Sequence[type], catalog: Catalog, mistakes: list[str]) -> Iterator[Candidate]:
@@ -128,8 +139,9 @@ def _tie(entrance: Entrance, namesakes: frozenset[str]) -> None:
     entrance.load = replace(load, member=entrance.member or "", read_id=entrance.read_id)
     members = [*(member for plan in plans for member in plan.id_members), *filter(None, [entrance.member])]
     throttle = next((plan.throttle for plan in plans if plan.throttle), None)  # It applies before the state is known.
-    for role, plan in entrance.plans.items():
-        entrance.plans[role] = replace(
+
+    def tied(plan: Plan, compensates: str | None = None) -> Plan:
+        return replace(
             plan,
             loads=(entrance.load, *plan.loads),
             returned_types=tuple(kind for kind in plan.returned_types if kind is not saga.kind.cls),
@@ -140,5 +152,9 @@ def _tie(entrance: Entrance, namesakes: frozenset[str]) -> None:
             namesakes=namesakes,
             throttle=throttle,
             mark_response=partial(mark_states, saga.kind.cls),
-            around=partial(take_turn, entrance),
+            around=partial(take_turn, entrance, compensates),
         )
+
+    for role, plan in entrance.plans.items():
+        compensations = {function: tied(each, role) for function, each in plan.compensations.items()}
+        entrance.plans[role] = replace(tied(plan), compensations=compensations)

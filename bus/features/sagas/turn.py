@@ -23,7 +23,7 @@ from bus.handling.attempt import Attempt
 from bus.model.document_rows import DocumentRow
 from bus.model.reply import RESPONSE_TYPE_HEADER
 from bus.model.results import HandlerContinuation, Reply
-from bus.model.saga_headers import SAGA_ID, headers_for, path_in, timeout_of
+from bus.model.saga_headers import SAGA_ID, headers_for, passed_on, path_in, timeout_of
 from bus.model.unit import Message
 from bus.planning.plan import Step
 from bus.store.documents import take_document, write_document
@@ -51,8 +51,9 @@ def mark_states(cls: type, result: Any) -> Any:
     return result
 
 
-async def take_turn(entrance: Entrance, attempt: Attempt) -> None:
-    await _Turn(entrance, attempt).run()
+async def take_turn(entrance: Entrance, compensates: str | None, attempt: Attempt) -> None:
+    """`compensates` is the role of the method that failed, if the attempt is at its compensation."""
+    await _Turn(entrance, attempt).run(compensates)
 
 
 class _Turn:
@@ -64,7 +65,7 @@ class _Turn:
         self._row = attempt.decision.documents.get(entrance.load)
         self._role: str | None = None
         self._notes = Notes(secrets.token_hex(12))
-        self._has_returned_state = False
+        self._has_returned_state = self._compensates = False
 
     @property
     def _state(self) -> Any:
@@ -75,7 +76,7 @@ class _Turn:
             raise BusException(f"{step.name} must return one {self._saga.name} at most, and of that very class.")
         self._has_returned_state, self._decision.values[self._saga.self_step] = True, state
 
-    async def run(self) -> None:
+    async def run(self, compensates: str | None) -> None:
         entrance, attempt, row = self._entrance, self._attempt, self._row
         attempt.began_steps = False
         self._refuse_reentry()
@@ -93,7 +94,10 @@ class _Turn:
         else:
             self._decision.stop = self._decision.missing(entrance.load, attempt.call.plan.handle)
             return None
-        await attempt.switch_to(entrance.plans[self._role])
+        # If the saga has started or completed since the failure, the message loses the race, as after a conflict.
+        self._compensates = self._role == compensates
+        if not self._compensates:
+            await attempt.switch_to(entrance.plans[self._role])
         self._sign(row.id if row and (row.revision or self._is_named) else None)
         self._decision.values[_Turn], attempt.began_steps = self, True
         _enclosing.set((*_enclosing.get(), self))
@@ -164,6 +168,8 @@ class _Turn:
         if (state := self._state) is None:
             if self.timeouts:
                 raise BusException(f"{decision.plan.handle.name} returned a Timeout, but no {kind.name} to have it.")
+            if not self._is_named:
+                self._sign_what_is_sent(passed_on(self._attempt.envelope))  # It may be a child's word to its parent.
             return self._record("ignored", "`start` returned no instance")
         if self._role == "start" and not self._is_named and not await self._take_id_of(state):
             return await self._ignore("the saga has started already")
@@ -199,11 +205,15 @@ class _Turn:
         await take_document(changes, kind, row)
         self._sign(row.id)
         assert changes.cause is not None
+        self._sign_what_is_sent(changes.cause.headers)
+        return True
+
+    def _sign_what_is_sent(self, headers: dict[str, str]) -> None:
+        changes = self._changes
         sent = [message.envelope for message in changes.messages.values()]
         for envelope in (*sent, *(letter.envelope for letter in changes.dead_letters)):
             if SAGA_ID not in envelope.headers:
-                envelope.headers.update(changes.cause.headers)
-        return True
+                envelope.headers.update(headers)
 
     def _answer_with(self, state: object) -> None:
         """A caller who asks for the saga's class gets the new state."""
@@ -226,7 +236,10 @@ class _Turn:
         if row is None or not (row.revision or is_first):
             return
         sent = {each.envelope.message_id: each.envelope.message_type for each in changes.messages.values()}
-        now = datetime.now(UTC)
+        now, method = datetime.now(UTC), self._entrance.methods.get(self._role or "")
+        if self._compensates and (failure := attempt.call.failure):
+            detail = detail or storable(f"{method} failed with {failure.error_type}", 500)
+            method = attempt.call.plan.handle.name.rpartition(".")[2]
         step = SagaStep(
             service=changes.store.config.service.name,
             saga=self._saga.name,
@@ -236,7 +249,7 @@ class _Turn:
             keep=keep,
             message_id=storable(attempt.envelope.message_id),
             message_type=storable(attempt.envelope.message_type),
-            method=self._entrance.methods.get(self._role or ""),
+            method=method,
             outcome=outcome,
             detail=detail,
             sent=list(sent.values())[:_SENT_LISTED],

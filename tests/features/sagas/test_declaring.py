@@ -19,6 +19,7 @@ class Go(Struct):
 
 HOUR = timedelta(hours=1)
 """
+UNDO = "@on_error(KeyError, then=undo)\n"
 STARTS = """
     @classmethod
     def start(cls, message: Go) -> Self:
@@ -47,6 +48,9 @@ def job(service, methods, *, starts=STARTS, head='@saga(by="job_id")\nclass Job(
         ({"methods": "def handle(self, m: Do, other: Stray): ..."}, "which nothing supplies"),
         ({"methods": "def handle(self, m: 'B'): ...", "after": "class B(Struct):\n    job_id: float"}, "a float"),
         ({"methods": "", "after": "def handle(m: Do) -> Completed: ..."}, "which only a saga may"),
+        ({"methods": "", "after": f"def undo(m: Do) -> Completed: ...\n{UNDO}def handle(m: Do): ..."}, "only a saga"),
+        ({"methods": f"def undo(self) -> Timeout: ...\n{UNDO}def late(self, m: Do): ..."}, "completed saga cannot"),
+        ({"methods": f"def undo(self): ...\n@classmethod\n{UNDO}def start_too(cls, m: Do): ..."}, "is no instance"),
         ({"methods": "", "head": '@saga(by="job_id")\nclass Job:'}, "cannot be stored"),
         ({"methods": "", "head": '@saga(by="")\nclass Job(Struct):'}, "name of a member"),
     ],
