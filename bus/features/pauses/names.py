@@ -26,7 +26,9 @@ def meant_by(name: str, kind: Kind | None, known: Iterable[Target], what: str, a
     targets = [each for each in known if kind in (None, each.kind)]
     found = [each for each in targets if name in (each.name, each.name.partition(" of ")[0])]
     if not found:
-        guess = did_you_mean(name, [each.name for each in targets]) or f" {advice}"
+        names = [each.name for each in targets]
+        owner = name.rpartition(".")[0]  # A saga's method, say, which is paused with the rest of its class.
+        guess = f" Did you mean {owner!r}?" if owner in names else did_you_mean(name, names) or f" {advice}"
         raise BusException(f"{excerpt(name)} is no {kind or 'handler or queue'} {what}.{guess}")
     if len({each.kind for each in found}) > 1:
         raise BusException(f"{excerpt(name)} is both a handler and a queue. Add --kind handler or --kind queue.")

@@ -358,6 +358,7 @@ async def test_invoke_is_not_paused_and_pauses_nothing(shop, cli):
     ("arguments", "said"),
     [
         (["pause", "ChargHandler"], "Did you mean 'ChargeHandler'?"),
+        (["pause", "NoteHandler.handle_a_note_for_the_card"], "Did you mean 'NoteHandler'?"),
         (["pause", "ChargeHandler", "--kind", "queue"], "is no queue of test"),
         (["resume", "ChargeHandler"], "is no handler or queue that is paused"),
     ],
