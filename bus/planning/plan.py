@@ -1,7 +1,7 @@
 """A handler's plan: its steps in order, with every argument resolved. Built once, never changed."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -221,3 +221,9 @@ class Plan:
     @property
     def steps(self) -> list[Step]:
         return [*self.ahead, self.handle, *self.after, *self.after_commit, *self.finally_]
+
+
+def one_at_a_time(plan: Plan) -> Plan:
+    """A lane keeps a slow run from overlapping the next, and ticks that are made up for in their order."""
+    lane = ("recurring", plan.message_type, plan.name)
+    return replace(plan, write_lanes=(lambda _call: lane, *plan.write_lanes))

@@ -49,9 +49,9 @@ FEATURES = [
     BOUNDARIES,
     DOCUMENTS,
     PROJECTIONS,
-    RECURRING,
     REJECTIONS,
     SAGAS,
+    RECURRING,  # After the sagas, since one may be a tick's only handler.
     THROTTLES,
 ]
 

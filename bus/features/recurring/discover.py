@@ -1,6 +1,5 @@
 """Reading the @recurring classes at start-up, and collecting their mistakes."""
 
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, get_args
 
@@ -12,7 +11,7 @@ from bus.features.recurring.declare import Missed, Recurring
 from bus.features.recurring.timetable import timetable_of
 from bus.model.declarations import names_of, noted
 from bus.planning.application import Application
-from bus.planning.plan import Plan
+from bus.planning.plan import one_at_a_time
 from bus.text.tracebacks import describe
 
 
@@ -34,7 +33,8 @@ def find_recurring(application: Application, members: list[Any], mistakes: list[
                 )
         plans = application.handlers.get(cls, [])
         for place, plan in enumerate(plans):
-            plans[place] = application.plans[application.plans.index(plan)] = _one_at_a_time(plan)
+            if plan.around is None:  # A saga's plans refer to each other, so they are made with their lane.
+                plans[place] = application.plans[application.plans.index(plan)] = one_at_a_time(plan)
 
 
 def _is_anothers(cls: type, application: Application) -> bool:
@@ -64,9 +64,3 @@ def _read(cls: type, application: Application) -> Recurring:
     if not application.router.has_destination(cls):
         raise ConfigurationException("Its ticks would have nowhere to go. Add a handler for it, or a [[route]].")
     return found
-
-
-def _one_at_a_time(plan: Plan) -> Plan:
-    """A lane keeps a slow run from overlapping the next, and ticks that are made up for in their order."""
-    lane = ("recurring", plan.message_type, plan.name)
-    return replace(plan, write_lanes=(lambda _call: lane, *plan.write_lanes))

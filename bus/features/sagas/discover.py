@@ -20,7 +20,7 @@ from bus.planning.application import Application
 from bus.planning.binder import Binder
 from bus.planning.conventions import AHEAD, functions_of, signature_in
 from bus.planning.discovery import Candidate, message_types
-from bus.planning.plan import Load, Plan
+from bus.planning.plan import Load, Plan, one_at_a_time
 from bus.planning.signatures import Signature, signature_of
 from bus.planning.stream_ids import Source, document_lane
 
@@ -102,7 +102,7 @@ def _member(saga: Saga, source: Source, method: Signature) -> str | None:
 
 
 def _collect(entrance: Entrance, role: str, application: Application, plan: Plan) -> None:
-    entrance.plans[role] = plan
+    entrance.plans[role] = one_at_a_time(plan) if noted(plan.message_type, "recurring") else plan
     if entrance.saga not in application.declared:
         application.declared.append(entrance.saga)
 
