@@ -219,6 +219,7 @@ class Dispatcher:
             self.done([job])
         elif isinstance(error, StreamNotStarted):
             self._early.hold(job, error.load)
+            self.pausing.note_early(job)
         elif error is not None and (knows := knowing_event(error)):
             self._hold_for(job, knows)
 

@@ -157,6 +157,12 @@ class Pausing:
         self._working.discard((name, method))
         self.loop.wake()
 
+    def note_early(self, job: QueuedJob) -> None:
+        """A probe that waits for its saga ends the pause. Its starter may be set aside behind it, and must get past."""
+        if job.call.plan.around and self.trial_of(job) is not None:
+            self._changes[job.call.plan.own_name] = None
+            self.loop.wake()
+
     def _note_relapse(self, backlog: Backlog, place: int) -> None:
         """Or a bad message in one queue and good ones in another would pause and resume the handler for ever."""
         earlier, count = self._relapses.get(backlog.line, (place, 0))

@@ -167,3 +167,16 @@ async def test_a_message_that_fails_while_its_method_serves_others_is_a_dead_let
     await has(db, 1, "dead_letters")
     await has(db, 0, "pauses")
     assert await seen(hotel.bus, "ab") == [[], ["paid"]]
+
+
+async def test_an_early_message_at_the_head_does_not_keep_the_saga_from_resuming(hotel, db):
+    await db.execute("INSERT INTO pauses (service, kind, name) VALUES ('test', 'handler', 'Booking')")
+    await hotel.pausing.sync()
+    await hotel.put(Pay("a"))
+    await hotel.put(Book("a"))
+    await has(db, 2, "set_aside")
+    await db.execute("UPDATE pauses SET error = 'ConnectionError', probe_at = now()")
+    await has(db, 0, "pauses")
+    await has(db, 0, "set_aside")
+    await drained(db)
+    assert (await dead_letters(db), await seen(hotel.bus, "a")) == ([], [["paid"]])
