@@ -3,11 +3,14 @@
 import asyncio
 import time
 from contextlib import closing
+from functools import partial
 
 import psycopg
 import pytest
 
 from bus import OutcomeUnknownException, UnavailableException
+from bus.features.pauses import set_aside
+from bus.model.envelope import Envelope
 from bus.model.unit import InboxMark
 from bus.postgres.tables import inbox
 from bus.sync import SyncBus
@@ -149,6 +152,17 @@ async def test_a_repeat_or_a_read_is_not_answered_from_such_a_commit(on_pair, pa
         assert await rig.count("events") == 1
         await bus.invoke(kind("t", 1), message_id="once")
         assert await total(bus, "t") == 1
+
+
+async def test_a_message_that_is_set_aside_on_the_primary_alone_does_not_count_as_stored(on_pair, pair):
+    rig = on_pair(broker=None)
+    returning = [set_aside.Entry(7, "Handler", [], True, Envelope(message_id="m", message_type="Add", body=b"{}"))]
+    async with rig.service.client() as bus:
+        store = partial(set_aside.add, bus._node.database, set_aside.Line("test", "Handler", "queue"), returning)
+        await asyncio.to_thread(pair.cut_standby)
+        assert await unanswered(rig, store())
+        assert await rig.count("set_aside") == 1
+        assert await unanswered(rig, store())
 
 
 async def test_a_queued_message_that_only_the_primary_has_is_not_handled(on_pair, pair):

@@ -110,8 +110,7 @@ async def claim_probe(db: Statements, service: str, handler: str) -> bool | None
     FROM {{schema}}.pauses was WHERE (was.service, was.kind, was.name) = (p.service, p.kind, p.name)
         AND (p.service, p.kind, p.name) = ($1, 'handler', $2) AND p.error IS NOT NULL AND p.probe_at <= now()
     RETURNING was.skips"""
-    skips: bool | None = await db.value(sql, service, handler)
-    return skips
+    return next(iter(await db.column(sql, service, handler)), None)
 
 
 async def has_older_workers(db: Statements, service: str) -> bool:

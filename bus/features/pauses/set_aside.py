@@ -73,7 +73,7 @@ def ticket_in(properties: str) -> Ticket | None:
 
 
 async def add(db: Statements, line: Line, entries: Sequence[Entry]) -> list[int]:
-    """Returns each one's place."""
+    """Returns each one's place. It waits for the standby even if all are there already, as after a cancelled wait."""
     sql = """WITH given AS (
         SELECT * FROM unnest($4::bigint[], $5::text[], $6::text[], $7::boolean[], $8::text[], $9::bytea[])
         WITH ORDINALITY g (id, subscriber, lanes, is_tried, envelope, body, number)
@@ -81,14 +81,16 @@ async def add(db: Statements, line: Line, entries: Sequence[Entry]) -> list[int]
         INSERT INTO {schema}.set_aside (service, handler, queue, id, subscriber, lanes, is_tried, envelope, body)
         SELECT $1, $2, $3, id, subscriber, lanes::integer[], is_tried, envelope, body FROM given WHERE id IS NOT NULL
         ON CONFLICT DO NOTHING
-    ) INSERT INTO {schema}.set_aside (service, handler, queue, subscriber, lanes, is_tried, envelope, body)
-    SELECT $1, $2, $3, subscriber, lanes::integer[], is_tried, envelope, body FROM given WHERE id IS NULL
-    ORDER BY number RETURNING id"""
+    ), new_ones AS (
+        INSERT INTO {schema}.set_aside (service, handler, queue, subscriber, lanes, is_tried, envelope, body)
+        SELECT $1, $2, $3, subscriber, lanes::integer[], is_tried, envelope, body FROM given WHERE id IS NULL
+        ORDER BY number RETURNING id
+    ) SELECT ARRAY(SELECT id FROM new_ones ORDER BY id), {schema}.await_standby()"""
     rows = [
         (e.place, e.subscriber, "{" + ",".join(map(str, e.lanes)) + "}", e.is_tried, *to_columns(e.envelope))
         for e in entries
     ]
-    new = iter(sorted(await db.column(sql, *line, *zip(*rows, strict=True))))
+    new = iter(await db.value(sql, *line, *zip(*rows, strict=True)))
     return [next(new) if entry.place is None else entry.place for entry in entries]
 
 

@@ -13,7 +13,7 @@ import pytest
 from msgspec import Struct
 
 from bus import ProblemDetails, WriteAggregate, on_error
-from bus.features.pauses import set_aside
+from bus.features.pauses import queries, set_aside
 from bus.worker.worker import Worker
 from tests.support.bank import count
 from tests.support.waiting import eventually
@@ -366,3 +366,7 @@ async def test_invoke_is_not_paused_and_pauses_nothing(shop, cli):
 def test_a_wrong_name_is_refused(service, cli, arguments, said):
     cli(service := service(), "migrate")
     assert said in cli(service, *arguments, code=1).err
+
+
+async def test_a_probe_that_is_not_due_is_not_claimed(bus):
+    assert await queries.claim_probe(bus._node.database, "test", "ChargeHandler") is None
