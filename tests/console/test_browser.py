@@ -16,6 +16,8 @@ from tests.support.packages import apt_install
 from tests.support.service import write_module
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.xdist_group("browser")  # So that the module's fixture is made once.
+
 TOKEN = "a-long-random-token"
 TRACE_ID = "4bf92f3577b34da6a3ce929d0e0e4736"
 MARKUP = "<img src=x onerror=\"document.title='ran'\">"
@@ -28,8 +30,6 @@ SOURCE = """
 from msgspec import Struct
 from bus import OutgoingMessages
 from handlers.accounts.open_account import OpenAccount
-
-pytestmark = pytest.mark.xdist_group("browser")  # So that the module's fixture is made once.
 
 class Enrol(Struct):
     account_id: str

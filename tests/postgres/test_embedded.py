@@ -19,12 +19,12 @@ from bus.postgres.embedded.binaries import NOBODY, as_user, find_binaries
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.xdist_group("embedded")  # So that the module's fixture is made once.
+
 ROOT = os.geteuid() == 0
 USER = """
 import pathlib, signal, sys
 from bus.postgres.embedded.shared import EmbeddedPostgres
-
-pytestmark = pytest.mark.xdist_group("embedded")  # So that the module's fixture is made once.
 signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
 server = EmbeddedPostgres(pathlib.Path(sys.argv[1]))
 print(server.start(), flush=True)
