@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -58,6 +59,7 @@ def pytest_collection_finish(session):
     if not session.config.option.collectonly:
         needed = {name for item in session.items for name in getattr(item, "fixturenames", ())}
         _start_or_exit(session.config, needed & _SERVERS.keys())
+        gc.freeze()  # Or every full collection would walk all the tests and their modules.
 
 
 def _start_or_exit(config, names):

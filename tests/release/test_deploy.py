@@ -121,6 +121,8 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
         amqp.publish(queue, "Unknown", {})
         await eventually(lambda: db.fetchval("SELECT count(*) FROM dead_letters"))
     await db.execute("INSERT INTO checkpoints (name, error) VALUES ('Sales', 'ValueError')")
+    await db.execute("""INSERT INTO pauses (service, kind, name, error, probe_at)
+        VALUES ('test', 'handler', 'Pay', 'OSError', now() + '1 day'), ('test', 'queue', 'mail', NULL, now())""")
     worker = await shop.start()
     address = worker.logged("Serving health")[0]["url"].removeprefix("http://")
     panels = json.loads((DEPLOY / "grafana/bus.json").read_text())["panels"]
@@ -134,7 +136,9 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
 
     with Prometheus(address) as prometheus:
         await eventually(lambda: prometheus.query("up == 1"))
-        await eventually(lambda: firing() == {"BusDeadLetters", "BusProjectionPaused"})
+        await eventually(
+            lambda: firing() == {"BusDeadLetters", "BusProjectionPaused", "BusHandlerPaused", "BusPauseForgotten"}
+        )
         amqp.publish(queue, "OpenAccount", {"account_id": "a", "owner": "owner"})
 
         def all_have_data():
