@@ -12,6 +12,7 @@ import asyncpg
 import pytest
 import structlog
 
+from bus.telemetry import metrics
 from tests.support import packages
 from tests.support.amqp import Amqp
 from tests.support.schemas import Schemas, new_name
@@ -188,3 +189,10 @@ def _unconfigured_logging():
     """`capture_logs` and in-process commands leave structlog configured, which changes where the bus logs."""
     yield
     structlog.reset_defaults()
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_series():
+    """Each test has its own queue names, and with the series of thousands a scrape holds the event loop for seconds."""
+    for histogram in metrics.HISTOGRAMS:
+        histogram.series.clear()

@@ -167,7 +167,8 @@ async def test_metrics_count_what_happened_and_carry_nothing_from_a_message(
 
 def scraped(name):
     """The samples of one metric, by their label values."""
-    families = text_string_to_metric_families(render()[0].decode())
+    lines = [line for line in render()[0].decode().splitlines() if line.startswith(name)]
+    families = text_string_to_metric_families("\n".join(lines))
     return {" ".join(s.labels.values()): s.value for family in families for s in family.samples if s.name == name}
 
 
