@@ -75,6 +75,7 @@ class Clients(AsyncExitStack):
 
 @pytest.fixture
 async def rabbit(rabbitmq_url, queue_name, caplog):
+    gc.collect()  # What earlier tests left behind must not be reported during this one.
     async with Clients(rabbitmq_url) as clients:
         yield clients
     gc.collect(1)  # asyncio reports a lost exception only when its task is collected.
