@@ -15,6 +15,7 @@ from bus.rabbitmq.frames.tap import TappedChannel
 
 _MAX_CHANNELS = 128
 _REMEMBERED = 1000
+"""How many destinations a channel remembers having reached. Each requester has a reply queue of its own."""
 _AFTER_NACK = 1.0
 """Seconds that the rest of a batch may take. While a leader is frozen, each further nack takes several."""
 _SIZE_LIMIT = re.compile(r"max size (\d+)")

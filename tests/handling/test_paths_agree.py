@@ -2,7 +2,6 @@
 
 import asyncio
 import traceback
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import asyncpg
@@ -13,6 +12,7 @@ from tests.handling.paths.drivers import PATHS, give_all, warm_up
 from tests.handling.paths.handlers import running
 from tests.handling.paths.outcome import expected
 from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, QUEUED, A
+from tests.support.schemas import new_name
 from tests.support.service import Service
 from tests.support.waiting import eventually
 
@@ -36,7 +36,7 @@ def service_in(folder, url, schema, **keys):
 
 
 async def drive(path, url, new_folder):
-    schema = running.schema = f"test_{uuid.uuid4().hex[:16]}"
+    schema = running.schema = new_name()
     running.calls, running.balances = [], []
     db = await asyncpg.connect(url, server_settings={"search_path": schema})
     try:

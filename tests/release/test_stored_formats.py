@@ -1,7 +1,6 @@
 """What every earlier release stored opens, whole, with today's code."""
 
 import json
-import uuid
 from decimal import Decimal
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -14,6 +13,7 @@ from bus.postgres.schema import migrations
 from tests.stored import desk, library
 from tests.stored.library import Book, CountLoans, Lend, Lent, Shelve, Shelved
 from tests.support.bank import append, history
+from tests.support.schemas import new_name
 from tests.support.waiting import eventually
 
 DUMPS = sorted((Path(__file__).parents[1] / "stored").glob("format-*.sql"))
@@ -31,7 +31,7 @@ DEFINITIONS = """
 @pytest.fixture(params=DUMPS, ids=lambda dump: dump.stem)
 async def restored(request, postgres_url, db):
     """The URL of a database of its own, and a connection to it."""
-    name = f"test_{uuid.uuid4().hex[:16]}"
+    name = new_name()
     url = urlsplit(postgres_url)._replace(path=f"/{name}").geturl()
     await db.execute(f"CREATE DATABASE {name} TEMPLATE template0")
     connection = await asyncpg.connect(url)

@@ -70,7 +70,10 @@ async def destinations(db: Statements) -> list[Backlog]:
 
 
 async def adopt(db: Statements, heir: UUID, rows: Backlog, limit: int, *, first: bool, any_sender: bool) -> int:
-    """Take the oldest of the rows that have the same sender. The `first` call takes none if another heir has begun."""
+    """Take the oldest rows: those with the same sender as the first, unless `any_sender`.
+
+    The `first` call takes none if another heir has begun.
+    """
     sql = f"""UPDATE {{schema}}.outbox SET owner = $1, error = nullif(error, $7)
     WHERE owner = $2 AND destination = $3 AND id = ANY (ARRAY(
         SELECT id FROM {{schema}}.outbox WHERE owner = $2 AND destination = $3 AND ($5::text IS NULL OR {STAMP} = $5)

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 import itertools
-import uuid
 
 import asyncpg
 
 from bus.worker.worker import Worker
 from tests.promises.model.backups import Backups
+from tests.support.schemas import new_name
 from tests.support.service import Service
 from tests.support.waiting import eventually
 
@@ -32,7 +32,7 @@ class World:
     """Hypothesis is synchronous, so the event loop runs only inside `run`."""
 
     def __init__(self, postgres_url, folder):
-        self.schema = f"test_{uuid.uuid4().hex[:16]}"
+        self.schema = new_name()
         self.sequence_numbers = itertools.count(1)
         self._url, self._folder = postgres_url, folder
         self._runner = asyncio.Runner()
