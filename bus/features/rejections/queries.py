@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from bus.handling.rejection import RECENT
 from bus.postgres.statements import Statements
+from bus.postgres.tables.expiry import delete_expired
 from bus.postgres.tables.status import BIGINT_MAX
 from bus.text.unicode import storable
 
@@ -123,10 +124,4 @@ async def body_of(db: Statements, service: str, id: int) -> bytes | None:
 
 async def expire(db: Statements, limit: int) -> int:
     """Of every service, so that a retired one's go too."""
-    sql = """WITH expired AS (
-        DELETE FROM {schema}.rejections WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM {schema}.rejections WHERE expires_at < now() ORDER BY expires_at LIMIT $1
-            FOR UPDATE SKIP LOCKED
-        )) RETURNING 1
-    ) SELECT count(*) FROM expired"""
-    return int(await db.value(sql, limit))
+    return await delete_expired(db, "rejections", limit)

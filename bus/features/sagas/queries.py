@@ -9,6 +9,7 @@ from bus.errors import StreamLockedException
 from bus.model.document_rows import document_lock
 from bus.postgres.envelopes import from_columns
 from bus.postgres.statements import Statements
+from bus.postgres.tables.expiry import delete_expired
 from bus.postgres.tables.status import BIGINT_MAX
 from bus.text.unicode import storable
 
@@ -139,10 +140,4 @@ async def end_instance(db: Statements, config: Config, instance: Instance, by: s
 
 async def expire(db: Statements, limit: int) -> int:
     """Of every service, so that a retired one's go too."""
-    sql = """WITH gone AS (
-        DELETE FROM {schema}.sagas WHERE number = ANY (ARRAY(
-            SELECT number FROM {schema}.sagas WHERE expires_at < now() ORDER BY expires_at LIMIT $1
-            FOR UPDATE SKIP LOCKED
-        )) RETURNING 1
-    ) SELECT count(*) FROM gone"""
-    return int(await db.value(sql, limit))
+    return await delete_expired(db, "sagas", limit)

@@ -15,6 +15,7 @@ from bus.postgres.database import Database
 from bus.postgres.document_sql import index_prefix, search_sql
 from bus.postgres.outages import Outage, TooSlow
 from bus.postgres.statements import Statements, qualified
+from bus.postgres.tables.expiry import delete_expired
 from bus.postgres.transaction import Transaction, enclosing_transactions
 
 SEARCH = "SELECT * FROM {schema}.search_documents($1, $2, $3)"
@@ -47,13 +48,7 @@ async def _search_apart(database: Database, arguments: tuple[object, ...]) -> li
 
 
 async def expire(db: Statements, limit: int) -> int:
-    sql = """WITH gone AS (
-        DELETE FROM {schema}.documents WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM {schema}.documents WHERE expires_at < now()
-            ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED
-        )) RETURNING 1
-    ) SELECT count(*) FROM gone"""
-    return int(await db.value(sql, limit))
+    return await delete_expired(db, "documents", limit)
 
 
 def has_unique_values(unit: UnitOfWork) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from bus.model.unit import InboxKey, InboxMark, inbox_lock
 from bus.postgres.outages import Outage
 from bus.postgres.statements import Statements
+from bus.postgres.tables.expiry import delete_expired
 
 
 async def is_unlocked(db: Statements, mark: InboxMark) -> bool:
@@ -27,9 +28,4 @@ async def require_durable(db: Statements, marks: Iterable[InboxMark | InboxKey])
 
 
 async def expire(db: Statements, limit: int) -> int:
-    sql = """WITH expired AS (
-        DELETE FROM {schema}.inbox WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM {schema}.inbox WHERE expires_at < now() ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED
-        )) RETURNING 1
-    ) SELECT count(*) FROM expired"""
-    return int(await db.value(sql, limit))
+    return await delete_expired(db, "inbox", limit)
