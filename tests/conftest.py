@@ -15,6 +15,7 @@ import structlog
 from bus.telemetry import metrics
 from tests.support import packages
 from tests.support.amqp import Amqp
+from tests.support.connections import TakingTurns
 from tests.support.schemas import Schemas, new_name
 from tests.support.servers_postgres import PostgresServer
 from tests.support.servers_rabbitmq import RabbitServer
@@ -115,14 +116,9 @@ def schema(request, _schemas):
 
 @pytest.fixture
 async def db(postgres_url, schema):
-    """A connection whose search_path is the test's schema."""
-    async with _connect(postgres_url, server_settings={"search_path": schema}) as connection:
-        yield connection
-
-
-@contextlib.asynccontextmanager
-async def _connect(url, **options):
-    connection = await asyncpg.connect(url, **options)
+    """A connection whose search_path is the test's schema. The test and its handlers may use it at once."""
+    settings = {"search_path": schema}
+    connection = await asyncpg.connect(postgres_url, server_settings=settings, connection_class=TakingTurns)
     try:
         yield connection
     finally:

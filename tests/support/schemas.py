@@ -3,6 +3,7 @@
 import asyncio
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import asyncpg
 
@@ -58,7 +59,10 @@ class Schemas:
         async def connected():
             if self._db is None or self._db.is_closed():
                 self._db = await asyncpg.connect(self._url, statement_cache_size=0)
-            await work(*arguments)
+            while True:
+                # A statement of a process that was just killed may still run, and take its locks in another order.
+                with suppress(asyncpg.DeadlockDetectedError):
+                    return await work(*arguments)
 
         self._thread.submit(self._runner.run, asyncio.wait_for(connected(), 60)).result()
 
