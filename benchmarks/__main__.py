@@ -11,11 +11,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 try:
-    from benchmarks.measures import MEASURES, ONCE, TRIALS
+    from benchmarks.measures import MEASURES, ONCE, TRIALS, shapes_measure
 except ModuleNotFoundError as error:
     sys.exit(f"{error}. Run `make bench`, which installs benchmarks/requirements.txt.")
 from benchmarks import report
 from benchmarks.rig import Rig, WrongResult
+from benchmarks.shapes import SHAPES
 from bus.telemetry.logs import configure_logging
 
 ROUNDS = 3
@@ -29,11 +30,19 @@ def parse():
     parser.add_argument("--rounds", type=int, default=ROUNDS, help=f"default: {ROUNDS}")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count (default: 1)")
     parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SHAPES,
+        metavar="SHAPE",
+        help="for `shapes`: only these, and what they are compared with; results are not saved. "
+        f"Any of {', '.join(SHAPES)}",
+    )
+    parser.add_argument(
         "--profile",
         type=Path,
         metavar="FILE",
-        help="only run the product's throughput, under py-spy: .svg for a flame graph, .json for speedscope, "
-        "else collapsed stacks",
+        help="run one shape, plain unless --only names another, under py-spy: .svg for a flame graph, "
+        ".json for speedscope, else collapsed stacks",
     )
     parser.add_argument("--shared-buffers", metavar="SIZE", help="for PostgreSQL, such as 2GB; results are not saved")
     options = parser.parse_args()
@@ -41,8 +50,10 @@ def parse():
         parser.error(f"there is no measure {unknown[0]!r}. Choose from {', '.join(MEASURES)}")
     if options.rounds < 1 or not 0 < options.scale <= 10:
         parser.error("--rounds must be 1 or more, and --scale above 0 and at most 10")
-    if options.profile and options.measures:
-        parser.error("--profile runs only the product's throughput, so name no measure")
+    if (options.only or options.profile) and options.measures not in ([], ["shapes"]):
+        parser.error("--only and --profile are for `shapes`, so name no other measure")
+    if options.profile and len(options.only or []) > 1:
+        parser.error("--profile runs one shape, so give --only one")
     if options.profile and not options.profile.parent.is_dir():
         parser.error(f"--profile: there is no folder {options.profile.parent}")
     return options
@@ -76,16 +87,19 @@ def main():
         del os.environ[name]  # They would override the private servers and the default settings.
     configure_logging("warning", "auto")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
-    began, chosen = time.monotonic(), options.measures or list(MEASURES)
+    began = time.monotonic()
+    if options.only:
+        chosen = {"shapes": shapes_measure(options.only)}
+    else:
+        chosen = {name: MEASURES[name] for name in options.measures or MEASURES}
     with Rig(options.scale, options.profile, options.shared_buffers) as rig:
         if options.profile:
-            return 0 if run_trials(rig, {"bus"}, 1) else 1
-        samples = run_trials(rig, {trial for name in chosen for trial in MEASURES[name][1]}, options.rounds)
+            return 0 if run_trials(rig, options.only or ["plain"], 1) else 1
+        samples = run_trials(rig, {trial for _, trials in chosen.values() for trial in trials}, options.rounds)
         machine = rig.describe()
 
     results = {}
-    for name in chosen:
-        make_rows, trials = MEASURES[name]
+    for name, (make_rows, trials) in chosen.items():
         if all(trial in samples for trial in trials):
             results[name] = {
                 "rows": [row._asdict() for row in make_rows(*(medians(samples[trial]) for trial in trials))],
@@ -95,7 +109,7 @@ def main():
                 "machine": machine,
                 "at": datetime.now(UTC).isoformat(timespec="seconds"),
             }
-    written = [] if options.shared_buffers else report.save(results, MEASURES)
+    written = [] if options.shared_buffers or options.only else report.save(results, MEASURES)
     report.show(results)
     print(f"\n{machine}; {time.monotonic() - began:.0f} s in all")
     if options.scale != 1:

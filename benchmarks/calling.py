@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 
@@ -46,9 +45,7 @@ def invoke(rig, commands, callers):
 
 def eventsourcing(rig, commands, callers):
     bodies, warm_up, shares = _shares(rig, commands, callers)
-    wanted = Counter()
-    for body in bodies:
-        wanted[body["account_id"]] += body["amount"]
+    wanted = job.balances(bodies)
     with rig.schema() as schema:
         rig.db.execute(f"CREATE SCHEMA {schema}")
         with Bank.connect(rig.postgres.url, schema) as bank, ThreadPoolExecutor(callers) as threads:

@@ -1,16 +1,15 @@
 """python -m benchmarks.compare COMMIT: this checkout's speed as a ratio to an earlier commit's, in one run."""
 
 import argparse
-import io
 import json
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from benchmarks.history import extract
+from tests.support.service import ROOT
+
 TRIALS = ("bus", "hot", "invoke", "invoke 100")
 # Run in each tree, so that each uses its own code and its own version of the trials.
 _ROUND = """
@@ -36,12 +35,9 @@ def main():
     parser.add_argument("trials", nargs="*", default=TRIALS, help=f"default: {', '.join(TRIALS)}")
     parser.add_argument("--rounds", type=int, default=5, help="default: 5")
     options = parser.parse_args()
-    archive = subprocess.run(["git", "archive", options.commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with (
-        tempfile.TemporaryDirectory(prefix="bus-compare-") as earlier,
-        tarfile.open(fileobj=io.BytesIO(archive)) as tar,
-    ):
-        tar.extractall(earlier)
+    with tempfile.TemporaryDirectory(prefix="bus-compare-") as earlier:
+        if not extract(options.commit, earlier):
+            parser.error(f"git finds no commit {options.commit} here. In a shallow clone, run `git fetch --unshallow`")
         rounds = {earlier: [], ROOT: []}
         for number in range(options.rounds):
             # They take turns at going first, so that a machine which slows down favours neither.

@@ -19,6 +19,7 @@ from bus import Bus
 
 COMMANDS = 20_000
 """So there are more streams than the prefetch, and no worker holds two commands for one stream."""
+FEWEST_COMMANDS = 2000
 _WARM_UP = 0.1
 _STALL = 60
 
@@ -30,8 +31,8 @@ class Reading(NamedTuple):
     postgres_cpu: float
 
 
-def watch(rig, workers, progress, count):
-    """Figures for the steady state: from a tenth of the way, which leaves start-up out, to the end."""
+def watch(rig, workers, progress, count, opening=0):
+    """Figures for the steady state, which begins a tenth of the way, and not before the `opening` ones are done."""
     first, peak, done, moved = None, 0, 0, time.monotonic()
     with contextlib.ExitStack() as exits:
         while done < count:
@@ -42,7 +43,7 @@ def watch(rig, workers, progress, count):
             before, done, now = done, progress(), time.monotonic()
             moved = now if done > before else moved
             require(now - moved < _STALL, f"Stalled at {done} of {count}")
-            if first is None and done >= count * _WARM_UP:
+            if first is None and done >= max(count * _WARM_UP, opening):
                 first = Reading(done, now, sum(worker.cpu() for worker in workers), rig.postgres_cpu())
                 if rig.profile:
                     exits.enter_context(_profiling(workers[0].popen.pid, rig.profile))
@@ -70,25 +71,41 @@ def _profiling(pid, output):
 
 
 def drain(
-    rig, contender="bus", commands=COMMANDS, *, kind="classic", workers=1, streams=None, env=None, check=None, **options
+    rig,
+    contender="bus",
+    commands=COMMANDS,
+    *,
+    kind="classic",
+    workers=1,
+    streams=None,
+    env=None,
+    repeat_one=False,
+    check_stored=job.check_balances,
+    check=None,
+    **options,
 ):
-    bodies = job.deposits(rig.scaled(commands, 2000), streams)
+    bodies = job.deposits(rig.scaled(commands, FEWEST_COMMANDS), streams)
     with rig.schema() as schema, rig.queue(kind) as source, rig.queue(kind) as target:
-        for number, body in enumerate(bodies):
-            rig.publish(source, number, body)
-        wait_until(lambda: rig.look_at(source).message_count == len(bodies), "the queue to fill")
+        numbers = list(range(len(bodies)))
+        if repeat_one:
+            # A contender that does not deduplicate fails its check. The repeat goes ahead of its account's last
+            # command, so it has been dealt with when the last receipt comes.
+            numbers.insert(-1, numbers[-1] % streams)
+        for number in numbers:
+            rig.publish(source, number, bodies[number])
+        wait_until(lambda: rig.look_at(source).message_count == len(numbers), "the queue to fill")
         transactions = _transactions(rig)
         with contextlib.ExitStack() as exits:
             running = [
                 exits.enter_context(job.start(rig, contender, schema, source, target, env, **options))
                 for _ in range(workers)
             ]
-            figures = watch(rig, running, lambda: rig.look_at(target).message_count, len(bodies))
+            figures = watch(rig, running, lambda: rig.look_at(target).message_count, len(bodies), streams or 0)
         figures["transactions"] = (_transactions(rig) - transactions) / len(bodies)
         require(rig.look_at(source).message_count == 0, "Some commands were never acknowledged")
         require(rig.look_at(target).message_count == len(bodies), "The number of outgoing messages is wrong")
         if contender in ("bus", "faststream"):
-            job.check_balances(rig, schema, bodies)
+            check_stored(rig, schema, bodies)
         if check:
             figures |= check(rig, schema, target, running)
     return figures
@@ -141,13 +158,13 @@ def traced(rig):
             "OTEL_TRACES_SAMPLER_ARG": "0.1",
         }
         figures = drain(rig, env=env)
-    share = sink.count_spans("process") / rig.scaled(COMMANDS, 2000)
+    share = sink.count_spans("process") / rig.scaled(COMMANDS, FEWEST_COMMANDS)
     require(0.07 < share < 0.13, f"{share:.1%} of the commands' spans were exported, and 10% should be")
     return figures
 
 
 def table_queues(rig):
-    bodies = job.deposits(rig.scaled(COMMANDS, 2000))
+    bodies = job.deposits(rig.scaled(COMMANDS, FEWEST_COMMANDS))
     with rig.schema() as schema:
         uvloop.run(_fill_table(rig.config(schema, "bank", route=[{"message": "Deposit", "queue": "in"}]), bodies))
         with rig.process("bus", "run", "--config", job.bus_config(rig, schema, "in", "out", broker=False)) as worker:

@@ -4,6 +4,7 @@ from collections import Counter
 
 from benchmarks.rig import require
 from bus.config.settings import Listen
+from tests.support.service import ROOT
 
 EVENTS_PER_STREAM = 20
 PREFETCH = Listen(queue="any").prefetch
@@ -26,26 +27,31 @@ def bus_config(rig, schema, commands, receipts, *, broker=True, handlers="bank",
     )
 
 
-def start(rig, contender, schema, commands, receipts, env=None, **options):
+def start(rig, contender, schema, commands, receipts, env=None, tree=ROOT, **options):
     common = (rig.rabbitmq.url, commands, receipts, PREFETCH)
     if contender == "bus":
-        return rig.process("bus", "run", "--config", bus_config(rig, schema, commands, receipts, **options), env=env)
+        config = bus_config(rig, schema, commands, receipts, **options)
+        return rig.process("bus", "run", "--config", config, env=env, tree=tree)
     if contender == "faststream":
         return rig.process("benchmarks.peers.faststream_worker", *common, rig.postgres.url, schema)
     return rig.process("benchmarks.peers.relay", contender, *common)
 
 
-def check_balances(rig, schema, bodies):
-    """Each account's events add up to its deposits, and each event was decided on the balance before it."""
+def balances(bodies):
     wanted = Counter()
     for body in bodies:
         wanted[body["account_id"]] += body["amount"]
+    return wanted
+
+
+def check_balances(rig, schema, bodies, account="stream_id", order="version"):
+    """Each account's events add up to its deposits, and each event was decided on the balance before it."""
     rows = rig.db.execute(f"""
-        SELECT stream_id, max(total)::bigint, count(*), bool_and(total = (data->>'balance')::bigint) FROM (
-            SELECT *, sum((data->>'amount')::bigint) OVER (PARTITION BY stream_id ORDER BY version) AS total
+        SELECT {account}, max(total)::bigint, count(*), bool_and(total = (data->>'balance')::bigint) FROM (
+            SELECT *, sum((data->>'amount')::bigint) OVER (PARTITION BY {account} ORDER BY {order}) AS total
             FROM {schema}.events
-        ) running GROUP BY stream_id
+        ) running GROUP BY 1
     """).fetchall()
-    require({stream: total for stream, total, _, _ in rows} == wanted, "A balance is wrong")
+    require({stream: total for stream, total, _, _ in rows} == balances(bodies), "A balance is wrong")
     require(sum(count for _, _, count, _ in rows) == len(bodies), "The number of events is wrong")
     require(all(current for *_, current in rows), "A command was decided on a stale balance")

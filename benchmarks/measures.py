@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, draining, finding, growth, large, latency, loading, projecting
+from benchmarks import calling, draining, finding, growth, large, latency, loading, projecting, shapes
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -12,6 +12,7 @@ TRIALS = {
     "faststream": partial(draining.drain, contender="faststream", commands=5000),
     "relay": partial(draining.drain, contender="objects"),
     "underlay": partial(draining.drain, contender="underlay"),
+    **shapes.TRIALS,
     "hot": draining.hot_stream,
     "traced": draining.traced,
     "quorum": partial(draining.drain, kind="quorum"),
@@ -46,7 +47,7 @@ _RATE, _TIMES, _MS, _MICROSECONDS = "{:,.0f}/s", "{:.2f}×", "{:.2f} ms", "{:,.0
 
 class Row(NamedTuple):
     label: str
-    value: float
+    value: float | None
     result: str
     target: str = ""
     met: bool | None = None
@@ -65,10 +66,46 @@ def throughput(bus, faststream, relay, underlay):
     yield row("(a) FastStream, inbox and outbox", faststream.rate, _RATE, bar="FastStream, inbox and outbox")
     yield row("(c) aio-pika, no database", relay.rate, _RATE, bar="aio-pika, no database")
     yield row("(c) on the underlay channel", underlay.rate, _RATE, bar="aio-pika underlay, no database")
-    yield row("Throughput against (a)", bus.rate / faststream.rate, _TIMES, "at least", 6)
+    yield row("Throughput against (a)", bus.rate / faststream.rate, _TIMES, "at least", 10)
     yield row("Throughput against (c)", bus.rate / relay.rate, "{:.0%}", "at least", 0.65)
     yield row("Throughput against (c) on the underlay channel", bus.rate / underlay.rate, "{:.0%}")
     yield row("PostgreSQL CPU per command, (a)", faststream.postgres_us, _MICROSECONDS)
+
+
+def shapes_measure(names):
+    """The entry of `MEASURES` for these shapes."""
+    trials = shapes.trials_for(names)
+
+    def rows(*medians):
+        figures = dict(zip(trials, medians, strict=True))
+        if "peer" in figures:
+            yield from _rate_and_cpu("(a) FastStream", figures["peer"])
+        for name in [name for name in trials if name in shapes.SHAPES]:
+            shape = shapes.SHAPES[name]
+            yield from _rate_and_cpu(shape.label, figures[name])
+            if name in names:
+                other, form = ("(a)", _TIMES) if shape.against == "peer" else ("plain", "{:.0%}")
+                ratio = figures[name].rate / figures[shape.against].rate
+                yield row(f"{shape.label}, against {other}", ratio, form, "at least", shape.target)
+            if name == "plain" and "baseline" in figures:
+                yield from _against_baseline(figures[name], figures["baseline"])
+
+    return rows, trials
+
+
+def _rate_and_cpu(label, figures):
+    yield row(label, figures.rate, _RATE)
+    yield row(f"{label}, worker CPU per command", figures.worker_us, _MICROSECONDS)
+    yield row(f"{label}, PostgreSQL CPU per command", figures.postgres_us, _MICROSECONDS)
+
+
+def _against_baseline(plain, baseline):
+    label = f"Plain, worker CPU against commit {shapes.BASELINE}"
+    if vars(baseline):
+        yield from _rate_and_cpu(f"Plain at commit {shapes.BASELINE}", baseline)
+        yield row(label, plain.worker_us / baseline.worker_us, "{:.0%}", "at most", 0.75)
+    else:
+        yield Row(label, None, "not run", "that commit is not in this clone")
 
 
 def hot(bus, hot):
@@ -172,6 +209,7 @@ def _rate(label):
 
 MEASURES = {
     "throughput": (throughput, ["bus", "faststream", "relay", "underlay"]),
+    "shapes": shapes_measure(shapes.SHAPES),
     "hot": (hot, ["bus", "hot"]),
     "invoke": (invoke, ["invoke", "eventsourcing", "round trips", "invoke 100", "eventsourcing 100"]),
     "latency": (waiting, ["latency", "faststream latency"]),

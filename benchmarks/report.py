@@ -22,7 +22,7 @@ def show(results):
     for name, result in results.items():
         print(f"\n{name}")
         for row in result["rows"]:
-            print(f"  {row['label']:56}{row['result']:>11}   {row['target']:17}{verdict(row)}".rstrip())
+            print(f"  {row['label']:60}{row['result']:>11}   {row['target']:17}{verdict(row)}".rstrip())
 
 
 def save(new, order):

@@ -17,6 +17,7 @@ import pika
 import psutil
 import psycopg
 
+from benchmarks import history
 from tests.support.servers_postgres import PostgresServer
 from tests.support.servers_rabbitmq import RabbitServer
 from tests.support.service import ROOT, Service
@@ -110,10 +111,15 @@ class Rig(contextlib.ExitStack):
         sections["postgres"] = {"url": self.postgres.url, "schema": schema}
         return Service(folder, sections).config
 
+    def checkout(self, commit):
+        """A folder with that commit's code, or None if the clone lacks it."""
+        folder = self._folder / commit
+        return folder if folder.exists() or history.extract(commit, folder) else None
+
     @contextlib.contextmanager
-    def process(self, module, *arguments, env=None):
-        """A worker, which must stop cleanly at SIGTERM."""
-        process = Process([module, *map(str, arguments)], self._folder / f"{self.new_name()}.log", env or {})
+    def process(self, module, *arguments, env=None, tree=ROOT):
+        """A worker, which runs the code in `tree` and must stop cleanly at SIGTERM."""
+        process = Process([module, *map(str, arguments)], self._folder / f"{self.new_name()}.log", env or {}, tree)
         try:
             yield process
             process.stop()
@@ -140,13 +146,13 @@ class Rig(contextlib.ExitStack):
 
 
 class Process:
-    def __init__(self, arguments, log, env):
+    def __init__(self, arguments, log, env, tree):
         self.log = log
         with log.open("wb") as output:
             self.popen = subprocess.Popen(
                 [sys.executable, "-m", *arguments],
-                env=os.environ | env,
-                cwd=ROOT,
+                env=os.environ | {"PYTHONPATH": str(tree)} | env,
+                cwd=tree,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -1,0 +1,1 @@
+"""The job of `bank`, written in each of the other ways that people write handlers."""
