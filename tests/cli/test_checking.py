@@ -56,7 +56,7 @@ def without(key):
 
 
 def found(cli, service, *options, code=0):
-    checks = cli(service, "check", "--json", *options, code=code).json["checks"]
+    checks = cli(service, "check", "--json", "--scan-time", 120, *options, code=code).json["checks"]
     return [each["detail"] for each in checks if each["subject"] == "events"]
 
 

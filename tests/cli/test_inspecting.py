@@ -176,8 +176,12 @@ async def test_status_shows_both_servers(cli, service, rabbitmq_url, queue_name)
     routes = [{"message": "Audit", "queue": queue_name("absent"), "declare": False}]
     shop = service(["handlers"], rabbitmq={"url": rabbitmq_url}, listen=queues, route=routes)
 
+    def with_a_consumer():
+        found = cli(shop, "status", "--json").json
+        return found["broker_queues"][0]["consumers"] and found
+
     async with shop.worker():
-        found, text = cli(shop, "status", "--json").json, cli(shop, "status").out
+        found, text = await eventually(with_a_consumer), cli(shop, "status").out
 
     assert [worker["service"] for worker in found["workers"]] == ["test"]
     assert [(queue["ready"], queue["consumers"]) for queue in found["broker_queues"]] == [(0, 1), (None, None)]

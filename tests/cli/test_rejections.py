@@ -152,12 +152,12 @@ async def test_only_a_sender_that_still_waits_counts_as_answered(cli, service, d
     caller = service(["tests.support.bank"], rabbitmq=broker, route=[{"message": "Refuse", "queue": queue}])
     amqp.declare(replies)
     soon = (datetime.now(UTC) + timedelta(hours=1)).isoformat()
-    async with shop.worker(), caller.client() as client:
-        with pytest.raises(ProblemException):
-            await client.invoke(Refuse(), message_id="invoke")
     async with caller.client() as client:
-        with pytest.raises(TimeoutError):
-            await client.invoke(Refuse(), message_id="gave up", timeout=1)
+        async with shop.worker():
+            with pytest.raises(ProblemException):
+                await client.invoke(Refuse(), message_id="invoke")
+        with pytest.raises(TimeoutError):  # It is connected by now, so the request leaves at once.
+            await client.invoke(Refuse(), message_id="gave up", timeout=0.5)
         amqp.publish(queue, "Refuse", {}, message_id="plain")
         amqp.publish(queue, "Refuse", {}, message_id="habit", reply_to=replies, correlation_id="c")
         amqp.publish(queue, "Refuse", {}, message_id="older", reply_to="bus.reply.of-an-older-release")
@@ -232,11 +232,12 @@ async def test_a_worker_deletes_the_expired_and_keeps_a_new_one_for_the_window(s
 
 async def test_the_console_and_the_gauge_show_them(service, db, monkeypatch):
     monkeypatch.setattr(gauges, "_INTERVAL", 0.05)
+    monkeypatch.setattr("bus.console.history._TIMEOUT", 30)
     worker = Worker(service(ops={"port": 0, "console": True}).client())
     async with contextlib.AsyncExitStack() as exits:
         url = await exits.enter_async_context(serving_ops(worker))
         await exits.enter_async_context(worker)
-        http = await exits.enter_async_context(httpx.AsyncClient(base_url=url, trust_env=False))
+        http = await exits.enter_async_context(httpx.AsyncClient(base_url=url, trust_env=False, timeout=60))
 
         async def text(path):
             return (await http.get(path)).raise_for_status().text

@@ -90,7 +90,7 @@ async def test_a_starting_worker_is_alive_but_not_ready_and_can_be_stopped(servi
     await eventually((slow.folder / "began").exists)
     [serving] = worker.logged("Serving health")
 
-    async with httpx.AsyncClient(base_url=serving["url"], trust_env=False) as client:
+    async with httpx.AsyncClient(base_url=serving["url"], trust_env=False, timeout=60) as client:
         assert [(await client.get(path)).status_code for path in ("/livez", "/readyz")] == [200, 503]
 
     assert (await worker.stop(), worker.logged("Worker ready")) == (0, [])
@@ -101,7 +101,7 @@ async def test_a_worker_serves_http_and_logs_its_warnings(service):
     worker = await service(["handlers"], http={"port": 0}, route=[{"message": "PlaceOrdr", "queue": "q"}]).start()
     [serving] = worker.logged("Serving HTTP")
 
-    async with httpx.AsyncClient(base_url=serving["url"], trust_env=False) as client:
+    async with httpx.AsyncClient(base_url=serving["url"], trust_env=False, timeout=60) as client:
         assert (await client.get("/openapi.json")).status_code == 200
 
     assert await worker.stop() == 0

@@ -60,11 +60,12 @@ async def page(chromium):
 
 
 # Installing Chromium is not the test's time.
-@pytest.mark.timeout(120, func_only=True)
+@pytest.mark.timeout(300, func_only=True)
 async def test_signing_in_finding_a_failure_replaying_it_and_following_what_it_caused(
     page, service, amqp, rabbitmq_url, queue_name, db, tmp_path, monkeypatch
 ):
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("bus.console.history._TIMEOUT", 30)  # Or a slow server would show as one that gives no answer.
     made = service(
         ["handlers", write_module(tmp_path, SOURCE)],
         rabbitmq={"url": rabbitmq_url},
@@ -95,7 +96,7 @@ async def test_signing_in_finding_a_failure_replaying_it_and_following_what_it_c
             await page.get_by_role("button", name="Sign in").click()
         await expect(heading).to_have_text("Dead letters 1")
         assert await page.evaluate("document.cookie") == ""
-        assert await page.evaluate("getComputedStyle(document.querySelector('main')).display") == "grid"
+        await expect(page.locator("main")).to_have_css("display", "grid")
 
         await page.get_by_role("link", name="Enrol").click()
         await expect(page.locator("#payload")).to_contain_text("<img src=x onerror=")

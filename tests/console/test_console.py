@@ -76,7 +76,8 @@ class CountHandler:
 
 
 @pytest.fixture
-async def start(service):
+async def start(service, monkeypatch):
+    monkeypatch.setattr(history, "_TIMEOUT", 30)  # Or a slow server would show as one that gives no answer.
     async with contextlib.AsyncExitStack() as exits:
 
         async def start(ops=(), **sections):
@@ -84,7 +85,8 @@ async def start(service):
             worker = Worker(made.client())
             url = await exits.enter_async_context(serving_ops(worker))
             await exits.enter_async_context(worker)
-            http = await exits.enter_async_context(httpx.AsyncClient(base_url=url, trust_env=False, verify=False))
+            client = httpx.AsyncClient(base_url=url, trust_env=False, verify=False, timeout=60)
+            http = await exits.enter_async_context(client)
             return SimpleNamespace(url=url, http=http, bus=worker.bus, worker=worker)
 
         yield start

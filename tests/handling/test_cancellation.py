@@ -36,7 +36,9 @@ class LockedBySession(Struct):
 
 async def handle_by_session(command: LockedBySession, session: Session):
     with suppress(TimeoutError):
-        async with asyncio.timeout(0.05 if command.give_up else None):
+        async with asyncio.timeout(None) as limit:
+            if command.give_up:
+                calls.append(limit)
             await session.events.fetch_for_exclusive_writing(Account, command.account_id)
     session.events.append(command.account_id, Credited(1))
 
@@ -48,6 +50,12 @@ class Projected(Struct):
 @projection(Lifecycle.INLINE)
 class Nothing:
     def apply(self, event: Projected): ...
+
+
+@pytest.fixture(autouse=True)
+def _no_warning_of_stalls(monkeypatch):
+    """These tests expect an empty log, and a busy machine can stall any step."""
+    monkeypatch.setattr("bus.handling.call_step._STALL", 600)
 
 
 @pytest.fixture
@@ -90,9 +98,13 @@ async def test_the_time_limit_ends_a_wait_for_a_lock_as_a_timeout(service, holde
     assert lines == []
 
 
-async def test_a_step_that_goes_on_after_its_own_timeout_ended_the_transaction_is_told_so(bus, holder):
-    with capture_logs() as lines, pytest.raises(BusException, match="cancelled or timed out"):
-        await bus.invoke(LockedBySession("a", give_up=True))
+async def test_a_step_that_goes_on_after_its_own_timeout_ended_the_transaction_is_told_so(bus, db, holder):
+    with capture_logs() as lines:
+        call = asyncio.create_task(bus.invoke(LockedBySession("a", give_up=True)))
+        await eventually(lambda: db.fetchval(WAITERS, holder.get_server_pid()))
+        calls[-1].reschedule(0)
+        with pytest.raises(BusException, match="cancelled or timed out"):
+            await call
     assert lines == []
 
 

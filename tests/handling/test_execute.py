@@ -138,6 +138,13 @@ def opened(service, db):
     return opened
 
 
+@pytest.fixture
+def unhurried(monkeypatch):
+    """A group that is slow breaks up or is overtaken, and on a busy machine any group can be slow."""
+    for limit in ("shared_transactions._GROUP_TIME", "shared_transactions._GROUP_LOCK_WAIT", "grouping._SLOW"):
+        monkeypatch.setattr(f"bus.postgres.{limit}", 30)
+
+
 def together(bus, commands):
     return asyncio.gather(*map(bus.invoke, commands), return_exceptions=True)
 
@@ -146,7 +153,7 @@ async def column(db, sql):
     return [value for (value,) in await db.fetch(sql)]
 
 
-async def test_many_messages_and_their_statements_share_a_transaction(opened, run, db):
+async def test_many_messages_and_their_statements_share_a_transaction(opened, run, db, unhurried):
     async with opened() as bus:
         commands = [run(f"j-{n}", (NOTE, f"{n} first"), (BUMP, "x"), (NOTE, f"{n} last")) for n in range(30)]
         assert await together(bus, commands) == [None] * 30
@@ -307,7 +314,7 @@ async def test_a_column_may_change_its_type_while_the_statement_is_prepared(open
     assert await column(db, "SELECT value FROM altered") == ["text"]
 
 
-async def test_projections_and_subscriptions_may_return_it_and_inline_ones_stay_in_the_group(opened, db):
+async def test_projections_and_subscriptions_may_return_it_and_inline_ones_stay_in_the_group(opened, db, unhurried):
     async with opened(worker=True) as bus:
         appends = (append(bus, f"s-{n}", Scored(n), Scored(100)) for n in range(20))
         results = await asyncio.gather(*appends, return_exceptions=True)

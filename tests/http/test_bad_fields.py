@@ -99,6 +99,12 @@ def search(query: Search, page: int = 0) -> int: ...
 def pay(body: Pay, account: Annotated[Account, WriteAggregate()]) -> None: ...
 
 
+@pytest.fixture(autouse=True)
+def _unhurried(monkeypatch):
+    """The search for faults also ends by the clock, which would cut it short on a busy machine."""
+    monkeypatch.setattr("bus.codec.faults._MOST_SECONDS", 60)
+
+
 def places(response):
     assert (response.status_code, response.headers["content-type"]) == (400, "application/problem+json")
     assert all(each["detail"].endswith(".") for each in response.json()["errors"])

@@ -239,7 +239,7 @@ async def test_bus_run_authenticates_and_the_document_says_so(service):
     async with (
         service(http={"port": 0}).client() as bus,
         serving_endpoints(bus) as port,
-        httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False) as web,
+        httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as web,
     ):
         assert (await web.get("/secret")).status_code == 401
         document = (await web.get("/openapi.json", headers=ADA)).json()

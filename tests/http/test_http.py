@@ -7,6 +7,7 @@ from uuid import uuid4
 import asyncpg
 import pytest
 from msgspec import Struct
+from msgspec.structs import replace
 from starlette.requests import Request
 
 from bus import ProblemDetails, Reply, StartStream, WriteAggregate
@@ -227,8 +228,11 @@ async def test_a_failure_is_500_with_no_internals_and_commits_nothing(web, tab, 
 
 async def test_an_outage_is_503_and_the_key_settles_an_unknown_outcome(service, postgres_url, db):
     with TcpProxy(postgres_url) as proxy:
-        made = service(MODULES, postgres={"url": proxy.url(), "timeout": 1})
+        made = service(MODULES, postgres={"url": proxy.url()})
         async with made.client() as bus, calling(asgi_app(bus)) as web:
+            # Only the wait for an outage to end is short. With `timeout` in the file, each statement's would be too.
+            config = bus._store.config
+            bus._store.config = replace(config, postgres=replace(config.postgres, timeout=1))
             proxy.refuse()
             down = await web.get("/tables/t1")
             assert "127.0.0.1" not in problem(down, 503) and down.headers["retry-after"]

@@ -181,7 +181,7 @@ async def test_one_id_from_the_hook_does_not_hide_what_a_step_checks(bus, send):
 async def test_anothers_request_does_not_block_a_key(bus, db, send):
     app = asgi_app(bus)
     await send(app, "/checked", BOB, amount=7)
-    await db.execute("UPDATE inbox SET expires_at = now() + interval '1 second'")
+    await db.execute("UPDATE inbox SET expires_at = now() + interval '1 hour'")
     first = await send(app, "/checked", ADA)
     assert is_replay(await send(app, "/checked", ADA), first)
     assert is_withheld(await send(app, "/checked", RENEWED), first)

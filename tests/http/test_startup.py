@@ -114,7 +114,7 @@ async def test_the_example_is_served_on_loopback_to_local_names_only(service):
     async with (
         made.client() as bus,
         serving_endpoints(bus) as port,
-        httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False) as web,
+        httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as web,
     ):
         order = {"order_id": "o-1", "customer": "c-1", "items": ["tea", "cup"]}
         assert (await web.post("/orders", json=order)).status_code == 204
@@ -136,7 +136,7 @@ async def test_serving_leaves_signals_alone_refuses_a_taken_port_and_drains():
         finished.append(True)
 
     finished, before = [], signal.getsignal(signal.SIGTERM)
-    async with httpx.AsyncClient(trust_env=False) as web:
+    async with httpx.AsyncClient(trust_env=False, timeout=60) as web:
         async with serving(slow, "127.0.0.1", 0) as port:
             assert signal.getsignal(signal.SIGTERM) is before
             with pytest.raises(ConfigurationException, match=f"Port {port} .* in use.*another `port`"):

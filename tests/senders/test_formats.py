@@ -280,7 +280,8 @@ async def test_the_listener_names_a_type_that_the_message_does_not(inbound):
         ("Note", {}, {"headers": {"kind": "quote"}}),
     ]
     await run(inbound({"message": "Purge", "type_header": "kind"}), sent)
-    assert [m for m, _ in calls] == [Purge(90, True), Purge(90, True), Quote(Decimal("0.10000000000000000001")), Note()]
+    handled = sorted((message for message, _ in calls), key=repr)  # They share no stream, so they have no order.
+    assert handled == [Note(), Purge(90, True), Purge(90, True), Quote(Decimal("0.10000000000000000001"))]
 
 
 async def test_a_routing_key_that_is_a_whole_name_is_the_type(inbound, amqp, queue_name, db):

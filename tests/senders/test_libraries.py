@@ -47,7 +47,7 @@ async def test_the_sdk_in_both_modes(service, rabbitmq_url, amqp, queue, db):
                     attributes = {"id": id, "source": source, "type": "com.shop.placed"}
                     sent = mode(CloudEvent(attributes | {"datacontenttype": "application/json"}, AS_TEXT))
                     amqp.publish(queue, None, sent.body, headers=sent.headers, content_type=sent.content_type)
-        await eventually(lambda: db.fetchval("SELECT count(*) >= 6 FROM inbox"))
+        await eventually(lambda: db.fetchval("SELECT count(*) >= 6 FROM inbox WHERE record IS NOT NULL"))
     ids = [f"{source} {id}" for source in ("/a", "/b") for id in ("in both", "to_binary_event", "to_structured_event")]
     assert sorted(envelope.message_id for _, envelope in calls) == ids
     assert [event for event, _ in calls] == [Placed(**ORDER)] * 6

@@ -121,6 +121,7 @@ async def test_a_message_that_is_being_moved_ends_up_queued_or_cancelled(bus, db
     assert (await left(db), await db.fetchval("SELECT count(*) FROM queued")) == ([], move_commits)
 
 
+@pytest.mark.new_schema  # In one that is used again, the plan depends on earlier tests' statistics.
 async def test_all_of_one_owner_go_together_and_both_ways_use_an_index(bus, db):
     async with bus.session() as session:
         for n, owner in enumerate(["a", "b", "a"]):

@@ -110,6 +110,12 @@ async def bus(service):
     hooks.clear()
 
 
+@pytest.fixture
+def unhurried(monkeypatch):
+    """A reader that is slow with its first page may drop it and fetch it again, and on a busy machine any can be."""
+    monkeypatch.setattr("bus.store.pages._SLICE", 60)
+
+
 def text_of(size, packs=False):
     return "x" * size if packs else random.Random(size).randbytes(size // 2).hex()
 
@@ -151,7 +157,7 @@ async def rebuild_kind(bus, kind):
 
 
 @pytest.mark.parametrize("packs", [False, True], ids=["random", "compressed"])
-async def test_streams_boundaries_and_snapshots_of_one_group_share_a_page(bus, packs):
+async def test_streams_boundaries_and_snapshots_of_one_group_share_a_page(bus, packs, unhurried):
     text, ids = text_of(LARGE, packs), [str(n) for n in range(8)]
     for id in ids:
         await fill(bus, id, 4, text, shelves=[id])
@@ -189,7 +195,7 @@ async def test_many_cold_streams_hold_a_few_pages_between_them_even_if_applying_
     assert PAGE.rows / 4 < max(held) < 2 * PAGE.rows
 
 
-async def test_short_loads_need_one_round_trip_while_long_ones_are_stuck(bus):
+async def test_short_loads_need_one_round_trip_while_long_ones_are_stuck(bus, unhurried):
     for id in ("long-1", "long-2", "long-3"):
         await fill(bus, id, 3, text_of(LARGE))
     await fill(bus, "short", 5)

@@ -33,12 +33,14 @@ def python(source, *arguments, env=None):
     return done
 
 
-ONE_SPAN = """
+PATIENCE = "setup._FLUSH_SECONDS = 30"
+"""On a busy machine even a collector that answers can take longer than the default."""
+ONE_SPAN = f"""
 import sys, types
 from opentelemetry import trace
-from bus.telemetry import metrics
-from bus.telemetry.setup import telemetry
-with telemetry(types.SimpleNamespace(service=types.SimpleNamespace(name="from-config"), ops=None)):
+from bus.telemetry import metrics, setup
+{PATIENCE}
+with setup.telemetry(types.SimpleNamespace(service=types.SimpleNamespace(name="from-config"), ops=None)):
     trace.get_tracer("test").start_span("one").end()
     metrics.attempted("rabbitmq", "Handler", None, "handled", None, 0.02)
 print([name for name in ("opentelemetry.sdk", "google.protobuf", "requests") if name in sys.modules])
@@ -68,7 +70,7 @@ def test_the_standard_variables_apply_and_the_exit_flushes(otlp, env, service, t
 
 def test_a_silent_collector_does_not_hold_up_the_exit(otlp):
     otlp.answering.clear()
-    done = python(ONE_SPAN, env=otlp.env | {"OTEL_EXPORTER_OTLP_TIMEOUT": "600"})
+    done = python(ONE_SPAN.replace(PATIENCE, ""), env=otlp.env | {"OTEL_EXPORTER_OTLP_TIMEOUT": "600"})
     assert "did not take the last telemetry in time" in done.stderr
 
 

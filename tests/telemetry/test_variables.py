@@ -45,7 +45,7 @@ async def test_a_worker_with_every_variable_wrong_warns_and_exports_with_the_def
     shop = service(source=_HANDLERS, ops={"port": 0})
     worker = await shop.start(env=env)
     assert await shop.spawn("send", "Ping", "{}").exited() == 0
-    await eventually(lambda: db.fetchval("SELECT count(*) FROM inbox"))
+    await eventually(lambda: db.fetchval("SELECT count(record) FROM inbox"))  # Sending leaves a row with none.
     assert await worker.stop() == 0
 
     assert len(otlp.having({"bus.message.type": "Ping", "bus.outcome": "handled"})) == 1

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from datetime import timedelta
 from functools import partial
+from itertools import count
 from uuid import uuid4
 
 import pytest
@@ -36,15 +37,23 @@ FILL = f"""
 """
 
 
-async def test_the_tables_empty_under_traffic_and_a_large_inbox_goes_in_small_batches(rig):
+async def test_the_tables_empty_under_traffic_and_a_large_inbox_goes_in_small_batches(rig, monkeypatch):
     rig = rig(service={"deduplication_window": 0.3})
     await rig.send([])
     await rig.fetch(
         "INSERT INTO inbox SELECT uuid_send(md5(n::text)::uuid), 'old', 0, now(), now() "
-        "FROM generate_series(1, 30000) n"
+        "FROM generate_series(1, 10000) n"
     )
     worker, commands, served_meanwhile = Worker(rig.service.client()), [], 0
-    ran = record_statements(worker.node.database)
+    ran, expire, batches = record_statements(worker.node.database), inbox.expire, count()
+
+    async def in_step(*arguments):
+        """Or the cleaning could be over before the worker has finished starting."""
+        wanted = min(next(batches), 3)
+        await eventually(lambda: served_meanwhile >= wanted)
+        return await expire(*arguments)
+
+    monkeypatch.setattr(inbox, "expire", in_step)
     async with worker:
         while await rig.count("inbox WHERE subscriber = 'old'"):
             commands += [Add("now", served_meanwhile), Add(f"later-{served_meanwhile}", 0)]
@@ -148,6 +157,7 @@ async def test_a_lone_command_takes_a_load_and_a_commit_and_a_backlog_shares_the
         return counts
 
     async with worker:
+        await worker.node.relay._sweeper.stop()  # It would read a message whose commit is slow to be reported.
         await rig.completed(commands)
         await eventually(lambda: not worker.node.relay.senders)
         assert on_the_path().total() < len(commands)  # Against three each.

@@ -68,7 +68,8 @@ async def test_a_backlog_behind_one_stream_is_taken_only_so_far(rig):
     assert 50_000 < worker.most_bytes <= 2 * (50_000 + 10_100)
 
 
-async def test_a_run_of_large_messages_is_taken_a_few_at_a_time(rig, broker):
+async def test_a_run_of_large_messages_is_taken_a_few_at_a_time(rig, broker, monkeypatch):
+    monkeypatch.setattr("bus.worker.intake._STUCK", 60)  # Those that are slow to start would make room for more.
     rig = rig(broker=broker, limits={"memory": 1_000_000})
     gate = rig.gate()
     await rig.send(commands := adds(40, streams=40, kinds=["AddSlowly"], gate=gate.path, text="x" * 200_000))

@@ -67,7 +67,7 @@ async def with_tables(query, told, *, queued=False):
 async def drained(db):
     is_empty = """SELECT count(*) = 0 AND NOT EXISTS (SELECT FROM set_aside UNION ALL SELECT FROM pauses)
         FROM queued WHERE queue NOT IN ('out', 'other.broadcast')"""
-    await eventually(lambda: db.fetchval(is_empty), timeout=20)
+    await eventually(lambda: db.fetchval(is_empty), timeout=120)  # It may be the whole table's backlog.
 
 
 async def on_record(db, runs):
@@ -201,7 +201,7 @@ def is_a_problem(run, index):
 
 async def in_harness(make, runs, take):
     service = make()
-    async with Harness(service.config, postgres_url=service.sections["postgres"]["url"], timeout=20) as harness:
+    async with Harness(service.config, postgres_url=service.sections["postgres"]["url"], timeout=60) as harness:
         [(running.schema,)] = await harness.query("SELECT current_schema()")
         told = []
         for run in runs:
