@@ -334,6 +334,12 @@ class Dispatcher:
     async def _catch_up_patiently(self) -> None:
         await Backoff().retry(self._catch_up, UnavailableException)
 
+    def settled_by_helper(self, jobs: Sequence[AnyJob]) -> None:
+        for job in jobs:
+            if isinstance(job, QueuedJob) and job.copy is not None:
+                self.pausing.note(job, None)  # Or its copy would run again, beside its retry or its dead letter.
+        self.done(jobs)
+
     def done(self, jobs: Sequence[AnyJob]) -> None:
         lanes = self._lanes_of(jobs[0])
         # From the back, so that the lane starts nothing that is already done.

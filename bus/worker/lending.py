@@ -35,7 +35,7 @@ _UNFIT = 5.0
 class Runner(Protocol):
     def lent(self, jobs: Sequence[AnyJob]) -> None: ...
 
-    def done(self, jobs: Sequence[AnyJob]) -> None: ...
+    def settled_by_helper(self, jobs: Sequence[AnyJob]) -> None: ...
 
     def start_here(self, job: AnyJob) -> None: ...
 
@@ -196,7 +196,7 @@ class Lender:
         for job in jobs[handled:]:
             job.held.is_returned, job.held.running = True, False
         if handled:
-            self._runner.done(jobs[:handled])
+            self._runner.settled_by_helper(jobs[:handled])
         elif not jobs[0].blocked:
             self._runner.start_here(jobs[0])
 

@@ -146,7 +146,9 @@ async def test_a_saga_pauses_as_a_whole_and_its_throttle_holds_whichever_method_
         for name in ("Step", "Step", "Step", "End"):
             await bus.send(bus._application.message_named(name)("j"))
         await eventually(lambda: count(db, "(SELECT FROM set_aside OFFSET 2) s"))
-        assert await db.fetchval("SELECT name FROM pauses") == "Job" and await count(db, "throttles") == 1
+        assert await eventually(lambda: db.fetchval("SELECT name FROM pauses")) == "Job"
+        assert await count(db, "throttles") == 1
         (made.folder / "mended").touch()
+        await db.execute("UPDATE pauses SET probe_at = now()")
         await eventually(lambda: count(db, "documents WHERE completed_at IS NOT NULL"), 60)
     assert await count(db, "dead_letters") == 0

@@ -50,11 +50,17 @@ class Card:
 
 async def call_gateway(n):
     calls.append(n)
-    await asyncio.sleep(0.002)  # Costly enough to be lent.
     if n in gateway.hanging:
-        await asyncio.Event().wait()
+        await gateway.may_answer.wait()
+    await asyncio.sleep(0.002)  # Costly enough to be lent.
     if gateway.is_down or n in gateway.bad:
         raise ConnectionRefusedError("no answer from postgresql://user:secret@gateway")
+
+
+def answer_hanging_calls():
+    gateway.hanging = set()
+    gateway.may_answer.set()
+    gateway.may_answer.clear()
 
 
 @on_error(ConnectionError, retry=[0.001], then="pause")
@@ -114,15 +120,15 @@ class Shop:
     async def probe(self, times=1):
         """Have so many intervals pass."""
         for _ in range(times):
-            before = await self.db.fetchval("UPDATE pauses SET probe_at = now() RETURNING probes")
+            [before] = await eventually(lambda: self.db.fetchrow("UPDATE pauses SET probe_at = now() RETURNING probes"))
             await self.has(0, f"pauses WHERE probes = {before}")
 
     async def done(self, commands, dead=()):
         """Each took effect once, in its stream's order, and nothing is left."""
         expected = sorted(((c.card_id, c.n) for c in commands if c.n not in dead), key=lambda pair: pair[0])
         await self.has(len(expected), "events")
-        for table in ("set_aside", "pauses", "queued"):
-            await self.has(0, table)
+        # In one look, since a message goes to and fro between the tables.
+        await self.has(0, "(SELECT FROM set_aside UNION ALL SELECT FROM pauses UNION ALL SELECT FROM queued) t")
         rows = await self.db.fetch("SELECT stream_id, data FROM events ORDER BY stream_id, version")
         assert [(stream, json.loads(data)["n"]) for stream, data in rows] == expected
         letters = await self.db.fetch("SELECT message_id, error_type FROM dead_letters")
@@ -132,7 +138,7 @@ class Shop:
 
 @pytest.fixture
 async def shop(service, db, queue_name):
-    vars(gateway).update(is_down=False, bad=set(), hanging=set(), mailed=[], audited=[])
+    vars(gateway).update(is_down=False, bad=set(), hanging=set(), may_answer=asyncio.Event(), mailed=[], audited=[])
     made = []
 
     def make(broker=None, **listen):
@@ -209,9 +215,12 @@ async def test_order_holds_while_the_dependency_flaps_and_workers_come_and_go(sh
     ("bad", "size", "cards"), [({3}, 10, 10), ({3}, 60, 7), ({2, 5}, 10, 10), ({0, 1, 2}, 60, 7)], ids=str
 )
 async def test_a_message_that_alone_keeps_failing_is_a_dead_letter(shop, bad, size, cards):
-    shop, gateway.bad = shop(), bad
+    shop, gateway.bad, gateway.hanging = shop(), bad, set(range(cards))
     await shop.send(commands := charges(size, cards=cards))
     await shop.start()
+    # Answered together, so that the successes come after the failures, and show that the gateway is up.
+    await eventually(lambda: len(calls) == cards)
+    answer_hanging_calls()
     await shop.done(commands, dead=bad)
 
 
@@ -268,12 +277,39 @@ async def test_only_the_failing_handler_of_a_message_waits_and_stored_retries_co
     shop, gateway.is_down = shop(broker, order=order), True
     await shop.start(2)
     await shop.send([Both(n) for n in range(100)])
-    await eventually(lambda: len(gateway.audited) == 100)
+    await eventually(lambda: len(gateway.audited) >= 100, 60)
     await shop.has(1, "pauses")
+    # A call whose outcome its reader has yet to hear of may be repeated.
+    await eventually(lambda: not any(each.intake.dispatcher.lender.out for each in shop.workers))
     gateway.is_down = False
-    await eventually(lambda: len(gateway.mailed) >= 100)
+    await shop.db.execute("UPDATE pauses SET probe_at = now()")
+    await eventually(lambda: len(gateway.mailed) >= 100, 60)
     await shop.done([])
     assert Counter(gateway.mailed) == Counter(gateway.audited) == Counter(range(100))
+
+
+@pytest.mark.parametrize("fails", [False, True])
+async def test_a_lent_call_that_ends_during_the_pause_leaves_no_copy_to_run_again(shop, fails):
+    shop, gateway.hanging, gateway.is_down = shop(), {0}, fails
+    await shop.start(2)
+    for worker in shop.workers:
+        lender = worker.intake.dispatcher.lender
+        lender.helper_for = lambda *_, helper=lender.equals[0]: helper
+    await shop.send([Mail(0)])
+    await eventually(lambda: calls)
+    await shop.db.execute("INSERT INTO pauses (service, kind, name) VALUES ('test', 'handler', 'MailHandler')")
+    await shop.has(1, "set_aside")
+    for worker in shop.workers:  # As if the helper had not heard of the pause, so that it stores a retry.
+        worker.intake.dispatcher.pausing.is_exempt = lambda *_: False
+
+    answer_hanging_calls()
+
+    await shop.has(0, f"set_aside WHERE queue = '{shop.queue}'")
+    gateway.is_down = False
+    await shop.db.execute("DELETE FROM pauses")
+    await eventually(lambda: gateway.mailed)
+    await shop.done([])
+    assert gateway.mailed == [0]
 
 
 async def test_a_backlog_drains_after_its_queue_is_removed(shop, service):
@@ -304,14 +340,16 @@ async def test_a_pause_by_hand_outlasts_a_restart_and_keeps_order(shop, broker, 
         )
         await eventually(lambda: stored in gateway.mailed)
         await shop.has(stored if kind == "handler" else 0, "set_aside")
-        assert await count(shop.db, "events") == 50 and not shop.workers[0].not_ready
+        await eventually(lambda: not shop.workers[0].not_ready)
+        assert await count(shop.db, "events") == 50
 
     await shop.send(commands[:50])
     await shop.has(50, "events")
     assert (await asyncio.to_thread(cli, shop.service, "pause", name)).out == f"Paused the {kind} {name}\n"
-    await eventually(
-        lambda: not shop.workers[0].consumer or kind == "handler" or not shop.workers[0].consumer.consumes(name)
-    )
+    [worker] = shop.workers
+    pausing = worker.intake.dispatcher.pausing
+    await eventually(lambda: name in {*pausing.handlers, *pausing.queues})
+    await eventually(lambda: not worker.consumer or kind == "handler" or not worker.consumer.consumes(name))
     await shop.send(commands[50:100])
     await still_waits(50)
     await shop.stop()
@@ -328,16 +366,21 @@ async def test_a_pause_by_hand_outlasts_a_restart_and_keeps_order(shop, broker, 
 
 async def test_a_queue_that_is_paused_under_load_keeps_its_order(shop, rabbitmq_url):
     shop = shop(rabbitmq_url)
+    gateway.hanging = range(200, 900)  # However long a pause takes to arrive, messages are left for it to hold.
     await shop.send(commands := charges(900))
     await shop.start()
     [worker] = shop.workers
-    for _ in range(3):
-        done = await count(shop.db, "events")
+    done = 0
+    for next_stop in (400, 600, 900):
         await eventually(lambda done=done: count(shop.db, f"(SELECT FROM events OFFSET {done}) e"))
         await shop.db.execute("INSERT INTO pauses (service, kind, name) VALUES ('test', 'queue', $1)", shop.queue)
         await worker.intake.dispatcher.pausing.sync()
-        await eventually(lambda: not worker.consumer.consumes(shop.queue) and not worker.intake.in_flight)
-        assert await count(shop.db, "events") < 900
+        await eventually(lambda: not worker.consumer.consumes(shop.queue))
+        answer_hanging_calls()
+        await eventually(lambda: not worker.intake.in_flight)
+        done = await count(shop.db, "events")
+        assert done < next_stop
+        gateway.hanging = range(next_stop, 900)
         await shop.db.execute("DELETE FROM pauses")
         await worker.intake.dispatcher.pausing.sync()
     await shop.done(commands)
