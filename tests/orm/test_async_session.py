@@ -144,6 +144,7 @@ async def test_nothing_commits_once_its_rows_are_undone(store):
         await (await db.connection()).rollback()
 
     async def time_out(db):
+        await db.flush()  # So that it is the query that times out, and not the start of the session.
         with suppress(TimeoutError):
             async with asyncio.timeout(0.05):
                 await db.execute(text("SELECT pg_sleep(5)"))

@@ -127,12 +127,12 @@ async def test_it_is_like_any_other_send(service, connect, db):
             await eventually(lambda: len(calls) == 4)
             assert await db.fetchval("SELECT due_at FROM scheduled") == at
             assert bus.cancel(later)
+            await eventually(lambda: "Dead-lettered a message" in [line["event"] for line in logs])
     assert sorted(len(text) for text, _ in calls) == [4, 4, 200_000, 200_000]
     for envelope in (envelope for news, envelope in calls if news != "soon"):
         assert (envelope.message_id, envelope.headers["note"]) == (AWKWARD, AWKWARD)
         assert f"{0xABC:032x}" in envelope.headers["traceparent"]
     assert await db.fetchval("SELECT string_agg(message_type, ',') FROM dead_letters") == "Stray"
-    assert "Dead-lettered a message" in [line["event"] for line in logs]
 
 
 async def test_an_unfit_connection_is_refused_and_autocommit_commits(rig, connect, exits, postgres_url, db):

@@ -44,6 +44,7 @@ async def test_messages_commit_with_the_request(rig, postgres_url, flags, monkey
                 await sent("start", *stored)  # With no worker of the bus's.
                 if "--preload" in flags:
                     assert {name for _, name, pid in await rig.notices() if pid == server.pid} == {"start"}
+                    await rig.has(0, "outbox")  # A row is deleted a moment after its message has arrived.
                     with pytest.raises(httpx.TransportError):
                         await web.get("/die")
                     await rig.has(1, "outbox")

@@ -1,5 +1,6 @@
 """The harness's clock. This module is the service under test."""
 
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -46,7 +47,7 @@ def names(harness):
     return found
 
 
-async def test_all_that_falls_due_on_the_way_is_handled_in_its_turn(service, postgres_url):
+async def test_all_that_falls_due_on_the_way_is_handled_in_its_turn(service, postgres_url, monkeypatch):
     async with Harness(service().config, postgres_url=postgres_url) as harness:
         start, schedule = harness.now, harness.bus.schedule
         await schedule(Ring("a", [2, 2, 2]), delay=HOUR)
@@ -70,10 +71,9 @@ async def test_all_that_falls_due_on_the_way_is_handled_in_its_turn(service, pos
                 await harness.advance(time)
 
         await schedule(Ring("endless", [0]), delay=HOUR)
-        harness.timeout = 1
-        with pytest.raises(TimeoutError, match="Ring"):
+        monkeypatch.setattr("bus.testing.harness.monotonic", itertools.count(step=10).__next__)
+        with pytest.raises(TimeoutError, match="has not moved for 30 s, and Ring is due"):
             await harness.advance(HOUR)
-        harness.timeout = 30
 
 
 def test_a_scenario_shows_what_was_cancelled(service):

@@ -187,7 +187,9 @@ async def test_a_bad_search_is_refused_and_over_http_is_the_callers_mistake(bus,
     assert (await web.get("/openapi.json")).status_code == 200
 
 
+@pytest.mark.new_schema  # One that is used again has the dead rows and the statistics of earlier tests.
 async def test_at_ten_times_the_rows_a_page_reads_under_twice_the_buffers(bus, db, schema):
+    await db.execute("ALTER TABLE documents SET (autovacuum_enabled = false)")
     kind = bus._store.catalog.document(Ware)
     searches = [
         ({}, None),
@@ -209,19 +211,27 @@ async def test_at_ten_times_the_rows_a_page_reads_under_twice_the_buffers(bus, d
             *(kind.name, first, last),
         )
 
+    async def read(search):
+        """The rows, and the buffers of the table and its indexes. EXPLAIN would count those of the catalog too."""
+        sql, values = search_sql(search)
+        arguments = qualified(sql, schema), msgspec.json.encode(values).decode()
+        so_far = """SELECT sum(pg_stat_get_xact_blocks_fetched(indexrelid)) + pg_stat_get_xact_blocks_fetched(indrelid)
+            FROM pg_index WHERE indrelid = 'documents'::regclass GROUP BY indrelid"""
+        async with db.transaction():
+            before = await db.fetchval(so_far)
+            rows = await db.fetch("SELECT * FROM search_documents($1, $2, false)", *arguments)
+            return len(rows), int(await db.fetchval(so_far) - before)
+
     async def buffers(last):
         counts = []
         for where, order_by in searches:
             search = search_for(kind, where, order_by, 10, None)
             half_way = (await bus._store.storage.search(search._replace(limit=last // 5), None))[-1]
             for after in (None, (half_way[1], half_way[0].id)):
-                sql, values = search_sql(search._replace(after=after))
-                explain = "EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM search_documents($1, $2, false)"
-                for _ in range(2):  # The first run also reads the catalog.
-                    text = await db.fetchval(explain, qualified(sql, schema), msgspec.json.encode(values).decode())
-                plan = json.loads(text)[0]["Plan"]
-                assert plan["Actual Rows"] == 11 or "id" in where
-                counts.append(plan["Shared Hit Blocks"] + plan["Shared Read Blocks"])
+                # Planning reads a page of each index at first, and again if other sessions' DDL has emptied the caches.
+                rows, blocks = min([await read(search._replace(after=after)) for _ in range(4)])
+                assert rows == 11 or "id" in where
+                counts.append(blocks)
         return counts
 
     await add(1, 300)

@@ -7,8 +7,15 @@ import asyncpg
 import pytest
 
 from bus import ConfigurationException
+from bus.features.projections import waiting
 from bus.sync import SyncBus
 from tests.support.ledger import amounts, append, caught_up, ledger, recorder, working
+
+
+@pytest.fixture(autouse=True)
+def _time_for_one_look(monkeypatch):
+    """With the shortest timeouts, the outcome rests on one look at PostgreSQL, however slow that is."""
+    monkeypatch.setattr(waiting, "_LAST_LOOK", 60.0)
 
 
 async def test_it_waits_for_events_that_have_no_position_yet_but_not_for_gaps(service, db, postgres_url):

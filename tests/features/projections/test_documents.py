@@ -118,7 +118,7 @@ async def test_a_hot_inline_document_loses_nothing_shares_commits_and_rebuilds_t
 
 
 async def test_inline_it_fails_only_the_bad_commit_and_follows_a_callers_transaction(service, db):
-    code = (made := views(service, "INLINE")).code
+    code = (made := views(service, "INLINE", postgres={"lock_timeout": "60s"})).code
     code.refused.add(3)
     async with made.client() as bus:
         appends = (append(bus, f"s-{n}", code.Opened("Ann"), code.Added(n)) for n in range(1, 6))

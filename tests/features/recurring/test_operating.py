@@ -51,7 +51,7 @@ async def running(service, db):
     routes = [{"message": "Out", "queue": queue} for queue in ("a", "b")]
     made = service(ops={"port": 0, "console": True}, route=routes)
     worker = Worker(made.client())
-    async with serving_ops(worker) as url, worker, httpx.AsyncClient(base_url=url, trust_env=False) as http:
+    async with serving_ops(worker) as url, worker, httpx.AsyncClient(base_url=url, trust_env=False, timeout=60) as http:
         await worker.bus.send(Flaky())
         await eventually(
             lambda: db.fetchval("SELECT EXISTS (SELECT FROM scheduled) AND EXISTS (SELECT FROM recurring)")

@@ -1,6 +1,7 @@
 """Sending ticks. Most cases take a worker's turns by hand, on a clock of their own, and read the queue's table."""
 
 import asyncio
+import itertools
 import json
 from contextlib import AsyncExitStack
 from datetime import UTC, datetime, timedelta
@@ -35,8 +36,10 @@ class {name}(Struct):
 
 
 @pytest.fixture
-async def release(service, db):
+async def release(service, db, monkeypatch):
     """Starts a worker that only ticks, when it is given the hours since DAY."""
+    # Real time must not count: a stall would look like an outage, or like a schedule that its workers have left.
+    monkeypatch.setattr(ticking, "monotonic", itertools.count(step=1e-6).__next__)
     async with AsyncExitStack() as exits:
 
         async def start(arguments, name="Tick", more="", **sections):

@@ -18,8 +18,9 @@ async def notes_reach(bus, id, notes):
 
 
 async def drained(db):
-    sql = "SELECT NOT EXISTS (SELECT FROM queued) AND NOT EXISTS (SELECT FROM scheduled WHERE due_at < now())"
-    await eventually(lambda: db.fetchval(sql))
+    """In one look, since a message moves between these tables."""
+    waiting = "SELECT FROM queued UNION ALL SELECT FROM set_aside UNION ALL SELECT FROM scheduled WHERE due_at < now()"
+    await eventually(lambda: db.fetchval(f"SELECT NOT EXISTS ({waiting})"), 60)
 
 
 async def dead_letters(db):

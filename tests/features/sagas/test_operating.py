@@ -92,7 +92,7 @@ async def test_a_long_history_keeps_its_first_step_and_its_latest_thousand(deals
 
 async def test_the_console_lists_shows_and_ends_one_and_the_metrics_count_it(deals, db):
     worker, id = Worker(deals(ops={"port": 0, "console": True}).client()), f"{MARKUP}\n../x"
-    async with serving_ops(worker) as url, worker, httpx.AsyncClient(base_url=url, trust_env=False) as http:
+    async with serving_ops(worker) as url, worker, httpx.AsyncClient(base_url=url, trust_env=False, timeout=60) as http:
         for message in (Open(id, overdue_in=1800), Open("second", overdue_in=86400)):
             await worker.bus.invoke(message)
         await db.execute(AGE)

@@ -102,7 +102,6 @@ async def test_a_timeout_waits_for_the_messages_that_a_pause_held_in_another_que
     assert await seen(hotel.bus, ids) == [[]] * 5
 
     world.may_go.set()
-    await has(db, 0, "set_aside")
     await drained(db)
     assert await seen(hotel.bus, ids) == [["paid", "lapsed"]] * 5
 
@@ -127,7 +126,6 @@ async def test_a_timeout_waits_for_a_released_message_of_its_own_instance_only(h
     assert await set_aside.first(hotel.bus._node.database, line, [hotel.queue]) == []  # Nor is it a probe.
 
     world.may_go.set()
-    await has(db, 0, "set_aside")
     await drained(db)
     assert await seen(hotel.bus, "a") == [["paid", "lapsed"]]
 
@@ -152,7 +150,6 @@ async def test_a_method_that_needs_no_dependency_does_not_turn_an_outage_into_de
     await eventually(has_tried_often, 120)
     world.is_down = False
     await db.execute("UPDATE pauses SET probe_at = now()")
-    await has(db, 0, "set_aside")
     await drained(db)
     assert (await dead_letters(db), await seen(hotel.bus, "a")) == ([], [["paid"]])
 
@@ -177,6 +174,5 @@ async def test_an_early_message_at_the_head_does_not_keep_the_saga_from_resuming
     await has(db, 2, "set_aside")
     await db.execute("UPDATE pauses SET error = 'ConnectionError', probe_at = now()")
     await has(db, 0, "pauses")
-    await has(db, 0, "set_aside")
     await drained(db)
     assert (await dead_letters(db), await seen(hotel.bus, "a")) == ([], [["paid"]])

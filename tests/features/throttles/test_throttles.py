@@ -70,7 +70,8 @@ class FileHandler:
         state.most = max(state.most, state.running)
         try:
             await state.open.wait()
-            await asyncio.sleep(0.005)
+            # A worker has its turn by the clock, so the uploads must not run out while the other one is stalled.
+            await asyncio.sleep(0.3 if len(calls) > 200 and Download not in map(type, calls) else 0.005)
             calls.append(command)
         finally:
             state.running -= 1
@@ -138,7 +139,9 @@ async def test_a_dead_workers_places_are_freed_and_a_live_ones_are_not(shared, d
             VALUES (gen_random_uuid(), 'test', false, 'h', now() + interval '1 h') RETURNING id
         ) INSERT INTO throttles SELECT 'test', '{__name__}.FileHandler', id, 1, 2, now(), NULL, now() FROM node""")
         await send(bus, [Upload(n) for n in range(5)])
-        await eventually(lambda: count(db, "throttles WHERE request > 3"))
+        await eventually(lambda: state.running)
+        asked = await db.fetchval("SELECT max(request) FROM throttles")
+        await eventually(lambda: count(db, f"throttles WHERE request > {asked + 2}"))
         assert state.running == 1
         await db.execute("DELETE FROM nodes WHERE host = 'h'")
         await eventually(lambda: state.running == 3)
