@@ -120,9 +120,10 @@ class Readers:
         if free := [queue for queue in free if is_fit or not self._takers(queue)]:
             await readers.take(self._database, self._service, self._node.id, free)
             leases = await self._look(is_fit)
+        reading = {lease.node for lease in leases.values()} & alive
         for queue, turn in self.turns.items():
-            if not turn.is_ours and queue in leases and leases[queue].node == self._node.id:
-                await self._begin(turn, leases[queue])
+            if not turn.is_ours and (lease := leases.get(queue)) and lease.node == self._node.id:
+                await self._begin(turn, lease, was_moved=lease.has_let_go and lease.previous in reading)
         if monotonic() - self._fit_at > _UNFIT:
             await self._give_up()
         elif is_fit and monotonic() > self._next_move:
@@ -154,13 +155,17 @@ class Readers:
     def _takers(self, queue: str) -> list[UUID]:
         return [peer.id for peer in self._peers if peer.is_fit and queue in peer.queues]
 
-    async def _begin(self, turn: _Turn, lease: Lease) -> None:
+    async def _begin(self, turn: _Turn, lease: Lease, *, was_moved: bool) -> None:
         turn.lease = lease
         if lease.previous is not None:
             await self._inherit(lease, consumes=False)
             log.info("Reading a queue that another worker read", queue=lease.queue, previous=str(lease.previous))
+        if was_moved:
+            # What the giver leaves unsent later comes of the queues that it kept, so it falls to their next reader.
+            await readers.forget_previous(self._database, self._service, lease)
         await self._intake.dispatcher.pausing.sync()  # New messages must follow those that are set aside.
         if turn.lease is lease:
+            turn.lease = lease._replace(previous=None) if was_moved else lease
             self._intake.open(lease.queue, lease.term)
             turn.began.set()
 

@@ -1,6 +1,9 @@
 """For the tests that come between a worker and PostgreSQL."""
 
+import contextlib
+
 import httpx
+from msgspec.structs import force_setattr
 
 from tests.support.waiting import eventually
 
@@ -12,6 +15,25 @@ def no_attempt_failed(*workers):
 def clear_text(proxy):
     url = proxy.url()
     return f"{url}{'&' if '?' in url else '?'}sslmode=disable"
+
+
+@contextlib.contextmanager
+def impatient(bus, seconds):
+    """A short postgres.timeout for the calls that must run into it. Opening a client could outlast that too."""
+    settings, server = bus._node.config.postgres, bus._node.database.server
+    usual, long = settings.timeout, server._long
+    force_setattr(settings, "timeout", seconds)
+    server._long = seconds / 3
+    try:
+        yield
+    finally:
+        force_setattr(settings, "timeout", usual)
+        server._long = long
+
+
+def consumers(rig):
+    """A worker is ready while it still prepares for its turn, and it needs PostgreSQL for that."""
+    return rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count
 
 
 async def readiness(worker, status, text):

@@ -13,7 +13,7 @@ from structlog.testing import capture_logs
 from bus.worker.worker import Worker
 from handlers.orders.mark_item_ready import MarkItemReady
 from handlers.orders.place_order import PlaceOrder
-from tests.promises.outages import readiness
+from tests.promises.outages import consumers, readiness
 from tests.support.rig import MIXED, adds
 from tests.support.tallies import COMMANDS, Add, AddSlowly
 from tests.support.waiting import eventually
@@ -114,7 +114,7 @@ async def test_order_holds_past_a_frozen_reader_that_thaws(rig):
         reader.popen.send_signal(signal.SIGCONT)
 
     await rig.completed(commands, in_order=True)
-    assert reader.logged("Another worker has taken over a queue")
+    await eventually(lambda: reader.logged("Another worker has taken over a queue"))
 
 
 async def test_a_reader_that_is_cut_off_from_the_broker_gives_its_queue_away(rig, rabbitmq_proxy):
@@ -167,7 +167,28 @@ async def test_the_new_reader_sends_what_the_old_one_left_before_anything_newer(
     await rig.completed(commands + later, in_order=True)
 
 
-async def test_a_joining_worker_is_given_a_queue_under_load_and_nothing_is_redelivered(rig, broker, queue_name):
+async def test_a_worker_that_was_given_one_queue_leaves_the_givers_messages_to_the_next_reader_of_the_other(rig):
+    rig = rig(out={"declare": False})
+    async with Worker(rig.service.client()) as giver, Worker(rig.service.client()) as other:
+        await eventually(lambda: any(turn.is_ours for turn in other.readers.turns.values()))
+        await rig.send(adds(1))
+        await rig.has(1, "outbox")
+        # The giver is gone, and nobody has taken the queue that it kept.
+        for part in (other.readers.loop, giver.readers.loop, giver.node.heartbeat):
+            await part.stop()
+
+        await other.maintenance.adopt_orphans()
+        await other.maintenance.catch_up(other.readers.predecessors)
+        assert await rig.fetch("SELECT owner FROM outbox") == [(giver.node.id,)]
+
+        await other.readers.start()
+        assert await rig.fetch("SELECT owner FROM outbox") == [(other.node.id,)]
+
+
+async def test_a_joining_worker_is_given_a_queue_under_load_and_nothing_is_redelivered(
+    rig, broker, queue_name, monkeypatch
+):
+    monkeypatch.setattr("bus.worker.readers._PAUSE", 30)  # Or a slow machine would put the move off.
     rig = rig(broker=broker, listen={"prefetch": 20})
     service = rig.variant()
     # Listed first, so that the busy queue is the one that moves.
@@ -176,6 +197,7 @@ async def test_a_joining_worker_is_given_a_queue_under_load_and_nothing_is_redel
     commands = []
     async with contextlib.AsyncExitStack() as exits:
         await exits.enter_async_context(service.worker())
+        await rig.has(1, f"nodes WHERE '{rig.commands}' = ANY (consumed)")  # Until then it cannot be paused.
         await exits.enter_async_context(service.worker())
 
         async def moved():
@@ -256,27 +278,24 @@ async def test_a_long_outage_of_postgres_leaves_one_consumer(rig, postgres_proxy
     monkeypatch.setattr("bus.worker.readers._OUT_OF_TOUCH", 2.5)
     monkeypatch.setattr("bus.rabbitmq.turns._STANDBY_LOOK", 0.2)
     rig = rig(postgres={"url": postgres_proxy.url()})
-
-    def consumers():
-        return rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count
-
     async with rig.service.worker(), rig.service.worker():
         await rig.has(1, "readers WHERE term > 1")  # So each has seen the other.
         await rig.has(1, "readers JOIN nodes ON id = node WHERE queue = ANY (consumed)")
         postgres_proxy.refuse()
-        await eventually(lambda: consumers() == 0)
+        await eventually(lambda: consumers(rig) == 0)
         await rig.send(commands := shuffled(60))
         with pytest.raises(AssertionError, match="Waited"):
-            await eventually(consumers, timeout=2)
+            await eventually(lambda: consumers(rig), timeout=2)
+        monkeypatch.undo()  # The reader needs its usual time to connect again.
         postgres_proxy.restore()
         await rig.completed(commands, in_order=True)
-        assert consumers() == 1
+        assert await eventually(lambda: consumers(rig)) == 1
 
 
 async def test_with_order_none_every_worker_consumes(rig):
     rig = rig(listen={"order": "none"})
     async with rig.service.worker(), rig.service.worker():
-        assert rig.amqp.channel.queue_declare(rig.commands, passive=True).method.consumer_count == 2
+        await eventually(lambda: consumers(rig) == 2)
         await rig.send(commands := adds(40, streams=40))
         await rig.completed(commands)
 

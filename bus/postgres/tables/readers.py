@@ -56,6 +56,11 @@ async def inherit(db: Statements, service: str, lease: Lease, *, consumes: bool)
     await db.fetch("SELECT {schema}.inherit_queue($1, $2, $3, $4)", service, lease.queue, lease.term, consumes)
 
 
+async def forget_previous(db: Statements, service: str, lease: Lease) -> None:
+    sql = "UPDATE {schema}.readers SET previous = NULL WHERE service = $1 AND queue = $2 AND term = $3"
+    await db.fetch(sql, service, lease.queue, lease.term)
+
+
 async def let_go(db: Statements, service: str, node: UUID, queues: list[str]) -> None:
     sql = "UPDATE {schema}.readers SET has_let_go = true WHERE service = $1 AND node = $2 AND queue = ANY ($3)"
     await db.fetch(sql, service, node, queues)
