@@ -7,6 +7,7 @@ import pytest
 
 from bus import ConfigurationException, NoRouteException, broadcast
 from bus.model.topics import matches
+from bus.rabbitmq.exchanges import renew_listen
 from bus.sync import SyncBus
 from bus.testing import Harness
 from tests.broadcast.conftest import heard, hears, make, message
@@ -32,6 +33,13 @@ async def is_idle(db):
 
 async def letters(db):
     return [name for (name,) in await db.fetch("SELECT message_type FROM dead_letters")]
+
+
+async def renewed(db, name, later=timedelta(0)):
+    """Waits until a worker with a short wait_for_start has begun another round of renewing this subscription."""
+    sql = "SELECT kept_until FROM broadcast_subscribers WHERE message = $1 AND kept_until < now() + '1 min'"
+    before = await eventually(lambda: db.fetchval(sql, name))
+    await eventually(lambda: db.fetchval(f"SELECT ({sql}) > $2", name, before + later))
 
 
 async def test_every_way_out_reaches_each_subscriber_once(team, broker, db):
@@ -149,9 +157,7 @@ async def test_an_older_worker_keeps_what_only_the_newer_release_handles(team, b
     async with old.worker(), team("shop", broker, message("crm.A")).client() as bus:
         await bus.publish(make(bus, "crm.A", 1))
         await eventually(lambda: db.fetchval("SELECT count(*) FROM scheduled"))
-        renewed = "SELECT kept_until FROM broadcast_subscribers WHERE message = 'A'"
-        before = await db.fetchval(renewed)
-        await eventually(lambda: db.fetchval(f"SELECT ({renewed}) > $1", before + timedelta(seconds=0.5)))
+        await renewed(db, "A", later=timedelta(seconds=0.5))
         await bus.publish(make(bus, "crm.A", 2))
     async with new.worker():
         await hears(("new", "crm.A", 1), ("new", "crm.A", 2))
@@ -168,6 +174,7 @@ async def test_a_subscription_ends_with_its_handler_and_leaves_no_dead_letters(t
             await eventually(lambda: db.fetchval("SELECT count(*) FROM scheduled"))
         async with team("b", broker, message("A", by="b"), wait=0.2).worker():
             await eventually(lambda: is_idle(db))
+            await renewed(db, "A")  # The round that ends a subscription unbinds it afterwards.
         await bus.publish(make(bus, "Gone", 2))
         await bus.publish(make(bus, "A", 3))
     if broker:
@@ -177,15 +184,24 @@ async def test_a_subscription_ends_with_its_handler_and_leaves_no_dead_letters(t
     assert not await letters(db) and not heard
 
 
-async def test_a_deleted_exchange_or_queue_comes_back(team, rabbitmq_url, amqp, queue_name, monkeypatch):
-    monkeypatch.setattr("bus.worker.bindings.REBIND", 1.0)
-    monkeypatch.setattr("bus.rabbitmq.publisher.REBIND", 1.0)
+async def test_a_deleted_exchange_or_queue_comes_back(team, rabbitmq_url, amqp, queue_name, db, monkeypatch):
+    is_missed = asyncio.Event()
+
+    async def renew_once_it_is_missed(*arguments):
+        await is_missed.wait()
+        await renew_listen(*arguments)
+
+    monkeypatch.setattr("bus.worker.bindings.renew_listen", renew_once_it_is_missed)
+    monkeypatch.setattr("bus.worker.bindings.REBIND", 0.5)
+    monkeypatch.setattr("bus.rabbitmq.publisher.REBIND", 1.5)
     billing = team("b", rabbitmq_url, message("A", by="b"))
     async with team("shop", rabbitmq_url, message("A")).client() as bus, billing.worker():
         await bus.publish(make(bus, "A", 1))
         await hears(("b", "A", 1))
         amqp.channel.exchange_delete(queue_name("events"))
         await bus.publish(make(bus, "A", 2))
+        await eventually(lambda: db.fetchval("SELECT count(*) FROM outbox WHERE error LIKE '%is declared again%'"))
+        is_missed.set()
         await hears(("b", "A", 1), ("b", "A", 2))
         amqp.channel.queue_delete(queue_name("b.broadcast"))
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 
 from bus import OutcomeUnknownException
-from tests.promises.outages import clear_text, no_attempt_failed
+from tests.promises.outages import clear_text, impatient, no_attempt_failed
 from tests.support.tallies import Add, AddLocked, AddSlowly
 from tests.support.waiting import eventually
 
@@ -58,16 +58,17 @@ async def test_invoke_reports_success_for_a_commit_whose_answer_was_lost(rig, po
 
 
 async def test_invoke_says_so_when_it_cannot_learn_the_outcome(rig, postgres_proxy):
-    rig = rig(postgres={"url": postgres_proxy.url(), "timeout": 2})
+    rig = rig(postgres={"url": postgres_proxy.url()})
     command = Add("t", 1)
     async with rig.service.client() as bus:
         blocker = await rig.connect()
         await blocker.execute("BEGIN; LOCK outbox IN SHARE MODE")
-        call = asyncio.create_task(bus.invoke(command, message_id="key"))
-        await rig.has(1, f"pg_stat_activity WHERE {blocker.get_server_pid()} = ANY (pg_blocking_pids(pid))")
-        postgres_proxy.refuse()
-        with pytest.raises(OutcomeUnknownException, match="same message_id"):
-            await call
+        with impatient(bus, 3):
+            call = asyncio.create_task(bus.invoke(command, message_id="key"))
+            await rig.has(1, f"pg_stat_activity WHERE {blocker.get_server_pid()} = ANY (pg_blocking_pids(pid))")
+            postgres_proxy.refuse()
+            with pytest.raises(OutcomeUnknownException, match="same message_id"):
+                await call
         postgres_proxy.restore()
         await eventually(lambda: not bus._node.relay.senders)
         await blocker.close()  # The commit lands long after its sender gave up, and is still announced.

@@ -169,8 +169,9 @@ class ForgetfulProxy(TcpProxy):
 
 async def test_a_lock_is_freed_when_the_network_loses_the_close(rig, postgres_url):
     with ForgetfulProxy(postgres_url) as proxy:
-        rig = rig(postgres={"url": proxy.url(), "timeout": 1.5, "lock_timeout": 0.2})
-        gate, worker = rig.gate(), await rig.service.start()
+        rig = rig()
+        service = rig.variant(postgres={"url": proxy.url(), "timeout": 1.5, "lock_timeout": 0.2})
+        gate, worker = rig.gate(), await service.start()
         await rig.send(commands := [AddLocked("t", 1, gate.path)])
         await gate.reached()
         proxy.silence()

@@ -14,7 +14,7 @@ from bus.postgres.outages import TooSlow
 from bus.postgres.side_connection import SideConnection
 from bus.postgres.tables import queued
 from bus.worker.worker import Worker
-from tests.promises.outages import clear_text, no_attempt_failed, readiness
+from tests.promises.outages import clear_text, consumers, impatient, no_attempt_failed, readiness
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
 from tests.support.servers_postgres import PgBouncer, PostgresServer
@@ -25,15 +25,26 @@ from tests.worker.test_memory import alarm
 pytestmark = pytest.mark.new_schema
 
 calls = []
+SHORT = 3
+"""A postgres.timeout within which even a busy server can be asked why a statement takes so long."""
+
+
+@pytest.fixture(autouse=True)
+async def roles(db):
+    """Being autouse, it ends after the test's workers are killed. One that still ran would deadlock with the drop."""
+    made = []
+    yield made
+    for name in made:
+        await db.execute(f"SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE usename = '{name}'")
+        await db.execute(f"DROP OWNED BY {name} CASCADE; DROP ROLE {name}")
 
 
 @pytest.fixture
-async def role(postgres_url, schema, db):
+async def role(postgres_url, schema, db, roles):
     """The URL of a role that owns the test's schema and has the same name."""
     await db.execute(f"CREATE ROLE {schema} LOGIN PASSWORD 'secret'; CREATE SCHEMA {schema} AUTHORIZATION {schema}")
-    yield re.sub(r"//[^@]*@", f"//{schema}:secret@", postgres_url)
-    await db.execute(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = '{schema}'")
-    await db.execute(f"DROP OWNED BY {schema} CASCADE; DROP ROLE {schema}")
+    roles.append(schema)
+    return re.sub(r"//[^@]*@", f"//{schema}:secret@", postgres_url)
 
 
 async def slow_down(rig, table, when, seconds=30):
@@ -45,9 +56,9 @@ async def slow_down(rig, table, when, seconds=30):
 @pytest.mark.parametrize("kind", [Add, AddLocked])
 async def test_a_commit_that_the_role_has_no_time_for_becomes_a_dead_letter_and_stops_no_other(rig, role, db, kind):
     rig = rig(postgres={"url": role})
-    await db.execute(f"ALTER ROLE {rig.schema} SET statement_timeout = '500ms'")
     async with rig.service.client():
         await slow_down(rig, "events", "NEW.stream_id = 'slow'")
+    await db.execute(f"ALTER ROLE {rig.schema} SET statement_timeout = '500ms'")
     others = adds(60, kinds=MIXED)
     await rig.send([*others[:30], kind("slow", 1000), *others[30:]])
     await rig.service.start()
@@ -58,20 +69,20 @@ async def test_a_commit_that_the_role_has_no_time_for_becomes_a_dead_letter_and_
 
 
 async def test_a_commit_that_outlasts_postgres_timeout_gets_more_time_and_takes_effect_once(rig):
-    rig = rig(postgres={"timeout": 1})
+    rig = rig()
     async with rig.service.client():
         await slow_down(rig, "events", "NEW.stream_id = 'slow'", seconds=1.2)
     others = adds(40)
     await rig.send(commands := [*others[:20], Add("slow", 1000), *others[20:]])
-    worker = await rig.service.start()
+    worker = await rig.variant(postgres={"timeout": 1}).start()
 
     await rig.completed(commands, in_order=True)
     assert no_attempt_failed(worker)
 
 
 async def test_a_commit_that_has_waited_for_its_stream_gets_more_time_too(rig):
-    rig = rig(broker=None, postgres={"timeout": 0.6, "lock_timeout": 0.5})
-    async with rig.service.worker(), rig.service.client() as bus:
+    rig = rig(broker=None)
+    async with rig.service.client() as bus, rig.variant(postgres={"timeout": 0.6, "lock_timeout": 0.5}).worker():
         await bus.invoke(Add("slow", 0))
         await slow_down(rig, "events", "NEW.stream_id = 'slow'", seconds=1.3)
         async with bus.session() as session:
@@ -83,7 +94,7 @@ async def test_a_commit_that_has_waited_for_its_stream_gets_more_time_too(rig):
 
 
 async def test_a_followers_statement_that_outlasts_postgres_timeout_is_slow_and_no_outage(service):
-    async with service(postgres={"timeout": 1}).client() as bus:
+    async with service(postgres={"timeout": SHORT}).client() as bus:
         database = bus._node.database
         with contextlib.closing(SideConnection(database, bus._node.id, 60)) as side, pytest.raises(TooSlow):
             async with side.transaction():
@@ -92,12 +103,12 @@ async def test_a_followers_statement_that_outlasts_postgres_timeout_is_slow_and_
 
 
 async def test_an_error_after_an_unanswered_commit_does_not_claim_that_nothing_was_committed(rig):
-    rig = rig(broker=None, postgres={"timeout": 1})
+    rig = rig(broker=None)
     async with rig.service.client() as bus:
         await rig.fetch("CREATE SEQUENCE tries")
         # The first sending outlasts the timeout, and the second divides by zero.
         await slow_down(rig, "events", "true", seconds=f"30 / (2 - nextval(''{rig.schema}.tries''))")
-        with pytest.raises(OutcomeUnknownException, match="division by zero"):
+        with impatient(bus, SHORT), pytest.raises(OutcomeUnknownException, match="division by zero"):
             await bus.invoke(Add("t", 1))
 
 
@@ -134,7 +145,7 @@ async def test_a_stream_that_is_too_slow_to_load_is_read_in_smaller_pages(rig, r
 
 @pytest.mark.parametrize("limit", ["postgres.timeout", "statement_timeout", "lock_timeout"])
 async def test_a_locked_table_is_blamed_on_no_message(rig, role, db, limit):
-    rig = rig(postgres={"url": role, "timeout": 0.6 if limit == "postgres.timeout" else 10}, ops={"port": 0})
+    rig = rig(postgres={"url": role, "timeout": 1.5 if limit == "postgres.timeout" else 10}, ops={"port": 0})
     if limit != "postgres.timeout":
         await db.execute(f"ALTER ROLE {rig.schema} SET {limit} = '500ms'")
     worker, commands = await rig.service.start(), adds(20, kinds=["Add", "AddSlowly"])
@@ -143,7 +154,8 @@ async def test_a_locked_table_is_blamed_on_no_message(rig, role, db, limit):
         for each in commands:
             rig.amqp.publish(rig.commands, type(each).__name__, {"tally_id": each.tally_id, "n": each.n})
         await readiness(worker, 503, "has locked the table events")
-        assert await rig.count(f"pg_stat_activity WHERE usename = '{rig.schema}'") <= 10
+        # A backend outlives its connection by a moment. One that was left waiting for the lock would stay.
+        await rig.has(0, f"(SELECT FROM pg_stat_activity WHERE usename = '{rig.schema}' OFFSET 10) too_many")
 
     await rig.completed(commands, in_order=True)
     await readiness(worker, 200, "ready")
@@ -152,12 +164,12 @@ async def test_a_locked_table_is_blamed_on_no_message(rig, role, db, limit):
 
 @pytest.mark.parametrize("limit", ["postgres.timeout", "lock_timeout"])
 async def test_a_locked_table_is_not_blamed_on_a_handler_that_holds_a_transaction(rig, role, db, limit):
-    rig = rig(broker=None, postgres={"url": role, "timeout": 0.6, "lock_timeout": 0.1})
+    rig = rig(broker=None, postgres={"url": role, "lock_timeout": 0.1})
     if limit == "lock_timeout":
         await db.execute(f"ALTER ROLE {rig.schema} SET lock_timeout = '100ms'")
     async with rig.service.client() as bus, db.transaction():
         await db.execute("LOCK TABLE events IN SHARE MODE")
-        with pytest.raises(UnavailableException, match="has locked the table events"):
+        with impatient(bus, SHORT), pytest.raises(UnavailableException, match="has locked the table events"):
             await bus.invoke(AddLocked("t", 1))
 
 
@@ -166,12 +178,13 @@ async def test_a_worker_is_ready_after_an_outage_while_a_slow_handler_still_runs
         rig = rig(postgres={"url": proxy.url(), "timeout": 1})
         gate = rig.gate()
         async with Worker(rig.service.client()) as worker:
+            await eventually(lambda: consumers(rig))
             proxy.refuse()
             rig.amqp.publish(rig.commands, "AddSlowly", {"tally_id": "t", "n": 1, "gate": gate.path})
             await eventually(lambda: worker.node.store.storage.waits.reasons)
             proxy.restore()
             await gate.reached()
-            await eventually(lambda: not worker.not_ready, 15)
+            await eventually(lambda: not worker.not_ready)
             gate.open()
 
 
@@ -180,13 +193,13 @@ async def test_a_worker_that_cannot_clear_its_outbox_is_unready(rig, role, db):
     async with Worker(rig.service.client()) as worker:
         await db.execute(f"REVOKE DELETE ON outbox FROM {rig.schema}")
         rig.amqp.publish(rig.commands, "Add", {"tally_id": "t", "n": 1})
-        await eventually(lambda: f"Cannot read or clear the outbox for {rig.out}" in worker.not_ready, 20)
+        await eventually(lambda: f"Cannot read or clear the outbox for {rig.out}" in worker.not_ready)
         await db.execute(f"GRANT DELETE ON outbox TO {rig.schema}")
         await eventually(lambda: not worker.not_ready)
 
 
 async def test_commits_resume_though_no_connection_is_left_to_ask_about_the_standby(rig, role, db):
-    rig = rig(broker=None, postgres={"url": role, "timeout": 3})
+    rig = rig(broker=None, postgres={"url": role})
     async with rig.service.client() as bus:
         await bus.invoke(Add("t", 1))
         await db.execute(f"ALTER ROLE {rig.schema} CONNECTION LIMIT 0")
@@ -201,6 +214,7 @@ async def test_a_full_disk_is_blamed_on_no_handler(rig):
         worker = await rig.service.start()
         await rig.fetch("CREATE TABLE own (n int)")
         insert = f"INSERT INTO {rig.schema}.own VALUES (1)"
+        await eventually(lambda: consumers(rig))
         server.fill_disk()
         commands = adds(6, kinds=["AddWithSql"], text=insert) + adds(40, start=10, kinds=MIXED[:3])
         for each in commands:
@@ -233,8 +247,9 @@ async def test_a_worker_that_gets_no_more_connections_works_on_those_it_has(rig,
     worker = await rig.service.start()
     await rig.send(commands := adds(1, kinds=["AddLocked"]))
     await rig.completed(commands)
-    backends = f"SELECT pid FROM pg_stat_activity WHERE usename = '{rig.schema}' AND query NOT LIKE '%SyncRep%'"
-    before = set(await rig.fetch(backends))
+    backends = f"SELECT pid FROM pg_stat_activity WHERE usename = '{rig.schema}'"
+    # Not one that only asks how the server is, or is about to, since that closes by itself.
+    before = set(await rig.fetch(f"{backends} AND query <> '' AND query NOT LIKE '%SyncRep%'"))
 
     await db.execute(f"ALTER ROLE {rig.schema} {refusal}")
     await rig.send(more := adds(120, start=1, kinds=MIXED))
@@ -312,12 +327,12 @@ async def test_handlers_that_hold_every_connection_can_invoke_one_that_needs_ano
 
 
 async def test_a_handler_does_not_wait_for_its_own_connection_when_the_server_gives_no_other(service, role, db, schema):
-    async with service(postgres={"url": role, "timeout": 1}).client() as bus:
+    async with service(postgres={"url": role}).client() as bus:
         calls[:] = bus, asyncio.Barrier(1)
         await bus.invoke(Inner("first"))
         await db.execute(f"ALTER ROLE {schema} CONNECTION LIMIT 0")
-        with pytest.raises(UnavailableException, match="takes no more connections"):
-            await asyncio.wait_for(bus.invoke(Outer(1, 0)), 15)
+        with impatient(bus, 1.5), pytest.raises(UnavailableException, match="takes no more connections"):
+            await asyncio.wait_for(bus.invoke(Outer(1, 0)), 30)
 
 
 async def append(session: Session, n):
@@ -378,9 +393,9 @@ class DelayingProxy(TcpProxy):
 
 async def test_a_poll_that_arrives_after_its_timeout_claims_nothing(rig, postgres_url):
     with DelayingProxy(postgres_url) as proxy:
-        rig = rig(broker=None, postgres={"url": clear_text(proxy), "timeout": 1}, listen={"prefetch": 1})
+        rig = rig(broker=None, listen={"prefetch": 1})
         rig.commands = "late-queue"
-        gate, service = rig.gate(), rig.variant()
+        gate, service = rig.gate(), rig.variant(postgres={"url": clear_text(proxy), "timeout": 1})
         await service.start()
         proxy.is_armed = True
         await rig.has(1, "nodes WHERE round > 0")

@@ -14,7 +14,7 @@ from bus.model.envelope import Envelope
 from bus.model.unit import InboxMark
 from bus.postgres.tables import inbox
 from bus.sync import SyncBus
-from tests.promises.outages import no_attempt_failed, readiness
+from tests.promises.outages import consumers, impatient, no_attempt_failed, readiness
 from tests.support.proxy import TcpProxy
 from tests.support.rig import MIXED, adds
 from tests.support.servers_replicated import ReplicatedPostgres
@@ -43,10 +43,17 @@ def pair(_pair):
 @pytest.fixture
 def on_pair(rig, pair):
     def make(**sections):
-        sections["postgres"] = {"url": pair.url, "timeout": 1.5, "lock_timeout": 0.5} | sections.get("postgres", {})
+        sections["postgres"] = {"url": pair.url, "lock_timeout": 0.5} | sections.get("postgres", {})
         return rig(database=f"{pair.url}?target_session_attrs=primary", ops={"port": 0}, **sections)
 
     return make
+
+
+async def start(rig, timeout=1.5):
+    """A worker that soon gives up on a statement."""
+    worker = await rig.variant(postgres={"timeout": timeout}).start()
+    await eventually(lambda: not rig.rabbitmq_url or consumers(rig))
+    return worker
 
 
 def publish(rig, commands):
@@ -62,16 +69,18 @@ async def expose(rig, how):
 
 async def test_a_missing_standby_stops_the_work_and_uses_few_connections(on_pair, pair):
     rig = on_pair()
-    worker = await rig.service.start()
+    worker = await start(rig, timeout=3)
     await asyncio.to_thread(pair.cut_standby)
     publish(rig, commands := adds(200, streams=50, kinds=MIXED[::-1]))
 
     await readiness(worker, 503, "waits for its synchronous standby")
     await eventually(lambda: worker.logged("Waiting for PostgreSQL"))
+    # Transactions that began before the worker noticed are still joining those that wait.
+    await rig.has(0, f"{WAITING} AND query_start > now() - interval '2 s'")
     most = await rig.count(WAITING)
     async with rig.variant(rabbitmq={"url": None}).client() as bus:
-        for n in range(3):  # Each takes longer than postgres.timeout, during which the worker tries again too.
-            with pytest.raises(UnavailableException, match="synchronous standby"):
+        for n in range(3):  # Each takes longer than postgres.timeout, and meanwhile the worker tries again too.
+            with impatient(bus, 1.5), pytest.raises(UnavailableException, match="synchronous standby"):
                 await bus.invoke(Add("other", 1000 + n))
     assert await rig.count(WAITING) == most <= 18
     assert (await rig.count("events"), await rig.notices()) == (0, [])
@@ -85,7 +94,7 @@ async def test_a_missing_standby_stops_the_work_and_uses_few_connections(on_pair
 @pytest.mark.parametrize("how", ["cancel", "terminate", "restart"])
 async def test_commits_that_only_the_primary_has_are_not_acked_or_published(on_pair, pair, how):
     rig = on_pair()
-    worker = await rig.service.start()
+    worker = await start(rig)
     await asyncio.to_thread(pair.cut_standby)
     publish(rig, commands := adds(24, streams=6, kinds=MIXED) + adds(4, start=100, streams=1000, kinds=["AddLocked"]))
 
@@ -105,21 +114,15 @@ async def test_commits_that_only_the_primary_has_are_not_acked_or_published(on_p
     assert no_attempt_failed(worker)
 
 
-async def only_on_primary(rig, pair, work):
+async def only_on_primary(rig, pair, bus, work):
     """Let `work` commit on the primary alone. It must not report success."""
     await asyncio.to_thread(pair.cut_standby)
-    before, task = await rig.count("inbox WHERE record IS NOT NULL OR expires_at > now()"), asyncio.create_task(work)
-
-    async def ended():
-        await expose(rig, "cancel")
-        return task.done()
-
-    await eventually(ended)
-    assert isinstance(task.exception(), NO_ANSWER)
+    before = await rig.count("inbox WHERE record IS NOT NULL OR expires_at > now()")
+    assert await unanswered(rig, bus, work)
     assert await rig.count("inbox WHERE record IS NOT NULL OR expires_at > now()") > before
 
 
-async def unanswered(rig, work):
+async def unanswered(rig, bus, work):
     """It must fail, however often its own waits for the standby are cancelled."""
     task = asyncio.create_task(work)
 
@@ -127,7 +130,8 @@ async def unanswered(rig, work):
         await expose(rig, "cancel")
         return task.done()
 
-    await eventually(ended)
+    with impatient(bus, 1.5):
+        await eventually(ended)
     return isinstance(task.exception(), NO_ANSWER)
 
 
@@ -142,10 +146,10 @@ async def test_a_repeat_or_a_read_is_not_answered_from_such_a_commit(on_pair, pa
     async with rig.service.client() as bus:
         await bus.invoke(Add("old", 5))
         assert await total(bus, "old") == 5
-        await only_on_primary(rig, pair, bus.invoke(kind("t", 1), message_id="once"))
+        await only_on_primary(rig, pair, bus, bus.invoke(kind("t", 1), message_id="once"))
 
-        assert await unanswered(rig, bus.invoke(kind("t", 1), message_id="once"))
-        assert await unanswered(rig, total(bus, "t"))
+        assert await unanswered(rig, bus, bus.invoke(kind("t", 1), message_id="once"))
+        assert await unanswered(rig, bus, total(bus, "t"))
         assert await total(bus, "old") == 5
 
         await asyncio.to_thread(pair.failover)
@@ -160,16 +164,16 @@ async def test_a_message_that_is_set_aside_on_the_primary_alone_does_not_count_a
     async with rig.service.client() as bus:
         store = partial(set_aside.add, bus._node.database, set_aside.Line("test", "Handler", "queue"), returning)
         await asyncio.to_thread(pair.cut_standby)
-        assert await unanswered(rig, store())
+        assert await unanswered(rig, bus, store())
         assert await rig.count("set_aside") == 1
-        assert await unanswered(rig, store())
+        assert await unanswered(rig, bus, store())
 
 
 async def test_a_queued_message_that_only_the_primary_has_is_not_handled(on_pair, pair):
     rig = on_pair(broker=None)
-    gate, worker = rig.gate(), await rig.service.start()
+    gate, worker = rig.gate(), await start(rig)
     async with rig.service.client() as bus:
-        await only_on_primary(rig, pair, bus.send(AddSlowly("t", 1, gate.path)))
+        await only_on_primary(rig, pair, bus, bus.send(AddSlowly("t", 1, gate.path)))
 
     async def claimed():
         await expose(rig, "cancel")
@@ -219,7 +223,7 @@ async def test_an_old_primary_is_not_read_while_the_new_one_is_away(on_pair, pai
         await bus.invoke(Add("t", 2))
         await asyncio.to_thread(pair.primary.stop)
         try:
-            with pytest.raises(UnavailableException, match="is an old primary"):
+            with impatient(bus, 3), pytest.raises(UnavailableException, match="is an old primary"):
                 await total(bus, "t")
         finally:
             await asyncio.to_thread(pair.primary.start)
@@ -272,11 +276,9 @@ async def test_a_message_in_a_blocking_transaction_waits_for_the_standby(on_pair
         connection.execute("SET synchronous_commit = local")  # So its commit is visible on the primary alone.
         bus.send(Notice("t", 1), connection=connection)
         await asyncio.to_thread(pair.cut_standby)
-        connection.commit()
-
-        await eventually(
-            lambda: [sender for sender in list(bus._background._bus._node.relay.senders.values()) if sender.trouble]
-        )
+        with impatient(inner := bus._background._bus, 1.5):
+            connection.commit()
+            await eventually(lambda: [each for each in list(inner._node.relay.senders.values()) if each.trouble])
         assert (await rig.count("outbox"), await rig.notices()) == (1, [])
         await asyncio.to_thread(pair.restore_standby)
         await eventually(rig.notices)

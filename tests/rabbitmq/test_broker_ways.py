@@ -121,7 +121,7 @@ async def test_a_full_window_and_a_standby_are_no_stalls(rabbit, rabbitmq_proxy,
     await rabbit.send(queue_name(), messages(3))
     rabbitmq_proxy.rewrite(rb"\0\x32\0\x0b", lambda found: looks.append(1) or found[0], answers=True)
     with capture_logs() as lines:
-        await eventually(lambda: len(looks) > 12)
+        await eventually(lambda: got and len(looks) > 12)
     assert active.ready and standby.ready and ids(got) == [0] and lines == []
 
 

@@ -69,7 +69,7 @@ class Flow:
             assert not unsent, f"{self.rig.commands}, {len(self.sent)} sent: {unsent}"
             return True
 
-        await eventually(all_sent)
+        await eventually(all_sent, RESUMES_WITHIN)
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ async def make_rig(service, schema, postgres_url, db):
 async def ask(requester, queue, number):
     body = json.dumps({"tally_id": "asked", "n": number}).encode()
     request = Envelope(message_id=new_id(), message_type="Add", body=body, correlation_id=new_id())
-    assert (await requester.request(Destination("queue", queue), request, 10)).headers["outcome"] == "ok"
+    assert (await requester.request(Destination("queue", queue), request, 30)).headers["outcome"] == "ok"
     return Add("asked", number)
 
 

@@ -71,13 +71,15 @@ async def test_with_every_host_down_each_is_named(clients, nodes, queue_name):
 
 
 async def test_a_host_that_answers_but_never_confirms_is_left(clients, nodes, queue_name):
-    publisher, destination = clients.publisher(queue_name(), timeout=2), Destination("queue", queue_name())
+    publisher, destination = clients.publisher(queue_name()), Destination("queue", queue_name())
     nodes[1].refuse()
     await publisher.prepare()
     nodes[1].restore()
     nodes[0].rewrite(rb"\x01..\0\0\0\x0d\0\x3c\0\x50.{9}\xce", b"", answers=True)
+    publisher._settings = clients.settings(timeout=2)  # Only for the confirm that never comes.
     with pytest.raises(UnavailableException, match="no confirm"):
         await publisher.publish(destination, messages(1))
+    publisher._settings = clients.settings(timeout=60)
     assert await publisher.publish(destination, messages(1)) == [None]
 
 

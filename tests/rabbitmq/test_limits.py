@@ -26,16 +26,15 @@ pytestmark = pytest.mark.xdist_group("strict-broker")  # So that the module's fi
 
 @pytest.fixture(scope="module")
 def strict_server(tmp_path_factory):
-    """A broker with a size limit, narrow permissions, a short consumer timeout and TLS."""
+    """A broker with a size limit, narrow permissions and TLS."""
     folder = tmp_path_factory.mktemp("tls")
     tls = folder / "cert.pem", folder / "key.pem"
     make = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
     subprocess.run(["openssl", *make.split(), "-out", tls[0], "-keyout", tls[1]], check=True, capture_output=True)
     permissions = [f"default_permissions.{kind} = ^(?!forbidden).*" for kind in ("configure", "read", "write")]
-    server = RabbitServer(["max_message_size = 10000", "consumer_timeout = 500", *permissions], tls=tls)
+    server = RabbitServer(["max_message_size = 10000", *permissions], tls=tls)
     try:
         server.start()
-        server.ctl("eval", "application:set_env(rabbit, channel_tick_interval, 200).")
         server.files = tls
         yield server
     finally:
@@ -125,10 +124,18 @@ async def test_a_body_too_large_for_the_broker_spares_its_batch(strict, understo
     await eventually(lambda: list(dict.fromkeys(ids(got))) == [0, 2, 4])
 
 
-async def test_consuming_resumes_after_the_consumer_timeout(strict):
+async def test_consuming_resumes_after_the_consumer_timeout(strict, strict_server):
+    def set_timeout(timeout, tick):
+        settings = f"[{{consumer_timeout, {timeout}}}, {{channel_tick_interval, {tick}}}]"
+        strict_server.ctl("eval", f"application:set_env([{{rabbit, {settings}}}]).")
+
     await strict.send("slow", messages(1))
-    _, got = await strict.consume("slow")
-    await eventually(lambda: len(got) > 1)
+    await asyncio.to_thread(set_timeout, 500, 200)
+    try:
+        _, got = await strict.consume("slow")
+        await eventually(lambda: len(got) > 1)
+    finally:
+        await asyncio.to_thread(set_timeout, 1_800_000, 60_000)  # The other tests must get nothing twice.
     assert not got[0].alive and got[1].redelivered
 
 

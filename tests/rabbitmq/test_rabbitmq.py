@@ -234,7 +234,7 @@ async def test_a_delivery_that_cannot_be_taken_comes_again(rabbit, queue):
 @pytest.mark.parametrize("fault", ["refuse", "silence"])
 async def test_consuming_resumes_after_an_outage_with_one_warning(rabbit, queue, proxy, fault):
     await rabbit.send(queue, messages(2))
-    consumer, got = await rabbit.consume(queue, url=proxy.url(), heartbeat=1)
+    consumer, got = await rabbit.consume(queue, url=proxy.url(), heartbeat=2 if fault == "silence" else 60)
     await eventually(lambda: len(got) == 2)
     with capture_logs() as lines:
         getattr(proxy, fault)()

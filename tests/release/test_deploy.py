@@ -33,11 +33,11 @@ class Prometheus(Server):
     def __init__(self, target):
         super().__init__()
         config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
-        config["global"]["scrape_interval"] = "200ms"
+        config["global"]["scrape_interval"] = "1s"  # It is the time limit of a scrape too.
         config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
         config["scrape_configs"][0]["static_configs"] = [{"targets": [target]}]
         (self.folder / "prometheus.yml").write_text(yaml.safe_dump(config))
-        self.api = httpx.Client(base_url=f"http://127.0.0.1:{self.port}", trust_env=False)
+        self.api = httpx.Client(base_url=f"http://127.0.0.1:{self.port}", trust_env=False, timeout=30)
 
     def _start(self):
         options = ["--config.file=prometheus.yml", "--storage.tsdb.path=data"]
@@ -141,6 +141,9 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
         )
         amqp.publish(queue, "OpenAccount", {"account_id": "a", "owner": "owner"})
 
+        # Each at some time, since one scrape that fails blanks every series until the next.
+        silent = {"BusHighFailureRate", "BusHighConflictRate", "BusRejections"}
+
         def all_have_data():
             amqp.publish(queue, "Deposit", {"account_id": "a", "amount": 1})
             amqp.publish(queue, "Withdraw", {"account_id": "a", "amount": 1})
@@ -148,10 +151,11 @@ async def test_every_query_finds_data_in_a_prometheus_that_scrapes_a_worker(
                 amqp.publish(queue, "Withdraw", {"account_id": "a", "amount": 1, "version": 1})
             amqp.publish(queue, "Deposit", {"account_id": "nobody", "amount": 1})
             amqp.publish(queue, "Leak", {"card": ""})
-            assert [query for query in queries if not prometheus.query(query)] == []
-            assert {"BusHighFailureRate", "BusHighConflictRate", "BusRejections"} <= firing()
+            queries[:] = [query for query in queries if not prometheus.query(query)]
+            silent.difference_update(firing())
+            assert (queries, silent) == ([], set())
             return True
 
-        await eventually(all_have_data)
+        await eventually(all_have_data, 60)
         assert await worker.stop() == 0
         await eventually(lambda: {"BusWorkerDown", "BusNoWorkerReady"} <= firing())
