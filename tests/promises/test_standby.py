@@ -172,15 +172,15 @@ async def test_a_message_that_is_set_aside_on_the_primary_alone_does_not_count_a
 async def test_a_queued_message_that_only_the_primary_has_is_not_handled(on_pair, pair):
     rig = on_pair(broker=None)
     gate, worker = rig.gate(), await start(rig)
-    async with rig.service.client() as bus:
-        await only_on_primary(rig, pair, bus, bus.send(AddSlowly("t", 1, gate.path)))
 
     async def claimed():
         await expose(rig, "cancel")
         return gate.arrivals or await rig.count("nodes WHERE round > 0")
 
-    await eventually(claimed)
-    await asyncio.to_thread(pair.failover)
+    async with rig.service.client() as bus:
+        await only_on_primary(rig, pair, bus, bus.send(AddSlowly("t", 1, gate.path)))
+        await eventually(claimed)
+        await asyncio.to_thread(pair.failover)
     await readiness(worker, 200, "ready")
     await rig.send(commands := adds(2))
     await rig.completed(commands)
