@@ -17,12 +17,14 @@ from bus.handling.decide import Decision, StreamNotStarted
 from bus.handling.dropped import sent_late
 from bus.handling.rejection import rejection_of
 from bus.handling.respond import response_of, store_response
-from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork
+from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork, stream_lock
 from bus.planning.plan import ERROR, Plan, Step
 from bus.postgres.committer import AlreadyHandled
 from bus.postgres.transaction import assume_enclosing_transaction
+from bus.store.cache import StreamRef
 from bus.store.changes import Changes
 from bus.store.commit import save
+from bus.store.open_stream import OpenStream
 from bus.store.session import Session, in_handler
 from bus.store.stage import stage
 from bus.store.store import Store
@@ -35,6 +37,8 @@ from bus.text.unicode import storable
 
 T = TypeVar("T")
 _encode = msgspec.json.Encoder().encode
+_FRESH = 1.0
+"""Seconds that a handler may wait for its connection after the load, before its streams are loaded again."""
 
 
 class Attempt:
@@ -80,8 +84,11 @@ class Attempt:
     def run(self, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
         return drive(work, self.context.run)
 
-    async def load(self, inbox: Sequence[InboxKey]) -> dict[InboxKey, StoredMark]:
-        """One round trip for every stream and document of the plan, and for which of the messages have been handled."""
+    async def load(self, inbox: Sequence[InboxKey], *, in_group: bool = False) -> dict[InboxKey, StoredMark]:
+        """One round trip for every stream and document of the plan, and for which of the messages have been handled.
+
+        `in_group` lets a plan that would do all this in a transaction of its own share the work with others.
+        """
         call, changes = self.call, self.changes
         refs = {}  # A stream whose id is None is simply missing.
         for load in call.plan.streams:
@@ -97,12 +104,18 @@ class Attempt:
         with self.span.child("load") as span:
             if call.plan.exclusive:
                 # Its other write streams too, or two such handlers could each wait for the other at commit.
-                await changes.lock([ref for load, ref in refs.items() if load.write])
-            if call.plan.needs_transaction:
+                await self._lock([ref for load, ref in refs.items() if load.write], in_group=in_group)
+            if call.plan.needs_transaction and (rows or not in_group or any(ref.by_key for ref in refs.values())):
                 await changes.begin()
-            if not refs and not inbox and not rows:
-                return {}
-            streams, marks = await changes.load(list(refs.values()), inbox, documents=[*rows.values()])
+            streams: list[OpenStream | None] = []
+            marks: dict[InboxKey, StoredMark] = {}
+            if refs or inbox or rows:
+                streams, marks = await changes.load(list(refs.values()), inbox, documents=[*rows.values()])
+            if call.plan.needs_transaction and changes.transaction is None:
+                loaded_at = perf_counter()
+                await changes.begin()
+                if perf_counter() - loaded_at > _FRESH and (refs or inbox):
+                    streams, marks = await changes.load(list(refs.values()), inbox)
             self.decision.streams = dict(zip(refs, streams, strict=False))
             for load, stream in self.decision.streams.items():
                 if stream is None and load.write and load.write.always_enforce_consistency:
@@ -111,6 +124,13 @@ class Attempt:
                 span.set_attribute("bus.stream.id", list(changes.streams))
                 span.set_attribute("bus.stream.version", [s.version for s in changes.streams.values()])
         return marks
+
+    async def _lock(self, refs: list[StreamRef], *, in_group: bool) -> None:
+        changes = self.changes
+        if in_group and self.call.plan.shares_lock and refs:
+            changes.shared_lock = await changes.store.storage.share_lock(stream_lock(refs[0].id), self.call.sender)
+        if changes.shared_lock is None:
+            await changes.lock(refs)
 
     async def switch_to(self, plan: Plan) -> None:
         """After the load, go on with an alternative to the call's plan. Its error policies then apply too."""
@@ -140,6 +160,9 @@ class Attempt:
     async def decide(self) -> UnitOfWork:
         if self.call.wait_to_decide is not None:
             await self.call.wait_to_decide()
+        if self.changes.shared_lock is not None:
+            self.changes.shared_lock.use()
+            self.decision.must_be_pure = True
         began = perf_counter()
         await (around(self) if (around := self.call.plan.around) else self.decision.make())
         self.changes.closed = True

@@ -5,12 +5,16 @@ on state that only the commit will confirm, and be run again if that fails:
 
 - In a batch, each command for a busy stream decides on the state that the one before leaves, and all commit together.
 - A call with no message id, which the inbox cannot have, decides on the cached state and skips the load.
+
+A plan that needs a transaction does what it can in a group. One that takes the connection loads before it gets that,
+and one that only locks a stream has its lock in a shared transaction. After a conflict, it does neither for a while.
 """
 
 import asyncio
 from collections.abc import Awaitable, Sequence
 from contextlib import ExitStack
 from contextvars import copy_context
+from time import monotonic
 
 from bus.errors import ConcurrencyException, StreamLockedException
 from bus.handling.attempt import Attempt
@@ -21,6 +25,7 @@ from bus.handling.lanes import Lanes
 from bus.model.unit import InboxKey, StoredMark, StreamState, UnitOfWork
 from bus.planning.plan import Plan
 from bus.postgres.committer import AlreadyHandled
+from bus.postgres.shared_locks import LockLapsed
 from bus.store.cache import StreamRef
 from bus.store.commit import commit
 from bus.store.store import Store
@@ -29,6 +34,7 @@ from bus.telemetry.tracing import ProcessSpan
 _BATCH_BYTES = 1024 * 1024
 _LOADS_AFTER_STALE = 50
 """Calls that load first after the cache proved stale. If other processes write the streams, it often will be."""
+_ALONE_AFTER_CONFLICT = 60.0
 
 
 class _Stale(Exception):
@@ -43,6 +49,7 @@ class Pipeline:
         self._impure: set[Plan] = set()
         """Plans whose annotations look pure, but which have returned something that is not."""
         self._loads_owed: dict[Plan, int] = {}
+        self._alone_until: dict[Plan, float] = {}
 
     def is_pure(self, plan: Plan) -> bool:
         return plan.pure and plan not in self._impure
@@ -57,14 +64,20 @@ class Pipeline:
             await calls[0].renew(self.store.aside)
             return await self._start(calls[:1], None)
         cached = self._cached_state(calls[0])
-        return await self._start(calls, cached) or await self._start(calls[:1], None)
+        in_group = self._may_group(calls[0].plan)
+        return await self._start(calls, cached, in_group=in_group) or await self._start(calls[:1], None)
 
-    def _start(self, calls: Sequence[Call], cached: StreamState | None) -> Awaitable[list[Attempt]]:
+    def _may_group(self, plan: Plan) -> bool:
+        return not plan.pure and plan not in self._impure and self._alone_until.get(plan, 0) < monotonic()
+
+    def _start(
+        self, calls: Sequence[Call], cached: StreamState | None, *, in_group: bool = False
+    ) -> Awaitable[list[Attempt]]:
         """The stages run in the context of the first attempt. Each later attempt enters its own for its steps."""
         if calls[0].cancelled:
             raise asyncio.CancelledError
         first = Attempt(self.host, self.store, calls[0], copy_context())
-        return first.run(self._run(first, calls, cached))
+        return first.run(self._run(first, calls, cached, in_group))
 
     def _cached_state(self, call: Call) -> StreamState | None:
         plan = call.plan
@@ -81,15 +94,18 @@ class Pipeline:
             return None  # A bad id, which the load will report.
         return latest if latest.version else None
 
-    async def _run(self, first: Attempt, calls: Sequence[Call], cached: StreamState | None) -> list[Attempt]:
-        """Returns no attempt if a shortcut did not work out. One call with no cached state always gets one."""
+    async def _run(
+        self, first: Attempt, calls: Sequence[Call], cached: StreamState | None, in_group: bool
+    ) -> list[Attempt]:
+        """Returns no attempt if a shortcut did not work out. One call that takes none always gets one."""
         attempts = [first]
         try:
             marks: dict[InboxKey, StoredMark] = {}
             if cached is not None:
                 first.start_from(cached)
             elif first.error is None:
-                marks = await first.load([key for call in calls if call.repeatable for key in call.inbox_keys])
+                inbox = [key for call in calls if call.repeatable for key in call.inbox_keys]
+                marks = await first.load(inbox, in_group=in_group)
             unit = await self._decide(calls, attempts, marks, must_be_pure=len(calls) > 1 or cached is not None)
             if cached is not None and attempts and cached.stream_id not in unit.streams:
                 await self._require_current(cached)  # The commit checks only the streams that it writes.
@@ -99,8 +115,12 @@ class Pipeline:
             if cached is not None and isinstance(error, _Stale | ConcurrencyException):
                 self._loads_owed[first.call.plan] = _LOADS_AFTER_STALE
                 _discard_from(attempts, 0)
+            elif isinstance(error, ConcurrencyException) and _has_lost_lock(first):
+                _discard_from(attempts, 0)  # An exclusive handler must not see a conflict that its lock rules out.
             else:
                 _blame(attempts, error)
+        if in_group and (_has_lost_lock(first) or isinstance(first.error, ConcurrencyException)):
+            self._alone_until[first.call.plan] = monotonic() + _ALONE_AFTER_CONFLICT
         for attempt in attempts:
             await (attempt.finish() if attempt is first else attempt.run(attempt.finish()))
         if attempts and first.error is not None and not isinstance(first.error, Exception):
@@ -129,8 +149,9 @@ class Pipeline:
             attempt.decision.must_be_pure = must_be_pure
             try:
                 own = await (attempt.run(attempt.decide()) if place else attempt.decide())
-            except NotPure:
-                self._impure.add(call.plan)
+            except (NotPure, LockLapsed) as reason:
+                if isinstance(reason, NotPure):
+                    self._impure.add(call.plan)
                 _discard_from(attempts, place)
                 break
             except Exception as error:
@@ -163,6 +184,10 @@ async def _traced(committing: Awaitable[None], spans: list[ProcessSpan]) -> None
         for span in spans:
             exits.enter_context(span.child("commit"))
         await committing
+
+
+def _has_lost_lock(attempt: Attempt) -> bool:
+    return attempt.changes.shared_lock is not None and attempt.changes.shared_lock.has_lapsed
 
 
 def _first_delivery(call: Call, marks: dict[InboxKey, StoredMark]) -> StoredMark | None:

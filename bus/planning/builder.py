@@ -11,6 +11,7 @@ from bus.errors import ConfigurationException, ProblemDetails, collecting
 from bus.model.catalog import Catalog
 from bus.model.declarations import noted
 from bus.model.envelope import Envelope
+from bus.model.execute import Execute
 from bus.model.markers import LoadMarker, WriteAggregate
 from bus.model.options import Middleware
 from bus.model.policies import ErrorPolicy
@@ -42,7 +43,7 @@ def build_plan(
             _check_error_parameters(signature, policy)
             # It has the handler's name, and so its inbox mark, but none of its steps: one of those may be what failed.
             built = _build(name, signature, _Compensation, own_source, middleware, context)
-            compensations[policy.then] = replace(built, pure=False)
+            compensations[policy.then] = replace(built, pure=False, shares_lock=False)
     return replace(plan, compensations=compensations)
 
 
@@ -98,10 +99,16 @@ def _build(
     def in_phases(*phases: str) -> tuple[Step, ...]:
         return tuple(step for step in steps if step.phase in phases)
 
-    is_one_stream = len(loads) == 1 and bool(loads[0].write and not loads[0].write.exclusive) and not loads[0].by_key
     may_save = any(load.document for load in loads) and _may_save([main, *steps])
     written = [load for load in loads if load.mode != "read" or (load.document and may_save)]
     impure_results = tuple(kind for kind, is_pure in context.result_types.items() if not is_pure)
+    is_plain = (
+        len(loads) == 1
+        and bool(loads[0].write and not loads[0].by_key)
+        and all(step.pure and step.phase not in ("after_commit", "finally_") for step in (main, *steps))
+        and not any(is_subclass(kind, impure_results) for kind in returned)
+    )
+    is_exclusive = any(load.write and load.write.exclusive for load in loads)
     plan = Plan(
         name=name,
         subscriber=f"{context.service}/{name}",
@@ -119,9 +126,8 @@ def _build(
         needs_transaction=takes([main, *steps], Connection),
         returned_types=returned,
         side_effect=cache(lambda cls: _side_effect(cls, binder([]))),
-        pure=is_one_stream
-        and all(step.pure and step.phase not in ("after_commit", "finally_") for step in (main, *steps))
-        and not any(is_subclass(kind, impure_results) for kind in returned),
+        pure=is_plain and not is_exclusive,
+        shares_lock=is_plain and is_exclusive and not _may_return([main, *steps], (Execute, *impure_results)),
         write_lanes=tuple(lane for load in written for lane in load.lanes),
         read_lanes=tuple(lane for load in loads if load not in written for lane in load.lanes),
         id_members=tuple(load.member for load in loads if load.read_id),
@@ -139,10 +145,12 @@ def with_guessed_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:
 
 def _may_save(steps: Sequence[Step]) -> bool:
     """Whether the steps could write a document, as far as their signatures tell."""
+    return takes(steps, Session) or _may_return(steps, (DocumentResult, SideEffect))
+
+
+def _may_return(steps: Sequence[Step], classes: tuple[type, ...]) -> bool:
     returned = [kind for step in steps for kind in step.signature.returned_types()]
-    return takes(steps, Session) or any(
-        kind in (Any, object) or is_subclass(kind, (DocumentResult, SideEffect)) for kind in returned
-    )
+    return any(kind in (Any, object) or is_subclass(kind, classes) for kind in returned)
 
 
 def _with_document_lanes(plan: Plan, source: Source, catalog: Catalog) -> Plan:

@@ -163,6 +163,8 @@ class Plan:
     side_effect: Callable[[type], Step]
     pure: bool
     """Whether it is a pure function of one stream, and so may run on state that is stale or has yet to commit."""
+    shares_lock: bool
+    """Whether it would be pure but for its exclusive lock, and its annotations rule out SQL and side effects."""
     write_lanes: tuple[Reader, ...]
     read_lanes: tuple[Reader, ...]
     id_members: tuple[str, ...]

@@ -10,6 +10,10 @@ from bus.postgres.transaction import Transaction
 
 
 class WriteCallback(Protocol):
+    @property
+    def may_go_alone(self) -> bool:
+        """Whether `shared_as` may now give None."""
+
     def concerns(self, unit: UnitOfWork) -> bool: ...
 
     def locks(self, unit: UnitOfWork) -> Collection[str]:
@@ -34,6 +38,8 @@ class CannotShare(Exception):
 
 class ReturnedStatements:
     """Runs each `Execute` that a step has returned."""
+
+    may_go_alone = False
 
     def concerns(self, unit: UnitOfWork) -> bool:
         return bool(unit.statements)

@@ -25,6 +25,7 @@ from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
 from bus.postgres.outages import Outage, Postponed, TooSlow, missing_grant, waited_for_stream
 from bus.postgres.patience import Patience, StatementTooSlow, Waits
+from bus.postgres.shared_locks import LockLapsed, SharedLock, SharedLocks
 from bus.postgres.shared_transactions import SharedTransactions
 from bus.postgres.tables import inbox
 from bus.postgres.transaction import Transaction
@@ -86,6 +87,7 @@ class Committer:
         self._token = _random.getrandbits(62)
         self._groups: Grouper[Entry, Verdict | None] = Grouper(self._commit_group, _independent_units)
         self._transactions = SharedTransactions(database, node, self.callbacks, self._commit_group, _independent_units)
+        self.locks = SharedLocks(database, node, self._commit_group, _independent_units)
         self._heavy, self._in_line = asyncio.Semaphore(_APART), asyncio.Semaphore(_APART)
 
     async def commit(
@@ -94,8 +96,9 @@ class Committer:
         patience: float | None,
         callbacks: Sequence[WriteCallback] = (),
         kinds: Collection[str] = (),
+        lock: SharedLock | None = None,
     ) -> None:
-        """Commit in the next group. An outage is waited out for `patience` seconds, or for ever.
+        """Commit in the next group, or in that of `lock`. An outage is waited out for `patience` seconds, or for ever.
 
         `kinds` name the work that the `callbacks` do for the unit.
         """
@@ -108,7 +111,11 @@ class Committer:
             while True:
                 extra_time = self._database.settings.timeout * (min(2**outages.strikes, 8) - 1) if outages else 0
                 try:
-                    if busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked():
+                    if lock is not None and not lock.has_lapsed:
+                        verdict = await lock.commit(entry)
+                    elif (
+                        busy_since and (waited := monotonic() - busy_since) > _TRY_LOCKS and not self._in_line.locked()
+                    ):
                         entry.alone = True
                         verdict = await self._commit_in_line(entry, waited, extra_time)
                     elif is_heavy:
@@ -119,6 +126,8 @@ class Committer:
                         verdict = await self._transactions.submit(entry)
                     else:
                         verdict = await self._groups.submit(entry)
+                except LockLapsed:
+                    continue
                 except (Outage, Postponed) as outage:
                     is_heavy = is_heavy or isinstance(outage, TooSlow)
                     await self._wait_out(outage, entry, outages := outages or Patience(self._waits, patience))
@@ -201,6 +210,7 @@ class Committer:
             self._database.note_commit()
 
     async def close(self) -> None:
+        await self.locks.close()
         await self._groups.close()
         await self._transactions.close()
 
@@ -219,14 +229,18 @@ class Committer:
         return Entry(unit, self._token)
 
     async def _commit_group(
-        self, entries: list[Entry], wait_ms: int | None = None, extra_time: float = 0
+        self, entries: list[Entry], wait_ms: int | None = None, extra_time: float = 0, within: Transaction | None = None
     ) -> list[Verdict | None]:
         def write(fetch: Callable[..., Awaitable[list[Any]]]) -> Awaitable[tuple[list[Verdict | None], list[int]]]:
             return self._write(partial(fetch, extra_time=extra_time), entries, wait_ms)
 
         try:
-            writing = self._transactions.run(entries, write) if entries[0].callbacks else write(self._database.fetch)
-            verdicts, outbox_ids = await writing
+            if within is not None:
+                verdicts, outbox_ids = await self._transactions.complete(within, entries, write)
+            elif entries[0].callbacks:
+                verdicts, outbox_ids = await self._transactions.run(entries, write)
+            else:
+                verdicts, outbox_ids = await write(self._database.fetch)
         except Outage as outage:
             for entry in entries if outage.sent else ():
                 entry.unsure = True

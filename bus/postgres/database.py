@@ -12,7 +12,7 @@ from uuid import UUID
 import asyncpg
 
 from bus.config.settings import Postgres
-from bus.errors import BusException, ConfigurationException
+from bus.errors import BusException, ConfigurationException, UnavailableException
 from bus.postgres.connections import abandon, fetch_without_writing, is_gone, learn_types
 from bus.postgres.embedded.shared import EmbeddedPostgres
 from bus.postgres.first_contact import advice_on, first_contact
@@ -35,6 +35,8 @@ from bus.text.tracebacks import describe
 
 _BY_INDEX = {"enable_seqscan": "off", "jit": "off"}
 """A connection keeps its plans, and one made while a table was empty would go on scanning it whole."""
+Backend = tuple[int, datetime | None]
+"""A server process, and the start of our transaction in it. Without that, it is known by `Database.label`."""
 
 
 class Database(Statements):
@@ -44,8 +46,10 @@ class Database(Statements):
         self.pooled = bool(settings.pgbouncer)
         self.reachable = False
         self.outages = 0
-        self.abandoned: list[tuple[int, datetime]] = []
-        """Backend and start of our transactions whose connections broke. The server may not have noticed."""
+        self.abandoned: list[Backend] = []
+        """Our transactions whose connections broke. The server may not have noticed."""
+        self.label = "bus"
+        """The name that handlers' connections give, unless they go through a pooler."""
         self.durable_before: int | None = None
         """Transactions with lower ids are known to be on the synchronous standby, if there is one."""
         self.handlers_see_schema = False
@@ -96,9 +100,8 @@ class Database(Statements):
         first.add_log_listener(self._note_warning)
         self._own.add(first)
         self.reachable = True
-        pool = HandlerPool(
-            self.settings.pool_size, partial(self._connect, {}), self.require_standby, self.settings.timeout
-        )
+        connect = partial(self._connect, {"application_name": self.label})
+        pool = HandlerPool(self.settings.pool_size, connect, self.require_standby, self.settings.timeout)
         await pool.open()
         self._pool = pool
 
@@ -194,10 +197,11 @@ class Database(Statements):
         # The start time tells the transaction from any later one in the same backend. Ending one that waits for
         # the standby would show everybody a commit that a failover can still undo.
         sql = """SELECT pg_terminate_backend(a.pid) FROM pg_stat_activity a
-            JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began) ON a.pid = t.pid AND a.xact_start = t.began
-            WHERE a.wait_event IS DISTINCT FROM 'SyncRep'"""
+            JOIN unnest($1::integer[], $2::timestamptz[]) t (pid, began) ON a.pid = t.pid
+            WHERE coalesce(a.xact_start = t.began, t.began IS NULL AND a.application_name = $3)
+              AND a.wait_event IS DISTINCT FROM 'SyncRep'"""
         try:
-            await self.fetch_on(connection, sql, tuple(zip(*ending, strict=True)))
+            await self.fetch_on(connection, sql, (*zip(*ending, strict=True), self.label))
         except asyncpg.PostgresError as error:
             log.warning("Cannot end a transaction whose connection broke", error=describe(error))
         except BaseException as error:
@@ -299,7 +303,7 @@ class Database(Statements):
             raise self.refused(standby_missing(sent=False))
 
     async def control(
-        self, connection: Connection, run: Callable[[], Awaitable[object]], backend: tuple[int, datetime] | None
+        self, connection: Connection, run: Callable[[], Awaitable[object]], backend: Backend | None
     ) -> None:
         """Run a BEGIN, COMMIT, ROLLBACK or LISTEN. If that fails, the connection is closed."""
         server = self._server
@@ -353,6 +357,14 @@ class Database(Statements):
             return self.refused(locked)
         limit = "postgres.timeout" if sent else f"the server allows ({error.args[0]})"
         return TooSlow(f"A statement took longer than {limit}.", sent=sent, reason="PostgreSQL is too slow")
+
+    def outage_behind(self, error: BaseException) -> Outage | None:
+        """The outage that explains an error from the user's own SQL, if one does."""
+        if isinstance(error, UnavailableException) or (refusal := refusal_in(error)) is None:
+            return None
+        if is_read_only(error):
+            self.drop_connections()
+        return self.refused(refusal)
 
     def refused(self, refusal: Outage) -> Outage:
         """Log it, unless that has been done, and give it back to raise."""

@@ -29,7 +29,7 @@ Written: TypeAlias = tuple[list[Verdict | None], list[int]]
 """The refusal of each unit, if it has one, and the ids of the outbox rows."""
 Write: TypeAlias = Callable[[Callable[..., Awaitable[list[Any]]]], Awaitable[Written[Verdict]]]
 
-_GROUP_LOCK_WAIT = 0.25
+GROUP_LOCK_WAIT = 0.25
 _GROUP_TIME = 1.0
 _LONE_LOCK_WAIT = 0.1
 """After this it gives its connection back and tries again, or a few locked rows would use up the pool."""
@@ -131,8 +131,13 @@ class SharedTransactions(Generic[Verdict]):
     async def _try(self, entries: list[Entry], write: Write[Verdict]) -> Written[Verdict]:
         database, is_shared = self._database, not entries[0].alone
         await database.end_abandoned()  # One of those may be an earlier try, which still has these units' locks.
-        lock_wait = _GROUP_LOCK_WAIT if is_shared else _LONE_LOCK_WAIT
+        lock_wait = GROUP_LOCK_WAIT if is_shared else _LONE_LOCK_WAIT
         transaction = await Transaction.begin(database, self._node, is_shared=is_shared, lock_wait=lock_wait)
+        return await self.complete(transaction, entries, write)
+
+    async def complete(self, transaction: Transaction, entries: list[Entry], write: Write[Verdict]) -> Written[Verdict]:
+        """One try of `run`, in a transaction that has begun. It ends that either way."""
+        is_shared = transaction.is_shared
         try:
             async with asyncio.timeout(None) as limit:
                 try:
@@ -140,7 +145,8 @@ class SharedTransactions(Generic[Verdict]):
                 except BaseException:
                     await transaction.rollback()
                     raise
-        except Exception as error:
+        except Exception as failure:
+            error = self._database.outage_behind(failure) or failure
             if is_shared and (limit.expired() or isinstance(error, CannotShare)):
                 raise _HeldUp(transaction.doing, _APART_IF_SLOW) from None
             broke = isinstance(error, Outage) and not isinstance(error, Refused) and transaction.doing is not None

@@ -4,7 +4,6 @@ from collections.abc import Awaitable
 from contextlib import nullcontext
 from uuid import UUID
 
-from bus.errors import UnavailableException
 from bus.model.document_fields import Key
 from bus.model.document_rows import DocumentRow
 from bus.model.indexes import Index
@@ -16,8 +15,9 @@ from bus.postgres.database import Database
 from bus.postgres.loader import Loader, LoadRequest, Page
 from bus.postgres.lock_table import explain_full_lock_table
 from bus.postgres.neighbourhood import Neighbourhood
-from bus.postgres.outages import Outage, Postponed, is_read_only, refusal_in
+from bus.postgres.outages import Outage, Postponed
 from bus.postgres.patience import Patience, Waits
+from bus.postgres.shared_locks import SharedLock
 from bus.postgres.tables import scheduled, subscribers
 from bus.postgres.tables.documents import explain_refused_document, has_unique_values, search
 from bus.postgres.tables.indexes import declare_indexes
@@ -47,24 +47,32 @@ class PostgresStorage:
     async def begin(self) -> Transaction:
         return await Transaction.begin(self._database, self._node)
 
-    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+    async def share_lock(self, name: str, sender: UUID | None) -> SharedLock | None:
+        if any(each.may_go_alone for each in self.callbacks):
+            return None
+        return await self._committer.locks.take(name, sender)
+
+    async def commit(self, unit: UnitOfWork, within: Transaction | SharedLock | None, patience: float | None) -> None:
         callbacks = [each for each in self.callbacks if each.concerns(unit)]
         if callbacks:
             unit.callback_locks = [name for each in callbacks for name in each.locks(unit)]
         try:
-            if within is not None:
+            if isinstance(within, Transaction):
                 may_fail = callbacks or has_unique_values(unit)
                 async with within.all_or_nothing() if may_fail and within.callers else nullcontext():
                     await self._commit_within(within, unit, callbacks, patience)
             elif callbacks:
                 kinds = [each.shared_as(unit) for each in callbacks]
                 if None in kinds:
+                    if within is not None:
+                        within.give_up()
                     unit.took_transaction = True
                     await self._commit_alone(unit, callbacks, patience)
                 else:
-                    await self._committer.commit(unit, patience, callbacks, [k for own in kinds for k in own or ()])
+                    names = [name for own in kinds for name in own or ()]
+                    await self._committer.commit(unit, patience, callbacks, names, within)
             elif not unit.empty:
-                await self._committer.commit(unit, patience)
+                await self._committer.commit(unit, patience, lock=within)
         except Exception as error:
             explain_full_lock_table(error)
             explain_refused_document(error, unit)
@@ -120,11 +128,7 @@ class PostgresStorage:
         return await subscribers.of_service(self._database, service)
 
     def outage_behind(self, error: BaseException) -> Outage | None:
-        if isinstance(error, UnavailableException) or (refusal := refusal_in(error)) is None:
-            return None
-        if is_read_only(error):
-            self._database.drop_connections()
-        return self._database.refused(refusal)
+        return self._database.outage_behind(error)
 
     async def close(self) -> None:
         await self._committer.close()

@@ -5,7 +5,7 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from datetime import datetime
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -13,7 +13,7 @@ import asyncpg
 
 from bus.errors import BusException, StreamLockedException
 from bus.postgres.connections import abandon, forget_statements_after, is_gone
-from bus.postgres.database import Database
+from bus.postgres.database import Backend, Database
 from bus.postgres.orm.lent import LentConnection
 from bus.postgres.outages import Outage, lost_a_lock, trouble_of, waited_for_stream
 from bus.postgres.statements import Connection, Statements, qualified
@@ -24,6 +24,8 @@ _WITH_LOCK_WAIT = LABEL + ", set_config('lock_timeout', $2, true)"
 _FOR_GROUPS = -1
 """In place of a depth. Groups then have a reserve of connections too, so handlers that hold one cannot starve them."""
 
+# A COMMIT runs the query of a cursor that is to outlast it. This one fails, which rolls the transaction back.
+_FORBID_COMMIT = "DECLARE bus_group CURSOR WITH HOLD FOR SELECT current_setting('bus_group')"
 _ENTER_SCHEMA = """SELECT set_config(
     'search_path', concat_ws(', ', quote_ident($1), nullif(current_setting('search_path'), '')), true
 )"""
@@ -58,7 +60,7 @@ class Transaction(Statements):
         """Whether a statement was cancelled, which closes the connection."""
         self._database = database
         self._block: Any = None
-        self._backend: tuple[int, datetime] | None = None
+        self._backend: Backend | None = None
         self._still_open: Callable[[], bool] | None = None
         self._turn = asyncio.Lock()
 
@@ -72,9 +74,12 @@ class Transaction(Statements):
         async def start() -> None:
             self._block = connection.transaction(isolation="read_committed")
             await self._block.start()
-            label = (LABEL, node) if lock_wait is None else (_WITH_LOCK_WAIT, node, str(round(lock_wait * 1000)))
-            [(pid, began, *_)] = await connection.fetch(*label)
-            self._backend = pid, began
+            if lock_wait is None and not database.pooled:
+                self._backend = connection.get_server_pid(), None  # It has had the label since it connected.
+            else:
+                label = (LABEL, node) if lock_wait is None else (_WITH_LOCK_WAIT, node, str(round(lock_wait * 1000)))
+                [(pid, began, *_)] = await connection.fetch(*label)
+                self._backend = pid, began
             if database.handlers_see_schema:
                 await connection.execute(_ENTER_SCHEMA, database.schema)
 
@@ -167,6 +172,22 @@ class Transaction(Statements):
             raise outage.another(sent=False) from None
         if own:
             raise own.pop()
+
+    @asynccontextmanager
+    async def lent(self) -> AsyncIterator[None]:
+        """While the user's code has a group's connection. Its COMMIT would store half of other messages' work."""
+        await self.run(partial(self.connection.execute, _FORBID_COMMIT))
+        try:
+            yield
+            await self.run(partial(self.connection.execute, "CLOSE bus_group"))
+        except asyncpg.InFailedSQLTransactionError:
+            raise swallowed_error() from None
+        except (asyncpg.UndefinedObjectError, asyncpg.InvalidCursorNameError) as error:
+            if "bus_group" not in str(error):
+                raise
+            raise BusException(
+                f"The {self.doing} ended the transaction. Leave COMMIT and ROLLBACK to the bus."
+            ) from None
 
     def _refuse_if_cut(self) -> None:
         if self._is_cut:

@@ -80,6 +80,7 @@ class Node:
         self.application = application
         self.release = release_of(application)
         self.database = Database(config.postgres, config.folder)
+        self.database.label = f"bus {self.id}"
         self.neighbours = Neighbourhood(self.release, self.database)
         self.relay: Relay | None = None
         self.requester: Requester | None = None

@@ -18,6 +18,7 @@ from bus.model.results import Outgoing
 from bus.model.streams import EventStream
 from bus.model.unit import DeadLetter, InboxKey, Message, StoredMark, StreamState, Write, stream_lock
 from bus.postgres.lock_table import explain_full_lock_table
+from bus.postgres.shared_locks import SharedLock
 from bus.postgres.transaction import Transaction
 from bus.store.cache import StreamRef
 from bus.store.key_lookups import KeyLookups
@@ -38,6 +39,7 @@ class Changes:
     def __init__(self, store: Store, transaction: Transaction | None = None) -> None:
         self.store = store
         self.transaction = transaction
+        self.shared_lock: SharedLock | None = None
         self.cause: Envelope | None = None
         self.closed = False
         self.settled = False
@@ -91,10 +93,15 @@ class Changes:
             transaction, self.transaction = self.transaction, None
             await transaction.rollback(cause)
 
+    def release_shared_lock(self) -> None:
+        if self.shared_lock is not None:
+            self.shared_lock.release()
+
     async def lock(self, refs: Sequence[StreamRef], documents: Sequence[tuple[str, str]] = ()) -> None:
         """All at once, since taking them one by one in the order of use could deadlock."""
         if not self.store.storage.has_other_writers:
             return
+        self.release_shared_lock()
         transaction = await self.begin()
         ids = [ref.id for ref in refs if not ref.by_key]
         if keys := [ref for ref in refs if ref.by_key]:
@@ -351,6 +358,7 @@ class Changes:
     def end(self) -> None:
         """Refuse further writes. The handles refer back to this object, so they are dropped to spare the collector."""
         self.closed = True
+        self.release_shared_lock()
         for stream in self.streams.values():
             stream.handles.clear()
         if self.has_documents:

@@ -26,7 +26,7 @@ async def commit(
     if not store.indexes_are_declared:
         await store.declare_indexes()
     try:
-        await store.storage.commit(unit, changes.transaction, patience)
+        await store.storage.commit(unit, changes.transaction or changes.shared_lock, patience)
     except DuplicateNaturalKeyException as error:
         if changes.documents.sought.intersection(error._claims) or await _lost_race_for_key(changes, unit):
             raise KeyTakenMeanwhile(str(error)) from None

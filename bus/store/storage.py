@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable
 from typing import Protocol
+from uuid import UUID
 
 from bus.model.document_fields import Key
 from bus.model.document_rows import DocumentRow
@@ -11,6 +12,7 @@ from bus.model.unit import UnitOfWork
 from bus.postgres.loader import LoadRequest
 from bus.postgres.outages import Outage
 from bus.postgres.patience import Waits
+from bus.postgres.shared_locks import SharedLock
 from bus.postgres.transaction import Transaction
 
 
@@ -27,7 +29,10 @@ class Storage(Protocol):
 
     async def begin(self) -> Transaction: ...
 
-    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+    async def share_lock(self, name: str, sender: UUID | None) -> SharedLock | None:
+        """A lock in a transaction that others share, if it can be had at once."""
+
+    async def commit(self, unit: UnitOfWork, within: Transaction | SharedLock | None, patience: float | None) -> None:
         """Store all of the unit, or raise why not. An outage is waited out for `patience` seconds, or for ever."""
 
     async def declare_indexes(self, indexes: list[Index]) -> list[str]:

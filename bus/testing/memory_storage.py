@@ -51,7 +51,10 @@ class MemoryStorage:
             row.completed_at, row.notes = found.completed_at, found.notes
         return request
 
-    async def commit(self, unit: UnitOfWork, within: Transaction | None, patience: float | None) -> None:
+    async def share_lock(self, name: str, sender: object) -> None:
+        """With no other writer, there is nobody to lock out."""
+
+    async def commit(self, unit: UnitOfWork, within: object, patience: float | None) -> None:
         for mark in unit.marks:
             if stored := self._mark(InboxKey(mark.message, mark.subscriber)):
                 raise AlreadyHandled(stored)

@@ -11,7 +11,7 @@ from bus.model.catalog import Catalog
 from bus.model.declarations import Lifecycle, note
 from bus.model.execute import Execute
 from bus.model.indexes import Index
-from bus.planning.plan import Step, takes
+from bus.planning.plan import MESSAGE, Step, takes
 from bus.postgres.statements import Connection
 
 T = TypeVar("T")
@@ -81,10 +81,20 @@ class Projection:
         return f"{self.kind} {self.name}"
 
     @cached_property
+    def takes_connection(self) -> bool:
+        return takes([applier.step for applier in self.appliers.values()], Connection)
+
+    @cached_property
     def can_share(self) -> bool:
-        """Whether it only builds documents or returns statements, so that its events can commit in a group."""
+        """Whether its events can commit in a group, which may apply them again because another's have failed.
+
+        So it must say that it only returns statements, or have nothing to act on but the connection.
+        """
         steps = [applier.step for applier in self.appliers.values()]
-        return not takes(steps, Connection) and all(Execute in step.signature.returned_types() for step in steps)
+        if not self.takes_connection:
+            return all(Execute in step.signature.returned_types() for step in steps)
+        given = [key for step in steps for each in (step, step.instance) if each for key in each.keys]
+        return all(key is MESSAGE or key is Connection for key in given)
 
     def applier_for(self, cls: type) -> Applier | None:
         """One for a parent class serves its subclasses."""

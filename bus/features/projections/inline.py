@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextvars import Context
+from time import monotonic
 
 from bus.errors import StreamLockedException
 from bus.features.projections import queries
@@ -23,12 +24,18 @@ from bus.postgres.tables.indexes import incomplete_among
 from bus.postgres.transaction import Transaction
 from bus.text.tracebacks import describe
 
+_EVENT_TIME = 0.002
+"""A group applies its events one by one. If each takes longer than this, transactions side by side get more done."""
+_GROUP_SLACK = 0.25
+_APART_IF_SLOW = 10.0
+
 
 class InlineProjections:
     def __init__(self, process: Process) -> None:
         self._process = process
         self._catalog = process.application.catalog
         self._inline = [each for each in process.application.each(Projection) if each.lifecycle is Lifecycle.INLINE]
+        self._slow_until: dict[Projection, float] = {}
 
     def concerns(self, unit: UnitOfWork) -> bool:
         return bool(self._inline and self._projections_of([unit]))
@@ -46,7 +53,14 @@ class InlineProjections:
 
     def shared_as(self, unit: UnitOfWork) -> Collection[str] | None:
         projections = self._projections_of([unit])
-        return [each.title for each in projections] if all(each.can_share for each in projections) else None
+        return [each.title for each in projections] if all(map(self._shares, projections)) else None
+
+    @property
+    def may_go_alone(self) -> bool:
+        return not all(map(self._shares, self._inline))
+
+    def _shares(self, projection: Projection) -> bool:
+        return projection.can_share and self._slow_until.get(projection, 0) < monotonic()
 
     def _projections_of(self, units: Sequence[UnitOfWork]) -> list[Projection]:
         """In the order of their first events."""
@@ -83,8 +97,12 @@ class InlineProjections:
                 await projection.documents.project(self._process.store, TableShelf(transaction), read)
                 continue
             path = await queries.enter_schema(transaction, projection.schema)
+            transaction.ran_users_sql |= projection.takes_connection
             try:
-                await self._apply(transaction, projection, events)
+                if transaction.is_shared and projection.takes_connection:
+                    await self._apply_in_group(transaction, projection, events)
+                else:
+                    await self._apply(transaction, projection, events)
             except Exception as error:
                 if is_outdated_statement(error):
                     raise Postponed(
@@ -100,6 +118,15 @@ class InlineProjections:
             if transaction.callers or projection is not projections[-1]:
                 await queries.leave_schema(transaction, path)
 
+    async def _apply_in_group(
+        self, transaction: Transaction, projection: Projection, events: list[tuple[StoredEvent, Context]]
+    ) -> None:
+        began = monotonic()
+        async with transaction.lent():
+            await self._apply(transaction, projection, events)
+        if monotonic() - began > _GROUP_SLACK + _EVENT_TIME * len(events):
+            self._slow_until[projection] = monotonic() + _APART_IF_SLOW
+
     async def _apply(
         self, transaction: Transaction, projection: Projection, events: list[tuple[StoredEvent, Context]]
     ) -> None:
@@ -109,7 +136,7 @@ class InlineProjections:
             outputs = await apply(self._process.host, projection, event, transaction.connection, context)
             statements += outputs.statements
             # A method that has the connection must find the rows of the events before its own.
-            if place == len(events) or not projection.can_share:
+            if place == len(events) or projection.takes_connection or not projection.can_share:
                 for sql, arguments in runs_of(statements):
                     await execute(transaction, sql, arguments)
                 statements = []
