@@ -4,9 +4,14 @@ from collections import Counter, defaultdict
 
 from tests.chaos.checkouts import refunded_when_due, sagas_ended_once, stock_conserved
 
-_DEPOSITS = ("Deposit", "AsyncDeposit", "TillDeposit", "JournalledDeposit", "OrmDeposit", "NotedDeposit", "CardDeposit")
 _JOURNALLED = ("JournalledDeposit", "OrmDeposit", "NotedDeposit")
-_DEBITS = {"Transfer": "Debited", "LockedTransfer": "DebitedUnderLock", "BranchTransfer": "DebitedAtBranch"}
+_DEPOSITS = ("Deposit", "AsyncDeposit", "LockedDeposit", "TillDeposit", "CardDeposit", *_JOURNALLED)
+_DEBITS = {
+    "Transfer": "Debited",
+    "LockedTransfer": "DebitedUnderLock",
+    "CountedTransfer": "DebitedUnderLock",
+    "BranchTransfer": "DebitedAtBranch",
+}
 _TAKEN_BY = {"inline projection": ["DebitedUnderLock"], "inline documents": ["DebitedAtBranch"]}
 
 

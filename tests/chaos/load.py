@@ -11,12 +11,14 @@ import aio_pika
 _BATCH = 100
 _BUSY_ACCOUNTS = 10
 _PERCENT = {
-    "Deposit": 34,
+    "Deposit": 26,
+    "LockedDeposit": 8,
     "NotedDeposit": 6,
     "TillDeposit": 10,
     "JournalledDeposit": 1.5,
     "OrmDeposit": 1.5,
-    "Transfer": 31,
+    "Transfer": 25,
+    "CountedTransfer": 6,
     "BranchTransfer": 8,
     "LockedTransfer": 3,
     "Book": 3,

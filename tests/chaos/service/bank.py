@@ -29,6 +29,12 @@ class JournalledDeposit(Struct):
     amount: int
 
 
+class LockedDeposit(Struct):
+    command: str
+    to_id: str
+    amount: int
+
+
 class Transfer(Struct):
     """Moves the amount, or all that there is, so its effect depends on the balance that it loaded."""
 
@@ -40,6 +46,15 @@ class Transfer(Struct):
 
 class LockedTransfer(Struct):
     """The same under locks, which commits in a transaction of its own and not in a group."""
+
+    command: str
+    from_id: str
+    to_id: str
+    amount: int
+
+
+class CountedTransfer(Struct):
+    """It takes no lock, so its inline projection runs in a group's transaction."""
 
     command: str
     from_id: str
@@ -62,7 +77,7 @@ class Debited(Struct):
 
 
 class DebitedUnderLock(Debited):
-    """A type of its own for the inline projection, which would otherwise take every commit out of its group."""
+    """A type of its own for the inline projection, so that other transfers keep to the plain commit."""
 
 
 @snapshot(Lifecycle.INLINE)
@@ -101,6 +116,12 @@ async def handle_journalled_deposit(
     return credit(command.command, attempt, target, command.amount)
 
 
+def handle_locked_deposit(
+    command: LockedDeposit, target: Annotated[Stream, WriteAggregate("to_id", exclusive=True)]
+) -> OutgoingMessages:
+    return credit(command.command, uuid.uuid4().hex, target, command.amount)
+
+
 def handle_transfer(
     command: Transfer,
     source: Annotated[Stream, WriteAggregate("from_id")],
@@ -113,6 +134,14 @@ def handle_locked_transfer(
     command: LockedTransfer,
     source: Annotated[Stream, WriteAggregate("from_id", exclusive=True)],
     target: Annotated[Stream, WriteAggregate("to_id", exclusive=True)],
+) -> OutgoingMessages:
+    return transfer(command, source, target, DebitedUnderLock)
+
+
+def handle_counted_transfer(
+    command: CountedTransfer,
+    source: Annotated[Stream, WriteAggregate("from_id")],
+    target: Annotated[Stream, WriteAggregate("to_id")],
 ) -> OutgoingMessages:
     return transfer(command, source, target, DebitedUnderLock)
 

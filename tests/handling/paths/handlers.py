@@ -117,6 +117,19 @@ def handle_lock(command: Lock, account: Annotated[Account, WriteAggregate(exclus
     return Moved(account.balance)
 
 
+class LockAndScore(Command):
+    points: int
+
+
+@post("/LockAndScore")
+def handle_lock_and_score(
+    command: LockAndScore, account: Annotated[Account, WriteAggregate(exclusive=True)]
+) -> Events | ProblemDetails:
+    if not command.points:
+        return ProblemDetails(detail=f"Nothing to add to {account.balance}", status=422)
+    return Events([Moved(account.balance), Scored(command.points)])
+
+
 class Confirm(Command): ...
 
 

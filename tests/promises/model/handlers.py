@@ -1,5 +1,6 @@
 """The handlers of the service under test: a scripted one for each marker and type of id, and the pure ones."""
 
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 from uuid import UUID
 
@@ -138,8 +139,8 @@ def _declare_scripted(name, form, kind=None, id_type=None):
     _declare((name, kind, id_type), [*fields, ("ticket", int), ("version", int | None)], steps)
 
 
-def _declare_pure(kind, id_type):
-    def handle(self, command, state: Annotated[AGGREGATES[kind] | None, WriteAggregate()]):
+def _declare_pure(form, kind, id_type):
+    def handle(self, command, state: Annotated[AGGREGATES[kind] | None, WriteAggregate(exclusive=form == "locking")]):
         saw = state.marks if state else []
         if command.ending != "look":
             yield Events([STARTERS[kind](n=command.n, saw=saw)])
@@ -150,7 +151,10 @@ def _declare_pure(kind, id_type):
         yield stops.get(command.ending, UpdatedAggregate())
 
     fields = [("id", ID_TYPES[kind][id_type]), ("n", int), ("ending", str), ("version", int | None)]
-    _declare(("pure", kind, id_type), fields, {"handle": handle})
+    if form == "locking":
+        results = Events | OutgoingMessages | ProblemDetails | HandlerContinuation | UpdatedAggregate
+        handle.__annotations__["return"] = Iterator[results]
+    _declare((form, kind, id_type), fields, {"handle": handle})
 
 
 def _declare_all():
@@ -161,7 +165,8 @@ def _declare_all():
                 _declare_scripted(name, form, kind, id_type)
     for kind, id_type in ids:
         if id_type != "key":
-            _declare_pure(kind, id_type)
+            _declare_pure("pure", kind, id_type)
+            _declare_pure("locking", kind, id_type)
 
 
 _declare_all()

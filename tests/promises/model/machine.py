@@ -107,7 +107,7 @@ class Machine(RuleBasedStateMachine):
     async def invoke_with_connection(self, bus, script):
         await self.sequence.deliver(bus, self.sequence.delivery(script))
 
-    @rule_of("pure", bus=some.buses, script=some.pure(), way=st.sampled_from(["no id", "no id", "id", "queue"]))
+    @rule_of("pure", bus=some.buses, script=some.pure(True), way=st.sampled_from(["no id", "no id", "id", "queue"]))
     async def pure_command(self, bus, script, way):
         await self.sequence.deliver(bus, self.sequence.delivery(script, queued=way == "queue", with_id=way == "id"))
 
@@ -169,7 +169,7 @@ class Machine(RuleBasedStateMachine):
     async def race_for_document(self, id):
         await documents.race(self.sequence, id)
 
-    @rule_of("backlogs", bus=some.buses, scripts=st.lists(some.pure(), min_size=2, max_size=6), twice=st.booleans())
+    @rule_of("backlogs", bus=some.buses, scripts=st.lists(some.pure(True), min_size=2, max_size=6), twice=st.booleans())
     async def backlog(self, bus, scripts, twice):
         await self._backlog(bus, scripts, twice, paused=False)
 

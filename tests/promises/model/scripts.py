@@ -154,3 +154,5 @@ class Pure(Value):
     target: Id
     ending: str = "write"
     ahead: int | None = None
+    locks: bool = False
+    """The handler is exclusive instead, and so runs under a lock that it shares a transaction for."""

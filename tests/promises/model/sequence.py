@@ -88,7 +88,8 @@ class Sequence:
             kind = targets[0].kind
             id_type = "key" if isinstance(targets[0], Key) else "text" if isinstance(ids[0], str) else "own type"
         if isinstance(script, Pure):
-            return COMMANDS["pure", kind, id_type](*ids, delivery.serial, script.ending, delivery.version), []
+            form = "locking" if script.locks else "pure"
+            return COMMANDS[form, kind, id_type](*ids, delivery.serial, script.ending, delivery.version), []
         handled_by = self.world.buses["worker" if delivery.queued else bus]
         player = players[delivery.serial] = HandlerPlayer(self, handled_by, script, queued=delivery.queued)
         return COMMANDS[script.form, kind, id_type](*ids, delivery.serial, delivery.version), player.attempts

@@ -332,9 +332,9 @@ marked_ids = ids([*_TEXTS, "own type"])
 
 
 @st.composite
-def pure(draw):
+def pure(draw, may_lock=False):
     ending = _one(draw, *["write"] * 5, "look", "problem", "stop", "raise")
-    return scripts.Pure(draw(marked_ids), ending, draw(_aheads))
+    return scripts.Pure(draw(marked_ids), ending, draw(_aheads), may_lock and _one(draw, False, False, True))
 
 
 @st.composite
