@@ -14,6 +14,7 @@ from bus.codec.annotations import names_in
 from bus.codec.comparing import Difference, compare
 from bus.codec.generics import has_fields
 from bus.codec.records import is_model
+from bus.text import syntax
 
 _VARYING = frozenset(
     {"now", "utcnow", "today", "time", "time_ns", "monotonic", "uuid1", "uuid4", "uuid7", "random", "randint"}
@@ -89,7 +90,7 @@ def _is_computed_at_import(cls: type, name: str) -> bool:
     """As in `id: UUID = uuid4()`, which is another in each process. Only the source can tell."""
     owner = next((each for each in cls.__mro__ if name in inspect.get_annotations(each)), cls)
     try:
-        [definition] = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
+        [definition] = syntax.parse(textwrap.dedent(inspect.getsource(owner))).body
     except (OSError, TypeError, SyntaxError, ValueError):
         return False
     for line in getattr(definition, "body", ()):

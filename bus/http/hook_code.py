@@ -18,6 +18,8 @@ from typing import Any
 
 from starlette.concurrency import run_in_threadpool
 
+from bus.text import syntax
+
 _DEPTH = 8
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _DEFERRED = inspect.CO_COROUTINE | inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
@@ -111,7 +113,7 @@ class _Function:
     def node(self) -> ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda | None:
         """None if the source cannot be found."""
         try:
-            module = ast.parse("".join(linecache.getlines(self.code.co_filename, self.globals)))
+            module = syntax.parse("".join(linecache.getlines(self.code.co_filename, self.globals)))
         except (SyntaxError, ValueError):
             return None
         found = [

@@ -20,6 +20,7 @@ from bus.errors import ConfigurationException
 from bus.model.results import Events, HandlerContinuation, Outgoing, OutgoingMessages, StartStream
 from bus.model.streams import EventBoundary
 from bus.planning.signatures import flatten, signature_of
+from bus.text import syntax
 
 _ALTERNATIVES = 32
 _CALL_DEPTH = 3
@@ -83,7 +84,7 @@ def _definition(function: Callable[..., Any]) -> ast.FunctionDef | ast.AsyncFunc
     try:
         # Under an `if`, since a text that is indented less than its function would defeat dedenting.
         source = textwrap.indent(inspect.getsource(function), " ")
-        tree = ast.parse(f"if True:\n{source}")
+        tree = syntax.parse(f"if True:\n{source}")
     except (OSError, TypeError, SyntaxError):
         return None
     return next((n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef | ast.AsyncFunctionDef)), None)

@@ -141,7 +141,7 @@ def opened(service, db):
 @pytest.fixture
 def unhurried(monkeypatch):
     """A group that is slow breaks up or is overtaken, and on a busy machine any group can be slow."""
-    for limit in ("shared_transactions._GROUP_TIME", "shared_transactions._GROUP_LOCK_WAIT", "grouping._SLOW"):
+    for limit in ("shared_transactions._GROUP_TIME", "shared_transactions.GROUP_LOCK_WAIT", "grouping._SLOW"):
         monkeypatch.setattr(f"bus.postgres.{limit}", 30)
 
 

@@ -92,7 +92,9 @@ def _new_world(monkeypatch):
     world.__init__()
     # Time enough on any machine. The tests of these limits set their own.
     monkeypatch.setattr(shared_locks, "_TO_DECIDE", 60)
+    monkeypatch.setattr(shared_locks, "GROUP_LOCK_WAIT", 30)
     monkeypatch.setattr("bus.postgres.shared_transactions._GROUP_TIME", 60)
+    monkeypatch.setattr("bus.postgres.grouping._SLOW", 60)
     monkeypatch.setattr("bus.features.projections.inline._GROUP_SLACK", 60)
     monkeypatch.setattr(attempt, "_FRESH", 60)
 

@@ -50,6 +50,7 @@ def make_lowest(folder):
         (f"{name}=={bound(each, '>=')}" if name in direct else name) + (f"; {each.marker}" if each.marker else "")
         for name, each in (pinned() | direct).items()
     ]
+    wanted.append("check-jsonschema<0.37")  # Later ones allow our lowest click, but fail to import with it.
     uv("venv", "--quiet", "--allow-existing", "--seed", "--python", sys.executable, folder)
     # uv keeps the versions that it finds in its output, so the test tools stay at their pins where they can.
     resolved = shutil.copy(PINS, folder / "requirements.txt")

@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
+from bus.text import syntax
 from tests.support.service import ROOT
 
 
@@ -15,7 +16,7 @@ def circle_in(package):
     }
     imports = {name: set() for name in files}
     for name, file in files.items():
-        for node in ast.walk(ast.parse(file.read_text())):
+        for node in ast.walk(syntax.parse(file.read_text())):
             if isinstance(node, ast.Import):
                 imports[name] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):

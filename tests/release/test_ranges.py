@@ -8,6 +8,7 @@ import pytest
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 
+from bus.text import syntax
 from tests.release.ranges import ROOT, bound, declared, pinned, ranged
 
 
@@ -17,7 +18,7 @@ def imported():
     for path in (ROOT / "bus").rglob("*.py"):
         # Type checkers have their own copy of this one, so it need not be installed.
         source = path.read_text().replace("if TYPE_CHECKING:\n    import typing_extensions\n", "if TYPE_CHECKING:\n")
-        for node in ast.walk(ast.parse(source)):
+        for node in ast.walk(syntax.parse(source)):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
