@@ -120,6 +120,8 @@ class Attempt:
             for load, stream in self.decision.streams.items():
                 if stream is None and load.write and load.write.always_enforce_consistency:
                     changes.check_at_commit(refs[load], None)
+                elif changes.shared_lock is not None:  # It may lapse, and the handler may have only sent a message.
+                    changes.check_at_commit(refs[load], stream)
             if self.span.recording and changes.streams:
                 span.set_attribute("bus.stream.id", list(changes.streams))
                 span.set_attribute("bus.stream.version", [s.version for s in changes.streams.values()])

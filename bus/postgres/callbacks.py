@@ -1,12 +1,19 @@
 """Writes that are made inside the commit's transaction, rather than by rows given to the commit routine."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager
 from itertools import groupby
 from typing import Any, Protocol
 
+import asyncpg
+
+from bus.errors import BusException
 from bus.model.execute import Execute, may_change_settings
 from bus.model.unit import UnitOfWork
-from bus.postgres.transaction import Transaction
+from bus.postgres.transaction import Transaction, swallowed_error
+
+# A COMMIT runs the query of a cursor that is to outlast it. This one fails, which rolls the transaction back.
+_FORBID_COMMIT = "DECLARE bus_group CURSOR WITH HOLD FOR SELECT current_setting('bus_group')"
 
 
 class WriteCallback(Protocol):
@@ -72,3 +79,21 @@ async def execute(transaction: Transaction, sql: str, arguments: list[tuple[Any,
         raise CannotShare
     transaction.ran_users_sql = True
     await transaction.run(lambda: transaction.connection.executemany(sql, arguments))
+
+
+@asynccontextmanager
+async def forbidding_commit(transaction: Transaction) -> AsyncIterator[None]:
+    """While the user's code has a group's connection. Its COMMIT would store half of other messages' work."""
+    transaction.ran_users_sql = True
+    await transaction.run(lambda: transaction.connection.execute(_FORBID_COMMIT))
+    try:
+        yield
+        await transaction.run(lambda: transaction.connection.execute("CLOSE bus_group"))
+    except asyncpg.InFailedSQLTransactionError:
+        raise swallowed_error() from None
+    except (asyncpg.UndefinedObjectError, asyncpg.InvalidCursorNameError) as error:
+        if "bus_group" not in str(error):
+            raise
+        raise BusException(
+            f"The {transaction.doing} ended the transaction. Leave COMMIT and ROLLBACK to the bus."
+        ) from None

@@ -6,13 +6,13 @@ A unit that it fails to commit is sent again like any other. Its guards keep tha
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from time import monotonic
 from typing import Any, TypeAlias
 from uuid import UUID
 
 from bus.postgres.database import Database
 from bus.postgres.grouping import Grouper
+from bus.postgres.outages import Outage, TooSlow
 from bus.postgres.shared_transactions import GROUP_LOCK_WAIT
 from bus.postgres.transaction import Transaction
 from bus.postgres.unit_rows import Entry
@@ -35,6 +35,7 @@ class SharedLock:
         self.handed_in: asyncio.Future[Entry | None] = loop.create_future()
         self.verdict: asyncio.Future[Any] = loop.create_future()
         self.until = 0.0
+        """By when its handler must start. Zero until the transaction has tried the lock."""
         self.is_in_use = False
         self.has_lapsed = False
         """Whether its unit has had to commit without it."""
@@ -53,6 +54,11 @@ class SharedLock:
             self.give_up()
             raise LockLapsed
         return verdict
+
+    def turn_ended(self, turn: "asyncio.Future[None]") -> None:
+        if not turn.cancelled() and (outage := turn.exception()) and not self.granted.done():
+            self.granted.set_exception(outage)
+        _settle(self.granted, False)
 
     def give_up(self) -> None:
         self.has_lapsed = True
@@ -75,8 +81,7 @@ class SharedLocks:
     async def take(self, name: str, sender: UUID | None) -> SharedLock | None:
         """None if it cannot be had at once."""
         lock = SharedLock(name, sender)
-        turn = self._groups.submit(lock)
-        turn.add_done_callback(lambda _: _settle(lock.granted, False))  # For a bus that closes first.
+        self._groups.submit(lock).add_done_callback(lock.turn_ended)
         try:
             return lock if await lock.granted else None
         except BaseException:
@@ -88,18 +93,18 @@ class SharedLocks:
 
     async def _hold(self, locks: list[SharedLock]) -> list[None]:
         try:
-            with suppress(Exception):  # Each goes on alone, and meets the error again if it lasts or is its own.
-                transaction = await Transaction.begin(
-                    self._database, self._node, is_shared=True, lock_wait=GROUP_LOCK_WAIT
-                )
-                try:
-                    await self._serve(transaction, locks)
-                finally:
-                    await transaction.rollback()
+            transaction = await Transaction.begin(self._database, self._node, is_shared=True, lock_wait=GROUP_LOCK_WAIT)
+            try:
+                await self._serve(transaction, locks)
+            finally:
+                await transaction.rollback()
+        except Exception as error:
+            # After any other, each goes on alone, and meets the error again if it lasts or is its own.
+            if isinstance(error, Outage) and not isinstance(error, TooSlow) and not any(lock.until for lock in locks):
+                raise error.another(sent=False) from None
         finally:
             for lock in locks:
                 lock.release()
-                _settle(lock.granted, False)
                 _settle(lock.verdict, LockLapsed)
         return [None] * len(locks)
 

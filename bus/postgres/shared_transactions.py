@@ -36,9 +36,6 @@ _LONE_LOCK_WAIT = 0.1
 _APART = 2.0
 _APART_IF_SLOW = 10.0
 """Seconds for which a kind of work goes alone."""
-# Deferred checks run now, while their time is bounded and their failure cannot pass for a lost commit. Then whatever
-# a statement has set is undone, such as synchronous_commit. That takes the transaction's label too.
-_SEAL = "SET CONSTRAINTS ALL IMMEDIATE; RESET ALL; RESET ROLE; SET LOCAL application_name = 'bus {node}'"
 
 
 class _HeldUp(Exception):
@@ -175,7 +172,9 @@ class SharedTransactions(Generic[Verdict]):
                 await callback.after(transaction, units)
         if transaction.ran_users_sql:
             transaction.doing = ""  # Any of the statements may have left a check for the end.
-            await transaction.run(partial(transaction.connection.execute, _SEAL.format(node=self._node)))
+            # Deferred checks run now, while their time is bounded and their failure cannot pass for a lost commit.
+            # Then whatever a statement has set is undone, such as synchronous_commit.
+            await transaction.reset_settings(first="SET CONSTRAINTS ALL IMMEDIATE;")
         return written
 
     def _fetch(self, transaction: Transaction, sql: str, *arguments: Any, extra_time: float) -> Awaitable[list[Any]]:

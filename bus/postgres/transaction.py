@@ -5,7 +5,6 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -16,7 +15,7 @@ from bus.postgres.connections import abandon, forget_statements_after, is_gone
 from bus.postgres.database import Backend, Database
 from bus.postgres.orm.lent import LentConnection
 from bus.postgres.outages import Outage, lost_a_lock, trouble_of, waited_for_stream
-from bus.postgres.statements import Connection, Statements, qualified
+from bus.postgres.statements import Connection, Statements, qualified, quoted
 
 LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true)"
 """If this process freezes, the label lets another end the transaction and free its locks."""
@@ -24,11 +23,12 @@ _WITH_LOCK_WAIT = LABEL + ", set_config('lock_timeout', $2, true)"
 _FOR_GROUPS = -1
 """In place of a depth. Groups then have a reserve of connections too, so handlers that hold one cannot starve them."""
 
-# A COMMIT runs the query of a cursor that is to outlast it. This one fails, which rolls the transaction back.
-_FORBID_COMMIT = "DECLARE bus_group CURSOR WITH HOLD FOR SELECT current_setting('bus_group')"
 _ENTER_SCHEMA = """SELECT set_config(
     'search_path', concat_ws(', ', quote_ident($1), nullif(current_setting('search_path'), '')), true
 )"""
+
+_RESET = """{first} RESET ALL; RESET ROLE; SELECT set_config('application_name', {label}, true),
+    set_config('search_path', concat_ws(', ', nullif({path}, ''), nullif(current_setting('search_path'), '')), true)"""
 
 _enclosing: ContextVar[tuple["Transaction | None", ...]] = ContextVar("enclosing", default=())
 """The transactions of those who wait for the running code. None stands for one in another process."""
@@ -53,6 +53,8 @@ class Transaction(Statements):
         """The id of the caller's transaction, once a unit is written in it."""
         self.is_shared = False
         """Whether it is for a group of units."""
+        self.has_lock_wait = False
+        """Whether it waits only briefly for a lock, since it can be tried again."""
         self.doing: str | None = None
         """The kind of work that a callback has in hand, which gets the blame if it holds up a group."""
         self.ran_users_sql = False
@@ -84,7 +86,7 @@ class Transaction(Statements):
                 await connection.execute(_ENTER_SCHEMA, database.schema)
 
         self = cls(database, connection, callers=False)
-        self.is_shared = is_shared
+        self.is_shared, self.has_lock_wait = is_shared, lock_wait is not None
         try:
             await database.control(connection, start, None)
         except BaseException as error:
@@ -173,21 +175,12 @@ class Transaction(Statements):
         if own:
             raise own.pop()
 
-    @asynccontextmanager
-    async def lent(self) -> AsyncIterator[None]:
-        """While the user's code has a group's connection. Its COMMIT would store half of other messages' work."""
-        await self.run(partial(self.connection.execute, _FORBID_COMMIT))
-        try:
-            yield
-            await self.run(partial(self.connection.execute, "CLOSE bus_group"))
-        except asyncpg.InFailedSQLTransactionError:
-            raise swallowed_error() from None
-        except (asyncpg.UndefinedObjectError, asyncpg.InvalidCursorNameError) as error:
-            if "bus_group" not in str(error):
-                raise
-            raise BusException(
-                f"The {self.doing} ended the transaction. Leave COMMIT and ROLLBACK to the bus."
-            ) from None
+    async def reset_settings(self, schema: str | None = None, *, first: str = "") -> None:
+        """Undo whatever the user's SQL has set, and put `schema` first in the search path. `first` runs before."""
+        database = self._database
+        path = ", ".join(quoted(each) for each in (schema, database.handlers_see_schema and self.schema) if each)
+        sql = _RESET.format(first=first, label=_literal(database.label), path=_literal(path))
+        await self.run(lambda: self.connection.execute(sql))
 
     def _refuse_if_cut(self) -> None:
         if self._is_cut:
@@ -271,6 +264,10 @@ class Transaction(Statements):
 async def ended_among(db: Statements, transaction_ids: list[int]) -> list[int]:
     sql = "SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS DISTINCT FROM 'in progress'"
     return await db.column(sql, transaction_ids)
+
+
+def _literal(text: str) -> str:
+    return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
 
 
 def swallowed_error() -> BusException:

@@ -10,9 +10,10 @@ import psycopg
 import pytest
 from msgspec import Struct
 
-from bus import BusException, Event, Lifecycle, Reply, WriteAggregate, projection
+from bus import BusException, Event, Lifecycle, OutgoingMessages, Reply, WriteAggregate, projection
 from bus.handling import attempt
 from bus.postgres import shared_locks
+from bus.postgres.outages import Outage
 from tests.support.ledger import append
 from tests.support.servers_postgres import PgBouncer
 from tests.support.statements import names, record_statements
@@ -36,6 +37,10 @@ class Noted(Struct):
     sql: list[str]
 
 
+class Paid(Struct):
+    pass
+
+
 class Tally(Struct):
     count: int = 0
 
@@ -49,6 +54,14 @@ class Add(Struct):
     """For the projection to run."""
 
 
+class Pay(Struct):
+    id: str
+
+
+class Payment(Struct):
+    saw: int
+
+
 class AddWithSql(Struct):
     id: str
 
@@ -60,6 +73,10 @@ def handle(
     world.during_step(command)
     count = tally.count if tally else 0
     return Added(count), Noted(command.sql) if command.sql else None, Reply(count)
+
+
+def handle_pay(command: Pay, tally: Annotated[Tally | None, WriteAggregate(exclusive=True)]) -> OutgoingMessages:
+    return OutgoingMessages([Payment(tally.count if tally else 0)])
 
 
 async def handle_with_sql(
@@ -85,6 +102,21 @@ class Notes:
                 await connection.execute(sql)
         if not event.data.sql or not event.data.sql[-1].startswith("/*caught*/"):
             await connection.execute("INSERT INTO notes (id, earlier) SELECT $1, count(*) FROM notes", event.stream_id)
+
+
+@projection(Lifecycle.INLINE)
+class Payments:
+    async def setup(self, connection: asyncpg.Connection) -> None:
+        await connection.execute("CREATE TABLE IF NOT EXISTS payments (); CREATE TABLE IF NOT EXISTS lines (n bigint)")
+
+    async def apply(self, event: Paid, connection: asyncpg.Connection) -> None:
+        await connection.execute("INSERT INTO payments DEFAULT VALUES")
+
+
+@projection(Lifecycle.INLINE)
+class PaymentsSoFar:
+    async def apply(self, event: Paid, connection: asyncpg.Connection) -> None:
+        await connection.execute("INSERT INTO lines SELECT count(*) FROM payments")
 
 
 @pytest.fixture(autouse=True)
@@ -152,8 +184,9 @@ async def test_a_handler_that_is_late_for_its_group_runs_once_under_a_lock_of_it
     assert await transactions(db) == 5
 
 
-async def test_a_neighbours_failure_that_lets_a_rival_in_is_no_conflict_for_the_caller(service, monkeypatch):
-    made = service(on_error=[{"exception": "ConcurrencyException"}])
+@pytest.mark.parametrize("command", [Add("good"), Pay("good")])
+async def test_after_a_neighbours_failure_lets_a_rival_in_it_decides_again(service, db, monkeypatch, command):
+    made = service(on_error=[{"exception": "ConcurrencyException"}], route=[{"message": "Payment", "queue": "out"}])
     async with made.client() as bus, made.client() as other:
         commit, rivals = shared_locks.SharedLock.commit, [Added(0)]
 
@@ -166,8 +199,22 @@ async def test_a_neighbours_failure_that_lets_a_rival_in_is_no_conflict_for_the_
                 raise
 
         monkeypatch.setattr(shared_locks.SharedLock, "commit", overtaken)
-        bad, good = await together([bus.invoke(Add("bad", ["SELECT 1 / 0"])), bus.invoke(Add("good"))])
-    assert (type(bad), good, rivals) == (asyncpg.DivisionByZeroError, 1, [])
+        bad, good = await together([bus.invoke(Add("bad", ["SELECT 1 / 0"])), bus.invoke(command)])
+    assert (type(bad), rivals) == (asyncpg.DivisionByZeroError, [])
+    sent = await column(db, "SELECT body FROM queued")
+    assert (good, sent) == ((1, []) if type(command) is Add else (None, [b'{"saw":1}']))
+
+
+async def test_an_outage_reaches_those_who_wait_for_a_shared_lock_without_another_try(bus, monkeypatch):
+    tries = []
+
+    async def borrow(depth):
+        tries.append(depth)
+        raise Outage("It is down")
+
+    monkeypatch.setattr(bus._store.storage._database, "borrow", borrow)
+    found = await together(bus._store.storage.share_lock(f"stream:t-{n % 2}", None) for n in range(4))
+    assert ([type(each) for each in found], len(tries)) == ([Outage] * 4, 1)
 
 
 async def test_a_failed_or_cancelled_handler_keeps_no_other_from_committing(bus, db):
@@ -199,6 +246,28 @@ async def test_a_projection_with_the_connection_runs_in_the_group_and_finds_the_
     assert await db.fetchval("SELECT count(DISTINCT xact) FROM notes") == await transactions(db) <= 10
     counts = "SELECT count(*) - count(DISTINCT earlier) FROM notes GROUP BY xact"
     assert set(await column(db, counts)) == {0}
+
+
+async def test_a_projection_sees_no_later_commands_rows_of_another(bus, db):
+    await asyncio.gather(*(append(bus, f"t-{n}", Paid()) for n in range(6)))
+    assert await transactions(db) < 6
+    assert await column(db, "SELECT n FROM lines ORDER BY n") == [1, 2, 3, 4, 5, 6]
+
+
+async def test_what_a_projection_sets_reaches_no_other_command(bus, db):
+    await db.execute("ALTER TABLE notes ADD zone text DEFAULT current_setting('TimeZone')")
+    setting = ["SET LOCAL TimeZone = 'Asia/Tokyo'"]
+    await asyncio.gather(*(append(bus, f"t-{n}", Noted(setting if n == 1 else [])) for n in range(6)))
+    assert await transactions(db) < 6
+    assert await column(db, "SELECT id FROM notes WHERE zone = 'Asia/Tokyo'") == ["t-1"]
+
+
+@pytest.mark.parametrize("group_time", [60, 0])
+async def test_a_projection_has_no_lock_timeout_of_the_buss_in_a_group_or_out_of_it(bus, db, monkeypatch, group_time):
+    monkeypatch.setattr("bus.postgres.shared_transactions._GROUP_TIME", group_time)
+    await db.execute("ALTER TABLE notes ADD patience text DEFAULT current_setting('lock_timeout')")
+    await append(bus, "t", Noted([]))
+    assert await column(db, "SELECT patience FROM notes") == ["0"]
 
 
 @pytest.mark.parametrize(

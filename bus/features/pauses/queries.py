@@ -107,8 +107,8 @@ async def claim_probe(db: Statements, service: str, handler: str) -> bool | None
     """None unless it is this worker's turn to try a message. Then, whether an operator wants that one skipped."""
     sql = f"""UPDATE {{schema}}.pauses p SET probes = p.probes + 1, skips = false,
         probe_at = now() + make_interval(secs => least(2 ^ least(p.probes + 1, 10), {_LONGEST_INTERVAL}))
-    FROM {{schema}}.pauses was WHERE (was.service, was.kind, was.name) = (p.service, p.kind, p.name)
-        AND (p.service, p.kind, p.name) = ($1, 'handler', $2) AND p.error IS NOT NULL AND p.probe_at <= now()
+    FROM (SELECT skips FROM {{schema}}.pauses WHERE (service, kind, name) = ($1, 'handler', $2) FOR UPDATE) was
+    WHERE (p.service, p.kind, p.name) = ($1, 'handler', $2) AND p.error IS NOT NULL AND p.probe_at <= now()
     RETURNING was.skips"""
     return next(iter(await db.column(sql, service, handler)), None)
 

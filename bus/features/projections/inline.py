@@ -16,7 +16,7 @@ from bus.model.document_rows import document_lock
 from bus.model.events import StoredEvent
 from bus.model.execute import Execute
 from bus.model.unit import UnitOfWork
-from bus.postgres.callbacks import execute, runs_of
+from bus.postgres.callbacks import execute, forbidding_commit, runs_of
 from bus.postgres.connections import forget_statements_after
 from bus.postgres.loader import incomplete_index
 from bus.postgres.outages import Postponed, is_outdated_statement, lost_a_lock
@@ -53,11 +53,16 @@ class InlineProjections:
 
     def shared_as(self, unit: UnitOfWork) -> Collection[str] | None:
         projections = self._projections_of([unit])
+        if unit.statements and self._lends_for(unit):
+            return None  # A group's statements all run first, so the projection would see those of later commands.
         return [each.title for each in projections] if all(map(self._shares, projections)) else None
 
     @property
     def may_go_alone(self) -> bool:
         return not all(map(self._shares, self._inline))
+
+    def _lends_for(self, unit: UnitOfWork) -> bool:
+        return any(each.takes_connection for each in self._projections_of([unit]))
 
     def _shares(self, projection: Projection) -> bool:
         return projection.can_share and self._slow_until.get(projection, 0) < monotonic()
@@ -83,6 +88,28 @@ class InlineProjections:
             raise incomplete_index(incomplete[0])
 
     async def after(self, transaction: Transaction, units: Sequence[UnitOfWork]) -> None:
+        lent = [unit for unit in units if transaction.has_lock_wait and self._lends_for(unit)]
+        await self._project(transaction, [unit for unit in units if unit not in lent] if lent else units)
+        if lent:
+            await self._project_in_turn(transaction, lent)
+
+    async def _project_in_turn(self, transaction: Transaction, units: list[UnitOfWork]) -> None:
+        """A method with the connection finds what it would alone: no unit half applied, and none's settings."""
+        began = monotonic()
+        async with forbidding_commit(transaction):
+            for unit in units:
+                first, *others = {each.schema for each in self._projections_of([unit]) if not each.documents}
+                await transaction.reset_settings(None if others else first)
+                await self._project(transaction, [unit], has_entered=not others)
+        if transaction.is_shared and monotonic() - began > _GROUP_SLACK + _EVENT_TIME * sum(
+            len(u.events) for u in units
+        ):
+            slow = [each for each in self._projections_of(units) if each.takes_connection]
+            self._slow_until |= dict.fromkeys(slow, monotonic() + _APART_IF_SLOW)
+
+    async def _project(
+        self, transaction: Transaction, units: Sequence[UnitOfWork], *, has_entered: bool = False
+    ) -> None:
         projections = self._projections_of(units)
         for projection in projections:
             transaction.doing, names = projection.title, self._names(projection)
@@ -96,13 +123,9 @@ class InlineProjections:
                 read = [(self._catalog.read(stored), len(stored.data)) for stored, _ in events]
                 await projection.documents.project(self._process.store, TableShelf(transaction), read)
                 continue
-            path = await queries.enter_schema(transaction, projection.schema)
-            transaction.ran_users_sql |= projection.takes_connection
+            path = None if has_entered else await queries.enter_schema(transaction, projection.schema)
             try:
-                if transaction.is_shared and projection.takes_connection:
-                    await self._apply_in_group(transaction, projection, events)
-                else:
-                    await self._apply(transaction, projection, events)
+                await self._apply(transaction, projection, events)
             except Exception as error:
                 if is_outdated_statement(error):
                     raise Postponed(
@@ -115,17 +138,8 @@ class InlineProjections:
                 raise StreamLockedException(
                     f"Another transaction holds rows of the {projection.title} ({describe(error)}). Try again."
                 ) from None
-            if transaction.callers or projection is not projections[-1]:
+            if path is not None and (transaction.callers or projection is not projections[-1]):
                 await queries.leave_schema(transaction, path)
-
-    async def _apply_in_group(
-        self, transaction: Transaction, projection: Projection, events: list[tuple[StoredEvent, Context]]
-    ) -> None:
-        began = monotonic()
-        async with transaction.lent():
-            await self._apply(transaction, projection, events)
-        if monotonic() - began > _GROUP_SLACK + _EVENT_TIME * len(events):
-            self._slow_until[projection] = monotonic() + _APART_IF_SLOW
 
     async def _apply(
         self, transaction: Transaction, projection: Projection, events: list[tuple[StoredEvent, Context]]
