@@ -83,7 +83,7 @@ class Rig:
 
     async def send(self, commands):
         """In order, each with an id made from its number. They are on the queue when this returns."""
-        sender = self.variant(postgres={"url": self.postgres_url}, **self._direct())
+        sender = self.variant(postgres={"url": self.postgres_url, "timeout": 10}, **self._direct())
         async with sender.client() as bus, bus.session() as session:
             for command in commands:
                 session.send(command, message_id=f"m-{command.n}")
