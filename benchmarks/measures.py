@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, draining, finding, growth, large, latency, loading, projecting, shapes
+from benchmarks import calling, copying, draining, finding, growth, large, latency, loading, projecting, shapes
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -32,6 +32,7 @@ TRIALS = {
     "faststream latency": partial(latency.latency, contender="faststream"),
     "cached": partial(growth.long_stream, snapshotted=False),
     "snapshotted": partial(growth.long_stream, snapshotted=True),
+    "copying": copying.commands,
     "stores": growth.store_size,
     "pages": finding.pages,
     "projection": projecting.catch_up,
@@ -141,6 +142,15 @@ def long_stream(cached, snapshotted):
         yield row(f"10,000 events against 10, {name}", times.long / times.short, _TIMES, "at most", 1.5)
 
 
+def many_items(cpu):
+    for kind in ("mutable", "frozen"):
+        for size in (10, 200):
+            yield row(f"CPU for a command on {size} {kind} items", getattr(cpu, f"{kind}_{size}"), _MS)
+    yield row("CPU for a command on 10,000 mutable items", cpu.mutable_10000, _MS, "at most", 10)
+    yield row("CPU for a command on 10,000 frozen items", cpu.frozen_10000, _MS)
+    yield row("10,000 frozen items against 10", cpu.frozen_10000 / cpu.frozen_10, _TIMES, "under", 2)
+
+
 def big_store(times):
     for way, words in (("stream", "stream id"), ("key", "natural key"), ("boundary", "boundary")):
         small, large = getattr(times, f"{way}_small"), getattr(times, f"{way}_large")
@@ -214,6 +224,7 @@ MEASURES = {
     "invoke": (invoke, ["invoke", "eventsourcing", "round trips", "invoke 100", "eventsourcing 100"]),
     "latency": (waiting, ["latency", "faststream latency"]),
     "long-stream": (long_stream, ["cached", "snapshotted"]),
+    "copying": (many_items, ["copying"]),
     "big-store": (big_store, ["stores"]),
     "documents": (documents, ["pages"]),
     "memory": (memory, ["bus", "backlog"]),

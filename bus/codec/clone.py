@@ -1,127 +1,214 @@
-"""Private copies of aggregate state.
+"""Private copies of aggregate state, as `copy.deepcopy` would make them at many times the cost.
 
-Every command makes two, and `copy.deepcopy` would cost more than all the rest of its handling.
+Each class gets a copier when it is first met. What is frozen at every depth is shared. Whatever has its own way to be
+copied is left to `deepcopy`, with the same record of what has been copied so far.
 """
 
 import copy
 import gc
-from collections import deque
-from datetime import date, datetime, time, timedelta
-from decimal import Decimal
-from enum import Enum
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Sequence
 from functools import cache
-from types import MemberDescriptorType
+from operator import is_
 from typing import Any, TypeVar
-from uuid import UUID
 
 from msgspec import Struct
-from msgspec.structs import force_setattr
 
-from bus.codec.comparing import has_equality, is_equal
+from bus.codec.anatomy import Anatomy, anatomy_of, is_plain_named_tuple
+from bus.codec.frozen import ATOMS, FrozenRuns, are_frozen, parts_reader
 from bus.codec.generics import has_fields
+from bus.codec.unrolled import unrolled
 
 T = TypeVar("T")
 
-_IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes, Decimal, UUID, datetime, date, time, timedelta})
-_SEQUENCES = (list, tuple, bytearray, deque)
+_MANY = 8
+"""From this many items on, it pays to take them all at once."""
+_WORTH_REMEMBERING = 64
+_SHARED_PER_COPY = 16
+"""About how many frozen items are shared in the time that one object is copied."""
+_EMPTY = object()
 
 
-def clone(value: T) -> T:
-    copied: T = _clone(value, {})
+class CopyNotes:
+    """What one copy of a stream's state has learnt for the next. It changes the cost of a copy, never the result."""
+
+    def __init__(self) -> None:
+        self.runs: Sequence[Sequence[Any]] = ()
+        self.effort: int | None = None
+        """What the last copy cost, in objects copied. None if that is unknown."""
+
+
+class _Copies(dict[int, Any]):
+    """By the original's id. An object reached by two paths must stay one, or the copy would not evolve as a replay."""
+
+    root: Any
+    runs: FrozenRuns | None = None
+    shared = 0
+    used_deepcopy = False
+
+
+_Copier = Callable[[Any, _Copies], Any]
+
+
+def clone(value: T, notes: CopyNotes | None = None) -> T:
+    """A record is always a new object, even a frozen one, since the bus sets an aggregate's id and version."""
+    kind: type = type(value)
+    if kind in ATOMS:
+        return value
+    copies = _Copies()
+    if notes is not None:
+        copies.runs = FrozenRuns(notes.runs)
+    copies.root = value
+    copied: T = _copiers[kind](value, copies)
+    if notes is not None and copies.runs is not None:
+        notes.runs = copies.runs.found
+        notes.effort = None if copies.used_deepcopy else len(copies) + copies.shared // _SHARED_PER_COPY
     return copied
 
 
-def _clone(value: Any, copies: dict[int, Any]) -> Any:
-    kind = type(value)
-    if kind in _IMMUTABLE:
+def _copy(value: Any, copies: _Copies) -> Any:
+    if (kind := type(value)) in ATOMS:
         return value
-    # One object reached by two paths must stay one object, or the copy would not evolve as a replay does.
-    if id(value) in copies:
-        return copies[id(value)]
-    if isinstance(value, Struct):
-        copied = copies[id(value)] = value.__copy__()  # type: ignore[attr-defined]
-        for name in value.__struct_fields__:
-            field = getattr(value, name)
-            if type(field) not in _IMMUTABLE:
-                force_setattr(copied, name, _clone(field, copies))
-        if kind.__dictoffset__:  # A Struct's own ways of copying leave this out.
-            try:
-                vars(copied).update(_clone(vars(value), copies))
-            except TypeError:  # Such as a lock, which only `__post_init__` can make again.
-                del copies[id(value)]
-                return copy.deepcopy(value, copies)
-        return copied
-    if kind is list:
-        items: list[Any] = []
-        copies[id(value)] = items
-        items += [item if type(item) in _IMMUTABLE else _clone(item, copies) for item in value]
-        return items
-    if kind is dict:
-        entries: dict[Any, Any] = {}
-        copies[id(value)] = entries
+    return copies[key] if (key := id(value)) in copies else _copiers[kind](value, copies)
+
+
+def _copy_items(items: Sequence[Any], copies: _Copies) -> Sequence[Any]:
+    """It may return `items` itself, if all are frozen."""
+    if len(items) >= _MANY:
+        copies.shared += len(items)
+        kind: type = type(items[0])
+        if parts_reader(kind) is not None:
+            runs = copies.runs if len(items) >= _WORTH_REMEMBERING else None
+            if runs.are_frozen(items) if runs else are_frozen(items):
+                return items
+        elif (anatomy := anatomy_of(kind)) and not (anatomy.is_struct and anatomy.has_dict):
+            keys = tuple(vars(items[0])) if anatomy.has_dict else ()
+            if all(type(key) is str for key in keys):
+                return unrolled(anatomy, keys)(items, copies, _copy)
+    return [item if type(item) in ATOMS else _copy(item, copies) for item in items]
+
+
+def _copy_list(value: Any, copies: _Copies) -> Any:
+    copied = copies[id(value)] = list[Any]()
+    if value:
+        copied += _copy_items(value, copies)
+    return copied
+
+
+def _copy_set(value: Any, copies: _Copies) -> Any:
+    copied = copies[id(value)] = set()
+    items = list(value)
+    copied.update(value if (made := _copy_items(items, copies)) is items else made)
+    return copied
+
+
+def _copy_deque(value: Any, copies: _Copies) -> Any:
+    copied = copies[id(value)] = deque(maxlen=value.maxlen)
+    copied += _copy_items(list(value), copies)
+    return copied
+
+
+def _copy_unchangeable(value: Any, copies: _Copies) -> Any:
+    """A tuple, named or not, or a frozenset."""
+    kind = type(value)
+    items = value if kind is tuple else tuple(value)
+    made = _copy_items(items, copies)
+    if made is items or all(map(is_, made, items)):
+        return copies.setdefault(id(value), value)
+    # If one of its items leads back to it, that has already made the copy.
+    return copies.setdefault(id(value), frozenset(made) if kind is frozenset else tuple.__new__(kind, made))
+
+
+def _copy_mapping(value: Any, copies: _Copies) -> Any:
+    kind = type(value)
+    if kind is not dict and getattr(value, "__dict__", None):
+        return _copy_otherwise(value, copies)
+    copied = copies[id(value)] = kind()
+    if kind is defaultdict:
+        copied.default_factory = _copy(value.default_factory, copies)
+    if len(value) < _MANY:
         for key, item in value.items():
-            entries[_clone(key, copies)] = _clone(item, copies)
-        return entries
-    _clone_structs_in(value, copies)
-    return copy.deepcopy(value, copies)
+            copied[key if type(key) in ATOMS else _copy(key, copies)] = _copy(item, copies)
+        return copied
+    keys, items = list(value), list(value.values())
+    new_keys, new_items = _copy_items(keys, copies), _copy_items(items, copies)
+    update = OrderedDict.update if kind is OrderedDict else dict.update  # A Counter's own would count the pairs.
+    update(copied, value if new_keys is keys and new_items is items else zip(new_keys, new_items, strict=True))
+    return copied
 
 
-def _clone_structs_in(value: Any, copies: dict[int, Any]) -> None:
-    """Ahead of `deepcopy`, which would run their `__post_init__` again and drop their undeclared attributes."""
+def _record_copier(anatomy: Anatomy) -> _Copier:
+    cls, slots, assign = anatomy.cls, anatomy.slots, anatomy.assign
+    is_struct, has_dict, is_frozen = anatomy.is_struct, anatomy.has_dict, anatomy.is_frozen
+    new, copy_struct = object.__new__, Struct.__copy__  # type: ignore[attr-defined]
+
+    def copy_record(value: Any, copies: _Copies) -> Any:
+        is_shared = is_frozen and value is not copies.root
+        if is_shared and not slots and has_dict and ATOMS.issuperset(map(type, value.__dict__.values())):
+            return copies.setdefault(id(value), value)
+        copied = copies[id(value)] = copy_struct(value) if is_struct else new(cls)
+        for name in slots:
+            part = getattr(value, name, _EMPTY)
+            if type(part) in ATOMS:
+                if not is_struct:
+                    assign(copied, name, part)
+            elif part is _EMPTY:
+                is_shared = False
+            else:
+                assign(copied, name, made := _copy(part, copies))
+                is_shared = is_shared and made is part
+        if has_dict:
+            attributes = copied.__dict__
+            for name, part in value.__dict__.items():
+                if type(part) in ATOMS:
+                    attributes[name] = part
+                else:
+                    made = attributes[name] = _copy(part, copies)
+                    is_shared = is_shared and made is part
+        if is_shared:
+            copied = copies[id(value)] = value
+        return copied
+
+    def copy_open_struct(value: Any, copies: _Copies) -> Any:
+        try:
+            return copy_record(value, copies)
+        except TypeError:  # Such as a lock beside its fields, which only `__post_init__` can make again.
+            del copies[id(value)]
+            copies.used_deepcopy = True
+            return copy.deepcopy(value, copies)
+
+    return copy_open_struct if is_struct and has_dict else copy_record
+
+
+def _copy_otherwise(value: Any, copies: _Copies) -> Any:
+    """Its Structs go first, since `deepcopy` would run their `__post_init__` again and drop undeclared attributes."""
     waiting, seen = [value], set()
     for each in waiting:
         if isinstance(each, Struct):
-            _clone(each, copies)
+            if each is not value:
+                _copy(each, copies)
         elif _is_holder(each.__class__) and id(each) not in seen:
             seen.add(id(each))
-            waiting += [held for held in gc.get_referents(each) if type(held) not in _IMMUTABLE]
+            waiting += [held for held in gc.get_referents(each) if type(held) not in ATOMS]
+    copied = copy.deepcopy(value, copies)
+    copies.used_deepcopy |= copied is not value
+    return copied
 
 
 @cache
 def _is_holder(cls: type) -> bool:
-    return has_fields(cls) or issubclass(cls, (*_SEQUENCES, dict, set, frozenset))
+    return has_fields(cls) or issubclass(cls, (list, tuple, deque, dict, set, frozenset))
 
 
-def is_faithful(original: Any, restored: Any, seen: set[int] | None = None) -> bool:
-    """Whether state that went through JSON would evolve exactly as the original does.
-
-    Equality is not enough: it overlooks undeclared attributes, a defaultdict that came back as a
-    dict, a time zone that came back as an offset, and one mutable object that came back as two.
-    """
-    kind = type(original)
-    if kind is not type(restored):
-        return False
-    if kind in (datetime, time) and original.tzinfo != restored.tzinfo:
-        return False
-    if kind in _IMMUTABLE or isinstance(original, Enum | set | frozenset):
-        return bool(original == restored)
-    seen = set() if seen is None else seen
-    if id(original) in seen and getattr(original, "__hash__", None) is None:
-        return False
-    seen.add(id(original))
-    if not isinstance(original, (*_SEQUENCES, dict)) and _is_opaque(original.__class__):
-        return is_equal(original, restored)
-    ours, theirs = _contents(original), _contents(restored)
-    return len(ours) == len(theirs) and all(is_faithful(a, b, seen) for a, b in zip(ours, theirs, strict=True))
+class _Copiers(dict[type, _Copier]):
+    def __missing__(self, cls: type) -> _Copier:
+        parts_reader(cls)  # It makes an Enum an atom.
+        if is_plain_named_tuple(cls):
+            return self.setdefault(cls, _copy_unchangeable)
+        anatomy = anatomy_of(cls)
+        return self.setdefault(cls, _record_copier(anatomy) if anatomy else _copy_otherwise)
 
 
-def _contents(value: Any) -> list[Any]:
-    if isinstance(value, _SEQUENCES):
-        return list(value)
-    if isinstance(value, dict):
-        return [*value, *value.values()]
-    names = {*_slots(value.__class__), *getattr(value, "__dict__", ())}
-    return [getattr(value, name, None) for name in sorted(names)]
-
-
-@cache
-def _is_opaque(cls: type) -> bool:
-    """Whether only its own `==` can tell its state from its caches, as with a path or a fraction."""
-    return not has_fields(cls) and not cls.__dictoffset__ and has_equality(cls)
-
-
-@cache
-def _slots(cls: type) -> set[str]:
-    """The attributes that may be outside `__dict__`. A pydantic model keeps its private ones and its extras there."""
-    slots = {name for each in cls.__mro__ for name, m in vars(each).items() if isinstance(m, MemberDescriptorType)}
-    return {*slots, *getattr(cls, "__dataclass_fields__", ())} - {"__pydantic_fields_set__", "__dict__", "__weakref__"}
+_copiers = _Copiers({list: _copy_list, set: _copy_set, deque: _copy_deque})
+_copiers.update(dict.fromkeys((tuple, frozenset), _copy_unchangeable))
+_copiers.update(dict.fromkeys((dict, defaultdict, OrderedDict, Counter), _copy_mapping))

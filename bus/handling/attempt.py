@@ -17,6 +17,7 @@ from bus.handling.decide import Decision, StreamNotStarted
 from bus.handling.dropped import sent_late
 from bus.handling.rejection import rejection_of
 from bus.handling.respond import response_of, store_response
+from bus.model.results import Reply
 from bus.model.unit import Handled, InboxKey, StoredMark, StreamState, UnitOfWork, stream_lock
 from bus.planning.plan import ERROR, Plan, Step
 from bus.postgres.committer import AlreadyHandled
@@ -175,7 +176,8 @@ class Attempt:
     async def stage(self) -> UnitOfWork:
         """The unit of work, with the response and the inbox mark, which must commit with the rest."""
         call, decision, envelope, changes = self.call, self.decision, self.envelope, self.changes
-        unit = self.unit = await stage(changes)
+        keeps = isinstance(decision.response, Reply) and call.needs_loaded_states(decision.response.value, decision)
+        unit = self.unit = await stage(changes, in_place=not keeps)
         unit.sender = call.sender
         problem = self.problem = decision.stop if isinstance(decision.stop, ProblemDetails) else None
         answer, aside = None, changes.store.aside

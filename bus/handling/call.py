@@ -101,6 +101,10 @@ class Call:
     def log_fields(self) -> dict[str, Any]:
         return log_fields(self.envelope) | {"handler": self.plan.name}
 
+    def needs_loaded_states(self, response: object, decision: Deciding) -> bool:
+        """Whether `presented` would compare this response with the states from before the attempt's events."""
+        return False
+
     def presented(self, response: object, decision: Deciding, unit: UnitOfWork) -> object:
         """The response or problem in the form that its caller gets. Asked before the commit, and kept for a repeat."""
         return response

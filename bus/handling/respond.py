@@ -82,7 +82,9 @@ def response_of(
         for load in call.plan.writes:
             if load.state_after and is_wanted(load.aggregate):
                 return load.state_after(values[load.handle], unit)
-    others = [(aggregate, stream) for stream in changes.streams.values() for aggregate in stream.states]
+    others = [
+        (aggregate, stream) for stream in changes.streams.values() for aggregate in stream.used_up | stream.states
+    ]
     for aggregate, stream in written + [pair for pair in others if pair[1].id in unit.streams] + others:
         if is_wanted(aggregate):
             if (latest := unit.states.get((aggregate, stream.id))) is not None:

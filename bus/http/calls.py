@@ -21,7 +21,7 @@ from bus.handling.apply_results import Deciding
 from bus.handling.call import Call
 from bus.http.callers import Admitted, Caller, WatchedRequest
 from bus.http.endpoints import Endpoint
-from bus.http.etags import etag_of
+from bus.http.etags import etag_of, is_state
 from bus.http.own_responses import ErrorResponse, checked, kept_for_repeat
 from bus.http.parameters import REQUIRED, UrlValue
 from bus.http.preconditions import Preconditions
@@ -85,6 +85,9 @@ class HttpCall(Call):
             texts = {value.name: text for value, text in given.items() if not value.field}
             whole = [plan.name, texts, _comparable(envelope.body)]
             self.digest = hashlib.blake2b(_canonical(whole), digest_size=16).hexdigest()
+
+    def needs_loaded_states(self, response: object, decision: Deciding) -> bool:
+        return is_state(response, decision.changes)
 
     def presented(self, response: object, decision: Deciding, unit: UnitOfWork) -> HttpAnswer:
         own = response.response if isinstance(response, ErrorResponse) else response

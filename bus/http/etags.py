@@ -55,6 +55,11 @@ def etag_of(response: object, body: Raw, decision: Deciding, unit: UnitOfWork) -
     return f'"{version.subject}-{version.state}-{_digest(shown)}"'
 
 
+def is_state(response: object, changes: Changes) -> bool:
+    value = response.value if isinstance(response, CreationResponse) else response
+    return type(value) in changes.store.catalog.aggregates
+
+
 def _document_version(value: Any, changes: Changes) -> Version | None:
     if not changes.has_documents or (kind := changes.store.catalog.documents.get(type(value))) is None:
         return None

@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Struct
 
 from bus.errors import ConcurrencyException
+from bus.model.claims import Claim
 from bus.model.envelope import Destination, Envelope
 from bus.model.events import StoredEvent
 from bus.model.execute import Execute
@@ -80,7 +81,7 @@ class StreamWrite(NamedTuple):
 
 
 class StreamState(Struct, frozen=True):
-    """A stream at one version. `state` is shared with the cache, so it is never changed and never handed out."""
+    """A stream at one version. `state` is shared with the cache: never handed out, and changed only by its `claim`."""
 
     stream_id: str
     version: int = 0
@@ -94,6 +95,8 @@ class StreamState(Struct, frozen=True):
     """The stored name of its first event. Loaded only if `owner` does not settle whose stream it is."""
     weight: int = 0
     """The size of the JSON that it was built from. Its growth tells the cache when to weigh the state again."""
+    claim: Claim | None = None
+    """Whoever keeps `state` must keep this too. Only a large state has one."""
 
     def is_at(self, other: "StreamState") -> bool:
         return self.version == other.version and self.stamp == other.stamp

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any
 
-from bus.codec.clone import is_faithful
+from bus.codec.faithful import is_faithful
 from bus.codec.strict import decode, encode
 from bus.errors import InvalidMessageException
 from bus.model.aggregates import AggregateType
@@ -49,8 +49,7 @@ class Aggregates:
             if isinstance(latest, StateReader):
                 await self.pages.finish(latest, within)
                 latest = latest.result()
-            self._remember(ref, base, latest, within)
-            found.append(latest)
+            found.append(self._remember(ref, base, latest, within))
         return found, marks
 
     async def read_each(self, aggregate: AggregateType, ids: Sequence[str]) -> AsyncIterator[StreamState]:
@@ -61,8 +60,7 @@ class Aggregates:
             if isinstance(latest, StateReader):
                 await self.pages.finish(latest, None)
                 latest = latest.result()
-            self._remember(ref, base, latest, None)
-            yield latest
+            yield self._remember(ref, base, latest, None)
 
     async def _begin(
         self,
@@ -94,15 +92,18 @@ class Aggregates:
             await self.pages.begin(readers, within)
         return begun, loaded.marks
 
-    def _remember(self, ref: StreamRef, base: StreamState, latest: StreamState, within: Transaction | None) -> None:
+    def _remember(
+        self, ref: StreamRef, base: StreamState, latest: StreamState, within: Transaction | None
+    ) -> StreamState:
         if not latest.version:
             if base.version:
                 self.cache.drop(ref)
         # A caller's transaction may see events of its own that it goes on to roll back.
         elif ref.aggregate is not None and (within is None or not within.callers):
-            self.cache.put(StreamRef(ref.aggregate, latest.stream_id), latest, base)
+            latest = self.cache.put(StreamRef(ref.aggregate, latest.stream_id), latest, base)
             if ref.by_key:
                 self.cache.put(ref, StreamState(latest.stream_id))
+        return latest
 
     async def replay(self, aggregate: AggregateType, ids: Sequence[str]) -> AsyncIterator[StreamState]:
         """Each stream's state from its first event on. It trusts no cache, snapshot or index."""

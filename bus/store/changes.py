@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from functools import cached_property, partial
 from typing import Any
 
-from bus.codec.clone import clone
 from bus.codec.size import LARGE, rough_size
 from bus.errors import BusException, ConcurrencyException, InvalidMessageException, past_limit
 from bus.model.aggregates import AggregateType
+from bus.model.declarations import Lifecycle
 from bus.model.document_rows import DocumentRow, document_lock
 from bus.model.envelope import Envelope
 from bus.model.events import StoredEvent
@@ -33,6 +33,7 @@ from bus.telemetry.logs import warn
 
 _WORTH_KEEPING = 8
 """Fewer unsaved events than this are applied again sooner than a state is copied."""
+_BYTES_PER_OBJECT = 16
 
 
 class Changes:
@@ -57,7 +58,8 @@ class Changes:
         self.appends: list[Append] = []
         self.appended_bytes = 0
         self.state_bytes = 0
-        """The rough size of the large states that it has opened."""
+        """The rough size of the large states that it has opened, leaving out what their copies share."""
+        self.has_used_up_states = False
         self.writes: list[Write] = []
         self.statements: list[Execute] = []
         self.messages: dict[int, Message] = {}
@@ -175,7 +177,7 @@ class Changes:
                 raise ConcurrencyException._of_stream(stream.id, stream.version, latest.version, fixed=False)
         stream.move_to(latest, aggregate)
         if latest.weight > LARGE:  # Heavy events may still leave a small state, which is quicker copied on the loop.
-            self.state_bytes += rough_size(getattr(latest.state, "__dict__", None) or latest.state)
+            self.state_bytes += _size_to_handle(aggregate, latest)
         return stream
 
     def open(self, stream_id: str) -> OpenStream:
@@ -271,7 +273,7 @@ class Changes:
         if len(stream.unsaved) < _WORTH_KEEPING:
             return state
         stream.readings[aggregate] = Reading(stream.head, len(stream.unsaved), stream.unsaved[-1], state)
-        return clone(state)
+        return stream.clone(aggregate, state)
 
     def _with_unsaved(self, aggregate: AggregateType, stream: OpenStream, state: Any, place: int) -> Any:
         """The state after just the event at `place` in `appends`."""
@@ -370,6 +372,14 @@ class Changes:
                 "This unit of work has ended, so this would never be stored. "
                 "Write before the commit, or fetch the stream again after save_changes()."
             )
+
+
+def _size_to_handle(aggregate: AggregateType | None, latest: StreamState) -> int:
+    """To measure a state costs as much as to copy it, so it goes by the last copy unless a snapshot must be made."""
+    costs = latest.claim and latest.claim.custody.costs
+    if costs and costs.effort is not None and aggregate and aggregate.lifecycle is not Lifecycle.INLINE:
+        return costs.effort * _BYTES_PER_OBJECT + abs(latest.weight - costs.weight)
+    return rough_size(getattr(latest.state, "__dict__", None) or latest.state)
 
 
 def _too_many(what: str, limit: int) -> Exception:

@@ -15,7 +15,8 @@ from bus.store.writes import KeyChange
 
 async def save(changes: Changes) -> None:
     """Stage and commit, for a caller who waits."""
-    await commit(changes, await stage(changes), changes.store.config.postgres.timeout, partial(stage, changes))
+    unit = await stage(changes, in_place=True)
+    await commit(changes, unit, changes.store.config.postgres.timeout, partial(stage, changes))
 
 
 async def commit(

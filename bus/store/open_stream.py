@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from bus.codec.clone import clone
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
+from bus.model.claims import Claim
 from bus.model.streams import EventStream
 from bus.model.unit import StreamState
 
@@ -21,6 +22,10 @@ class OpenStream:
         self.version = 0
         self.states: dict[AggregateType, Any] = {}
         """At `head`. Shared with the cache, so never changed and never handed out."""
+        self.claims: dict[AggregateType, Claim] = {}
+        """For those of `states` that are large."""
+        self.used_up: dict[AggregateType, Any] = {}
+        """States that have left `states`, for the unsaved events to be applied to them with no copy."""
         self.unsaved: list[tuple[int, str, bytes]] = []
         """Each event that has been appended: its place among all of the unit, its stored name, and its JSON."""
         self.handles: dict[AggregateType, EventStream[Any]] = {}
@@ -46,16 +51,31 @@ class OpenStream:
             self.head, self.version, self.states = latest, latest.version, {}
         elif latest.weight > self.head.weight:
             self.head = replace(self.head, weight=latest.weight)
-        if aggregate is not None:
-            self.states[aggregate] = latest.state
+        if aggregate is None or (latest.claim and self.states.get(aggregate) is latest.state):
+            return  # A second claim would look like somebody else's.
+        self.states[aggregate] = latest.state
+        if latest.claim:
+            self.claims[aggregate] = latest.claim
+        elif self.claims:
+            self.claims.pop(aggregate, None)
 
     def state_as(self, aggregate: AggregateType) -> StreamState:
-        return replace(self.head or StreamState(self.id), state=self.states[aggregate])
+        return replace(
+            self.head or StreamState(self.id), state=self.states[aggregate], claim=self.claims.get(aggregate)
+        )
+
+    def clone(self, aggregate: AggregateType, state: Any) -> Any:
+        if not self.claims or (claim := self.claims.get(aggregate)) is None:
+            return clone(state)
+        costs = claim.custody.costs
+        copied = clone(state, costs)
+        costs.weight = self.head.weight if self.head else 0
+        return copied
 
     def copy_of(self, aggregate: AggregateType, state: Any, version: int) -> Any:
         """A private copy of a state. None means that the aggregate is missing."""
         if state is not None:
-            return clone(state)
+            return self.clone(aggregate, state)
         if version and not aggregate.creators and not self.other_owner(aggregate):
             return aggregate.blank(self.id, version)
         return None

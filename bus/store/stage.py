@@ -3,7 +3,6 @@
 from contextvars import copy_context
 from datetime import UTC, datetime
 
-from bus.codec.clone import clone
 from bus.codec.size import LARGE, rough_size
 from bus.errors import (
     BusException,
@@ -15,6 +14,7 @@ from bus.errors import (
 )
 from bus.model.aggregates import AggregateType
 from bus.model.catalog import Catalog
+from bus.model.claims import Claim, Custody
 from bus.model.declarations import Lifecycle
 from bus.model.events import Archived, StoredEvent
 from bus.model.identity import checked
@@ -32,11 +32,21 @@ from bus.store.writes import KeyChange
 _Owners = dict[OpenStream, AggregateType | None]
 
 
-async def stage(changes: Changes) -> UnitOfWork:
-    """The changes stay as they are, so they can be staged again."""
+async def stage(changes: Changes, *, in_place: bool = False) -> UnitOfWork:
+    """The changes can be staged again.
+
+    With `in_place`, a large state that nobody else holds takes its events with no copy, and leaves its open stream.
+    That is for a caller who will `commit` the unit, which gives the cache the new state.
+    """
+    if changes.has_used_up_states:
+        await _load_used_up(changes)
     unit = UnitOfWork(messages=list(changes.messages.values()), dead_letters=changes.dead_letters.copy())
     if changes.appends:
         owners = _known_owners(changes) or await _load_owners(changes)
+        if in_place:
+            for stream in owners:
+                if stream.claims:
+                    _use_up(changes, stream)
         if (size := changes.state_bytes + changes.appended_bytes) <= LARGE:
             _stage_events(changes, unit, owners)
         else:
@@ -58,6 +68,24 @@ async def stage(changes: Changes) -> UnitOfWork:
     for message in unit.messages:
         unit.size += len(message.envelope.body)
     return unit
+
+
+def _use_up(changes: Changes, stream: OpenStream) -> None:
+    if changes.transaction and changes.transaction.callers:
+        return  # The cache never learns whether that commits.
+    cache = changes.store.aggregates.cache
+    for aggregate, claim in stream.claims.items():
+        if aggregate in stream.states and cache.give_up(StreamRef(aggregate, stream.id), claim):
+            stream.used_up[aggregate] = stream.states.pop(aggregate)
+            changes.has_used_up_states = True
+
+
+async def _load_used_up(changes: Changes) -> None:
+    refs = [StreamRef(aggregate, stream.id) for stream in changes.streams.values() for aggregate in stream.used_up]
+    for stream in changes.streams.values():
+        stream.used_up = {}
+    changes.has_used_up_states = False
+    await changes.load(refs)
 
 
 def _stage_events(changes: Changes, unit: UnitOfWork, owners: _Owners) -> None:
@@ -193,14 +221,19 @@ def _stage_stream(
     archive, first = last.type == Archived.__name__, head.first_event if head.version else events[0].type
     unit.streams[stream.id] = StreamWrite(stream.id, name, head.version, last.version, archive, head.stamp)
     weight = head.weight + sum([len(event.data) for event in events])
-    for aggregate, before in list(stream.states.items()):
+    kept = stream.states.copy()
+    for aggregate, before in (stream.used_up | kept if stream.used_up else kept).items():
+        old = aggregate.key_of(before) if aggregate is owner else None
         # Applied before the commit: an event that `apply` cannot take would make the stream unloadable.
-        after = store.aggregates.fold(aggregate, clone(before), events)
-        latest = StreamState(stream.id, last.version, after, name, archive, last.timestamp, first, weight)
+        after = store.aggregates.fold(
+            aggregate, stream.clone(aggregate, before) if aggregate in kept else before, events
+        )
+        claim = Claim(Custody(held.custody.costs)) if (held := stream.claims.get(aggregate)) else None
+        latest = StreamState(stream.id, last.version, after, name, archive, last.timestamp, first, weight, claim)
         unit.states[aggregate, stream.id] = latest
         if aggregate.lifecycle is Lifecycle.INLINE and (snapshot := store.aggregates.snapshot(aggregate, latest)):
             unit.add(snapshot)
-        if aggregate is owner and (old := aggregate.key_of(before)) != (new := aggregate.key_of(after)):
+        if aggregate is owner and old != (new := aggregate.key_of(after)):
             new = new and checked(new, "natural key", store.limits.id_length)
             change = KeyChange(aggregate.name, stream.id, old, new)
             if new and (change.kind, change.identity()) in unit.writes:

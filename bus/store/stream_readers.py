@@ -74,6 +74,7 @@ class StateReader(_StreamReader):
         self._state: Any = base.state if first.after else None
         self._weight = base.weight if first.after else 0
         self._is_shared = bool(first.after)
+        self._claim = base.claim
 
     def step(self) -> bool:
         page = self._page
@@ -91,7 +92,7 @@ class StateReader(_StreamReader):
         if event.version != self._version + 1:
             raise self._incomplete()
         if self._is_shared:
-            self._state, self._is_shared = clone(self._state), False
+            self._state, self._is_shared = clone(self._state, self._claim.custody.costs if self._claim else None), False
         self._state = self._aggregate.evolve(self._state, self._catalog.read(event), stream_id=event.stream_id)
         self._weight += len(event.data)
 

@@ -24,7 +24,8 @@ from bus import (
     WriteAggregate,
     snapshot,
 )
-from bus.codec.clone import clone, is_faithful
+from bus.codec.clone import clone
+from bus.codec.faithful import is_faithful
 from tests.support.bank import append, count, history, latest, start
 from tests.support.waiting import eventually
 
