@@ -118,7 +118,7 @@ def handle_lock(command: Lock, account: Annotated[Account, WriteAggregate(exclus
 
 
 class LockAndScore(Command):
-    points: int
+    points: int = 0
 
 
 @post("/LockAndScore")

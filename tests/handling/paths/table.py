@@ -98,7 +98,7 @@ CASES = [
          answers=[None, None, Receipt(13)], events=moved(1, 2), sent=notices(13)),
     Case("read first", TEN, [do.Look(A)], answers=[Receipt(10)], sent=notices(10)),
     Case("exclusive", TEN, amid(do.Lock(A)), events=moved(5, 15, -5), sent=notices(25)),
-    Case("exclusive, in a shared transaction", TEN, [do.LockAndScore(A, 0), do.LockAndScore(A, 3)],
+    Case("exclusive, in a shared transaction", TEN, [do.LockAndScore(A), do.LockAndScore(A, points=3)],
          answers=[Problem(422, "Nothing to add to 10"), None], events={A: [Moved(10), Scored(3)]},
          notes=[(A, "3 points at version 4")]),
     Case("consistent", TEN, [do.Confirm(A), do.Plain(A, 1), do.Confirm(A)], events=moved(1), sent=notices(10, 11)),
