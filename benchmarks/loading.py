@@ -44,6 +44,7 @@ _SEED = """
 """
 _SEED_INDEXES = """
     INSERT INTO event_tags SELECT 'shelf:all', number, type, stream_id, version FROM events;
+    INSERT INTO event_log_start (is_gathered) VALUES (true);
     INSERT INTO event_log SELECT number, stream_id, version FROM events;
 """
 

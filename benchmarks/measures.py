@@ -4,7 +4,7 @@ import operator
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import calling, copying, draining, finding, growth, large, latency, loading, projecting, shapes
+from benchmarks import calling, copying, draining, finding, growth, large, latency, loading, projecting, shapes, storing
 
 # Each gives a dict of figures. The counts make each last some seconds, so slower contenders get fewer.
 TRIALS = {
@@ -38,9 +38,11 @@ TRIALS = {
     "projection": projecting.catch_up,
     "loads": loading.loads,
     "large": large.trial,
+    "bytes": storing.stored_bytes,
+    "buffers": storing.buffers,
 }
-ONCE = {"backlog", "loads", "large"}
-"""Each takes a minute, and gives a peak of memory, which does not vary with the machine's mood as a time does."""
+ONCE = {"backlog", "loads", "large", "bytes", "buffers"}
+"""Each is slow, and gives a size or a count, which does not vary with the machine's mood as a time does."""
 
 _TESTS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 _RATE, _TIMES, _MS, _MICROSECONDS = "{:,.0f}/s", "{:.2f}×", "{:.2f} ms", "{:,.0f} µs"
@@ -213,6 +215,18 @@ def large_things(figures):
             yield row(f"{name}: peak memory", getattr(figures, f"{case}_{size}_megabytes"), "{:,.0f} MB")
 
 
+def disk(sizes):
+    for table, size in vars(sizes).items():
+        yield row(f"Stored per command, {table}", size, "{:.0f} B")
+    yield row("Stored per command, with UUIDs as ids", sum(vars(sizes).values()), "{:.0f} B", "under", 550)
+
+
+def vacuum(buffers):
+    yield row("Buffers per command", buffers.free, "{:.0f}")
+    yield row("Buffers per command, vacuum held back", buffers.held, "{:.0f}")
+    yield row("Buffers with vacuum held back against free", buffers.held / buffers.free, _TIMES)
+
+
 def _rate(label):
     return lambda figures: [row(label, figures.rate, _RATE)]
 
@@ -236,5 +250,7 @@ MEASURES = {
     "projection": (_rate("Projection catch-up, events"), ["projection"]),
     "cost": (cost, ["bus"]),
     "large": (large_things, ["large"]),
+    "disk": (disk, ["bytes"]),
+    "vacuum": (vacuum, ["buffers"]),
 }
 """By name, the function that makes the rows and the trials that it takes. Measures run together share trials."""

@@ -33,6 +33,7 @@ FROM seeded;
 INSERT INTO event_tags (tag, number, type, stream_id, version)
 SELECT 'card:' || id, number, type, id, version FROM seeded;
 
+INSERT INTO event_log_start (is_gathered) VALUES (true);
 INSERT INTO event_log (position, stream_id, version) SELECT number, id, version FROM seeded;
 
 INSERT INTO inbox (message_key, subscriber, token, expires_at)

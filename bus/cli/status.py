@@ -98,6 +98,8 @@ def _show(found: inspection.Status, rejected: rejections.Summary, queues: list[B
         ("Rejections", rejected.count, _about(rejected)),
     ]
     show(table(["", "", ""], summary))
+    if found.vacuum_held_back:
+        show(plain(found.vacuum_held_back.warning, "yellow"))
     in_broker = [(q.name, "missing" if q.ready is None else q.ready, q.consumers) for q in queues]
     show_section(["RabbitMQ queue", "Ready", "Consumers"], in_broker)
     in_postgres = [(q.name, q.depth, q.held, age(q.oldest_age)) for q in found.queues]

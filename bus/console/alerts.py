@@ -61,5 +61,7 @@ def _in_postgres(stored: Status) -> Iterator[Alert]:
             yield Alert(f"{behind}, and paused. {clipped(follower.error, 300)}")
         elif follower.lag and follower.idle > STUCK_AFTER:
             yield Alert(f"{behind}, and has not moved for {duration(follower.idle)}.")
+    if stored.vacuum_held_back:
+        yield Alert(stored.vacuum_held_back.warning)
     for index in stored.incomplete_indexes:
         yield Alert(f"The {index} is incomplete. Run “bus rebuild”.")

@@ -196,7 +196,7 @@ class Attempt:
         if not call.repeatable and unit.empty and changes.transaction is None:
             return unit  # A query or a refusal under `invoke` has nothing to commit.
         record = Handled(
-            storable(envelope.message_id),
+            "",
             storable(envelope.message_type),
             self._verdict(),
             storable(redact(problem.detail or "")) if problem else None,

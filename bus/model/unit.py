@@ -34,6 +34,7 @@ class Handled(Struct, omit_defaults=True):
     """What the inbox remembers of a message: enough to show the tree of what it caused."""
 
     id: str
+    """Left empty: whoever finds the entry has the id already. Older releases cannot read a record without it."""
     type: str
     outcome: Literal["handled", "stopped", "rejected"] = "handled"
     detail: str | None = None

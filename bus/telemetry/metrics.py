@@ -30,6 +30,7 @@ Gauge = Literal[
     "bus.set_aside",
     "bus.projection.lag",
     "bus.projection.paused",
+    "bus.vacuum.held_back",
 ]
 Readings = Mapping[Gauge, list[tuple[float, Labels]]]
 
@@ -56,6 +57,7 @@ _GAUGES: dict[Gauge, tuple[str, str]] = {
     "bus.set_aside": ("{message}", "Messages that wait for a paused or throttled handler"),
     "bus.projection.lag": ("{event}", "Events that a projection or subscription has yet to read"),
     "bus.projection.paused": ("", "1 while a projection or subscription is stopped by an error"),
+    "bus.vacuum.held_back": ("s", "How long one transaction or slot has kept vacuum from the bus's dead rows"),
 }
 _ERROR_TYPES = 100
 

@@ -17,6 +17,7 @@ from bus.rabbitmq.queues import queue_depths
 from bus.runtime.wiring import Node
 from bus.telemetry import metrics
 from bus.telemetry.metrics import Labels, Readings
+from bus.worker.vacuum import VacuumWatch
 
 _INTERVAL = 10.0
 
@@ -27,9 +28,10 @@ class Gauges:
     A server that cannot be asked has no readings: old ones would say that all is well.
     """
 
-    def __init__(self, node: Node, is_ready: Callable[[], bool]) -> None:
+    def __init__(self, node: Node, is_ready: Callable[[], bool], vacuum: VacuumWatch | None = None) -> None:
         self._node = node
         self._is_ready = is_ready
+        self._vacuum = vacuum
         self._stored: Readings = {}
         self._broker: Readings = {}
         self._loops: list[Loop] = []
@@ -111,6 +113,7 @@ class Gauges:
             "bus.set_aside": [(e.waiting, {"bus.handler": e.name}) for e in waits if e.waiting] or [(0, {})],
             "bus.projection.lag": [(c.lag, {"bus.projection": c.name}) for c in readers],
             "bus.projection.paused": [(int(bool(c.error)), {"bus.projection": c.name}) for c in readers],
+            "bus.vacuum.held_back": [(self._vacuum.held_for, {})] if self._vacuum else [],
         }
         return _INTERVAL
 

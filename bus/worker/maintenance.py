@@ -12,6 +12,7 @@ from bus.postgres.tables import inbox, nodes, outbox, queued, readers, releases,
 from bus.runtime.heartbeat import BEAT, LEASE
 from bus.runtime.wiring import Node
 from bus.telemetry.logs import log
+from bus.worker.vacuum import VacuumWatch
 
 _Waiting = TypeVar("_Waiting", outbox.Backlog, scheduled.Due)
 _BATCH = 1000
@@ -28,11 +29,13 @@ class Maintenance:
         self.scheduler = Loop(
             "Sending scheduled messages", self.send_due, lambda unit: any(m.scheduled for m in unit.messages)
         )
+        self.vacuum = VacuumWatch(node.database)
         self.loops = [
             self.scheduler,
             Loop("Taking over from dead workers", self._take_over),
             Loop("Cleaning the inbox", self._expire_inbox),
             Loop("Watching the other services on the schema", self._watch_neighbours),
+            Loop("Watching vacuum", self.vacuum.look),
         ]
 
     async def send_due(self) -> float:

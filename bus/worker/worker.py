@@ -100,7 +100,7 @@ class Worker:
                     await node.relay.publisher.prepare()
             elif any(route.exchange for route in node.config.route):
                 log.warning("A route names an exchange, so its messages wait in the outbox until RabbitMQ is set")
-            await exits.enter_async_context(Gauges(node, lambda: not self.not_ready))
+            await exits.enter_async_context(Gauges(node, lambda: not self.not_ready, self.maintenance.vacuum))
             exits.push_async_callback(self._drain)
             for loop in (*self.loops, *self.intake.dispatcher.loops):
                 await loop.start()

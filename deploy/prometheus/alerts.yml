@@ -148,3 +148,11 @@ groups:
         annotations:
           summary: "{{ $value }} instances of {{ $labels.bus_saga }} have waited an hour, with no timeout to come"
           runbook: docs/runbooks.md#bussagasstalled
+
+      - alert: BusVacuumHeldBack
+        expr: max by (job) (bus_vacuum_held_back_seconds) > 600
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Something has held back vacuum on the tables of {{ $labels.job }} for over 10 minutes"
+          runbook: docs/runbooks.md#busvacuumheldback

@@ -266,3 +266,17 @@ tests:
             exp_annotations:
               summary: 3 instances of Checkout have waited an hour, with no timeout to come
               runbook: docs/runbooks.md#bussagasstalled
+
+  - interval: 1m
+    input_series:
+      - series: bus_vacuum_held_back_seconds{job="bus-orders", instance="a"}
+        values: 0x25 0+60x35
+    alert_rule_test:
+      - {alertname: BusVacuumHeldBack, eval_time: 30m, exp_alerts: []}
+      - alertname: BusVacuumHeldBack
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bus-orders}
+            exp_annotations:
+              summary: Something has held back vacuum on the tables of bus-orders for over 10 minutes
+              runbook: docs/runbooks.md#busvacuumheldback

@@ -75,6 +75,7 @@ async def dead(database, count):
 
 async def test_status_counts_what_waits(service, db):
     async with service(route=[{"message": "Echo", "exchange": "news"}]).client() as bus:
+        await db.execute("SELECT position_events(1)")
         await bus.invoke(Fan("f", 3))
         await bus.send(Echo())
         await bus.send(Echo())

@@ -1,12 +1,12 @@
 """Promise 7: after a crash or an outage, work resumes with no operator."""
 
 import asyncio
-import json
 import signal
 
 import pytest
 
 from bus import UnavailableException
+from bus.model.unit import message_key
 from bus.worker.worker import Worker
 from tests.promises.outages import no_attempt_failed
 from tests.support.proxy import TcpProxy
@@ -180,5 +180,5 @@ async def test_a_lock_is_freed_when_the_network_loses_the_close(rig, postgres_ur
         proxy.forget()
 
         await rig.completed(commands)
-        [(record,)] = await rig.fetch("SELECT record FROM inbox WHERE record IS NOT NULL")
-        assert json.loads(record)["id"] == "m-1" and no_attempt_failed(worker)
+        [(key,)] = await rig.fetch("SELECT message_key FROM inbox WHERE record IS NOT NULL")
+        assert key == message_key("m-1") and no_attempt_failed(worker)

@@ -17,7 +17,7 @@ from tests.support.schemas import new_name
 from tests.support.waiting import eventually
 
 DUMPS = sorted((Path(__file__).parents[1] / "stored").glob("format-*.sql"))
-WITH_DESK = [dump for dump in DUMPS if int(dump.stem.removeprefix("format-")) >= 17]
+WITH_DESK = [dump for dump in DUMPS if int(dump.stem.removeprefix("format-")) >= 18]
 TITLE = "Ünïcode \0 'quoted'"
 DEFINITIONS = """
     SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'stored'::regnamespace

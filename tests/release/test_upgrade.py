@@ -10,6 +10,7 @@ import textwrap
 import pytest
 
 from tests.release.test_rollouts import NEW, OLD
+from tests.support.ledger import amounts, ledger, recorder
 from tests.support.service import ROOT
 from tests.support.waiting import eventually
 
@@ -129,6 +130,25 @@ async def test_a_rolling_upgrade_under_load_loses_nothing_that_only_the_new_rele
     effects = await rig.effects()
     assert sorted(effects) == sorted(sent)
     assert [each for each in effects if each[1] >= during] == sorted(sent[during:])
+
+
+async def test_it_projects_traces_and_recognises_what_todays_code_has_stored(service, release, db):
+    made = ledger(service, recorder("ASYNC"))
+    env = {"PYTHONPATH": str(release), "PYTHONSAFEPATH": "1"}
+    async with made.client() as bus:
+        for amount, stream in enumerate("bab"):
+            await bus.invoke(made.code.Add(stream, amount), message_id=f"m-{amount}")
+        await bus.send(made.code.Add("b", 2), message_id="m-2")
+        await bus.send(made.code.Add("b", 3))
+    assert await db.fetchval("SELECT count(*) FROM unpositioned_events") == 0
+
+    old, trace = await made.start(env=env), made.spawn("trace", "m-2", env=env)
+    await eventually(lambda: db.fetchval("SELECT count(*) = 0 FROM queued"))
+    await eventually(lambda: db.fetchval("SELECT position >= 4 FROM checkpoints"))
+    assert (await old.stop(), await trace.exited()) == (0, 0)
+    assert await amounts(db) == [0, 1, 2, 3]
+    assert await db.fetchval("SELECT count(*) FROM events") == 4
+    assert "Add m-2" in trace.output and "appended version 2 of b" in trace.output
 
 
 def test_it_can_run_the_handlers_that_the_chaos_run_gives_it(release):

@@ -1,4 +1,4 @@
-"""The part of that service which came with storage format 17. Its names and stored shapes must not change either."""
+"""The part of that service which came with storage format 18. Its names and stored shapes must not change either."""
 
 from datetime import datetime, timedelta
 from decimal import Decimal

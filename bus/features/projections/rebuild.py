@@ -113,6 +113,7 @@ async def _rebuild_documents(
 
 async def _rebuild_inline(process: Process, side: SideConnection, projection: Projection, progress: Progress) -> None:
     """In one transaction, with its writers held off, so that nobody sees it partly built."""
+    await queries.position_all(process.database)  # Most of that work, while the writers can still go on.
     async with completing(process, side, projection.title, projection.indexes(process.store.catalog)):
         # If it was async, a worker with that code must not go on applying events to the new rows.
         await queries.hold_checkpoint(side.untimed, projection.title)

@@ -19,6 +19,23 @@ LANGUAGE sql IMMUTABLE AS $$
     SELECT p_stored <= p_share AND p_spent < CASE WHEN p_stored <= 2048 THEN 2 * p_page ELSE p_page END
 $$;
 
+-- A stream's row. While vacuum is held back, the index has an entry for most versions that the row has had, and a search
+-- with = visits them all, the oldest first. This one starts at the other end, and stops at the version that it can see.
+CREATE FUNCTION stream_row(p_id text)
+RETURNS TABLE (id text, aggregate text, version bigint, archived boolean, writer xid, place tid)
+LANGUAGE sql STABLE AS $$
+    SELECT s.id, s.aggregate, s.version, s.archived, s.xmin, s.ctid FROM streams s
+    WHERE s.id >= p_id AND s.id <= p_id ORDER BY s.id DESC LIMIT 1
+$$;
+
+-- A load seldom needs these two. As subqueries they would be set up for every load, used or not.
+CREATE FUNCTION first_type(p_id text) RETURNS text LANGUAGE plpgsql STABLE AS $$ BEGIN
+    RETURN (SELECT e.type FROM events e WHERE e.stream_id = p_id AND e.version = 1);
+END $$;
+CREATE FUNCTION stamp_at(p_id text, p_version bigint) RETURNS timestamptz LANGUAGE plpgsql STABLE AS $$ BEGIN
+    RETURN (SELECT e."timestamp" FROM events e WHERE e.stream_id = p_id AND e.version = p_version);
+END $$;
+
 -- Every request gets its head, and a share of p_rows and p_bytes, which may hold nothing. A request that is alone
 -- gets at least one event or snapshot, however large.
 --
@@ -68,15 +85,15 @@ BEGIN
             SELECT CASE WHEN s.archived THEN 'archived' ELSE 'stream' END, r.request, s.id, head.version, s.aggregate,
                    last.stamp,
                    -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
-                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
-                       SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
-                   ) END,
-                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.xmin,
+                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN first_type(s.id) END,
+                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.writer,
                    p_boundaries + (count(*) FILTER (WHERE head.version > known.after) OVER ())::integer
-            FROM unnest(p_streams) r
-            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
-                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
-            ) END
+            FROM (
+                SELECT r.*, CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                    SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+                ) END AS named_id FROM unnest(p_streams) r OFFSET 0
+            ) r
+            CROSS JOIN LATERAL stream_row(r.named_id) s
             CROSS JOIN LATERAL (SELECT least(s.version, r.until) AS version) head
             LEFT JOIN LATERAL (
                 SELECT e."timestamp" AS stamp FROM events e WHERE e.stream_id = s.id AND e.version = head.version
@@ -86,7 +103,7 @@ BEGIN
             CROSS JOIN LATERAL (
                 SELECT CASE WHEN s.id = r.stream_id AND (r.stamp IS NULL OR r.stamp = CASE
                     WHEN r.after = head.version THEN last.stamp
-                    ELSE (SELECT e."timestamp" FROM events e WHERE e.stream_id = s.id AND e.version = r.after)
+                    ELSE stamp_at(s.id, r.after)
                 END) THEN r.after ELSE 0 END AS after OFFSET 0
             ) known
             LEFT JOIN LATERAL (

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 import asyncpg
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from bus.errors import ConfigurationException
 from bus.model.events import StoredEvent
 from bus.postgres.database import Database
+from bus.postgres.tables.vacuum import Holder, oldest_holder
 from bus.text.unicode import storable
 
 BIGINT_MAX = 2**63 - 1
@@ -64,6 +66,7 @@ class Status(Struct, frozen=True):
     checkpoints: list[CheckpointStatus]
     incomplete_indexes: list[str]
     workers: list[WorkerStatus]
+    vacuum_held_back: Holder | None = None
 
 
 class StreamPage(Struct, frozen=True):
@@ -108,8 +111,11 @@ async def status(database: Database, not_for: tuple[str, ...] = ()) -> Status:
             SELECT json_build_object(
                 'name', name, 'position', position, 'error', error,
                 'idle', greatest(extract(epoch FROM now() - updated_at), 0),
-                'lag', greatest((SELECT max(l.position) FROM {schema}.event_log l) - position, 0)
-                       + (SELECT count(*) FROM {schema}.unpositioned_events)
+                'lag', greatest((SELECT max(l.position) FROM {schema}.event_log l) - position, 0) + CASE
+                    WHEN (SELECT is_gathered FROM {schema}.event_log_start)
+                    THEN (SELECT count(*) FROM {schema}.unpositioned_events)
+                    ELSE (SELECT coalesce(sum(version), 0)::bigint FROM {schema}.streams)
+                END
             ) FROM {schema}.checkpoints ORDER BY name
         ),
         'incomplete_indexes', ARRAY(SELECT name FROM {schema}.indexes WHERE NOT complete ORDER BY name),
@@ -120,7 +126,9 @@ async def status(database: Database, not_for: tuple[str, ...] = ()) -> Status:
             ORDER BY service, host, id
         )
     )::text"""
-    return msgspec.json.decode(await database.value(sql, _ALIVE, not_for), type=Status)
+    found = msgspec.json.decode(await database.value(sql, _ALIVE, not_for), type=Status)
+    holder = await oldest_holder(database)
+    return replace(found, vacuum_held_back=holder) if holder and holder.is_old else found
 
 
 async def stream_page(database: Database, stream_id: str, *, after: int = 0, limit: int = 100) -> StreamPage | None:

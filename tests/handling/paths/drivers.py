@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bus import BusException, ProblemException
 from bus.http import asgi_app
+from bus.model.unit import message_key
 from bus.postgres.tables import subscribers
 from bus.testing import Harness, Scenario
 from bus.worker.worker import Worker
@@ -71,8 +72,10 @@ async def drained(db):
 
 
 async def on_record(db, runs):
-    records = [json.loads(record) for (record,) in await db.fetch("SELECT record FROM inbox WHERE record IS NOT NULL")]
-    ends = [(each["id"], [each.get("outcome", "handled"), each.get("detail")]) for each in records]
+    ids = {message_key(id): id for run in runs for _, id in run.commands if id}
+    rows = await db.fetch("SELECT message_key, record FROM inbox WHERE record IS NOT NULL")
+    records = [(ids[key], json.loads(record)) for key, record in rows if key in ids]
+    ends = [(id, [each.get("outcome", "handled"), each.get("detail")]) for id, each in records]
     ends += [(id, ["error", error]) for id, error in await db.fetch("SELECT message_id, error_type FROM dead_letters")]
     return [[run.mark, end] for run in runs for _, id in run.commands for ended, end in ends if ended == id]
 

@@ -797,7 +797,10 @@ DECLARE
     prefix text := current_schema();
     wanted unit_lock;
     other unit_writes;
+    are_moved boolean;
+    may_leave_out boolean;
     tag_rows event_tags[];
+    has_other_indexes boolean;
 BEGIN
     -- The guards must see what committed while the locks were being taken.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
@@ -816,21 +819,40 @@ BEGIN
         PERFORM take_locks(ARRAY(SELECT l.name FROM unnest(p_locks) l), p_wait_ms);
     END IF;
 
-    verdicts := verdicts || ARRAY(
+    SELECT verdicts || ARRAY(
         SELECT (m.unit, 'duplicate', i.record, i.token, i.response)::verdict
         FROM unnest(p_marks) m JOIN inbox i ON i.message_key = m.message_key AND i.subscriber = m.subscriber
         UNION ALL
         SELECT (w.unit, 'version', w.stream_id, coalesce(s.version, 0), NULL)::verdict
-        FROM unnest(p_streams) w LEFT JOIN streams s ON s.id = w.stream_id
+        FROM unnest(p_streams) w LEFT JOIN LATERAL stream_row(w.stream_id) s ON true
         WHERE coalesce(s.version, 0) <> w.expected OR w.stamp IS DISTINCT FROM (
             SELECT e."timestamp" FROM events e WHERE e.stream_id = w.stream_id AND e.version = w.expected
         )
-    );
+    ),
+    -- See gather_events. A caller's own transaction has no token. It may stay open, and must hold up no reader.
+    CASE WHEN p_events IS NOT NULL AND (p_marks[1]).token <> 0 THEN
+        pg_try_advisory_xact_lock_shared(hashtextextended(prefix || ' event log start', 0))
+    END
+    INTO verdicts, may_leave_out;
     FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
         EXECUTE format('SELECT $2 || %I($1)', 'check_' || other.kind) INTO verdicts USING other.rows::json, verdicts;
     END LOOP;
     IF cardinality(verdicts) > 0 THEN
         refused := ARRAY(SELECT DISTINCT v.unit FROM unnest(verdicts) v);
+    END IF;
+
+    -- The upsert below searches through a row's old versions (see stream_row). So a group that is large enough to pay
+    -- for another statement updates the rows by their places.
+    IF cardinality(p_streams) >= 8 THEN
+        WITH existing AS NOT MATERIALIZED (
+            SELECT * FROM unnest(p_streams) w
+            WHERE w.expected > 0 AND w.version > w.expected AND w.unit <> ALL (refused)
+        ), moved AS (
+            UPDATE streams s SET version = w.version, archived = w.archive, aggregate = w.aggregate
+            FROM existing w WHERE s.ctid = (SELECT r.place FROM stream_row(w.stream_id) r) RETURNING 1
+        )
+        -- It misses a row that somebody's own SQL is moving. Then the upsert writes them all again.
+        SELECT (SELECT count(*) FROM moved) = (SELECT count(*) FROM existing) INTO are_moved;
     END IF;
 
     -- No ON CONFLICT on the inbox or the events: their primary keys have the last word on "once".
@@ -839,9 +861,9 @@ BEGIN
         SELECT m.message_key, m.subscriber, m.token, now() + make_interval(secs => m.keep), m.record, m.response
         FROM unnest(p_marks) m WHERE m.keep > 0 AND m.unit <> ALL (refused)
     ), moved AS (
-        INSERT INTO streams AS s (id, aggregate, version, archived)
-        SELECT w.stream_id, w.aggregate, w.version, w.archive
-        FROM unnest(p_streams) w WHERE w.version > w.expected AND w.unit <> ALL (refused)
+        INSERT INTO streams (id, aggregate, version, archived)
+        SELECT w.stream_id, w.aggregate, w.version, w.archive FROM unnest(p_streams) w
+        WHERE (w.expected = 0 OR are_moved IS NOT TRUE) AND w.version > w.expected AND w.unit <> ALL (refused)
         ON CONFLICT (id) DO UPDATE
         SET version = excluded.version, archived = excluded.archived, aggregate = excluded.aggregate
     ), numbered AS MATERIALIZED (
@@ -852,16 +874,20 @@ BEGIN
         FROM numbered
     ), unpositioned AS (
         INSERT INTO unpositioned_events SELECT number, stream_id, version FROM numbered
-    ), outdated AS (
-        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
-        DELETE FROM indexes i
-        WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types && ARRAY(SELECT type FROM numbered)
+        WHERE may_leave_out IS NOT TRUE OR EXISTS (SELECT FROM event_log_start WHERE is_only_row)
     )
-    SELECT array_agg((tag, number, type, stream_id, version)::event_tags) INTO tag_rows
-    FROM numbered, unnest(tags) tag WHERE tags IS NOT NULL;
+    SELECT ARRAY(
+        SELECT (unnest(tags), number, type, stream_id, version)::event_tags FROM numbered WHERE tags IS NOT NULL
+    ), EXISTS (SELECT FROM indexes i WHERE i.name > '' AND i.name <> ALL (p_indexes) AND i.event_types <> '{}')
+    INTO tag_rows, has_other_indexes;
 
     -- Setting a statement up costs more than a row does, so those that have no rows are passed over.
-    IF tag_rows IS NOT NULL THEN
+    IF has_other_indexes THEN
+        -- A writer whose code lacks an index leaves a hole in it, so it is no longer complete.
+        DELETE FROM indexes i WHERE i.name > '' AND i.name <> ALL (p_indexes)
+            AND i.event_types && ARRAY(SELECT e.type FROM unnest(p_events) e WHERE e.unit <> ALL (refused));
+    END IF;
+    IF cardinality(tag_rows) > 0 THEN
         INSERT INTO event_tags SELECT * FROM unnest(tag_rows);
     END IF;
     IF p_outgoing IS NOT NULL THEN
@@ -871,6 +897,9 @@ BEGIN
             RETURNING id
         )
         SELECT array_agg(id ORDER BY id) INTO outbox_ids FROM sent;
+    END IF;
+    IF num_nonnulls(p_writes, p_queued, p_scheduled, p_dead_letters) = 0 THEN
+        RETURN;
     END IF;
     FOREACH other IN ARRAY coalesce(p_writes, '{}') LOOP
         EXECUTE format('SELECT %I($1, $2)', 'write_' || other.kind) USING other.rows::json, refused;
@@ -1089,6 +1118,17 @@ END $$;
 
 
 --
+-- Name: first_type(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.first_type(p_id text) RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$ BEGIN
+    RETURN (SELECT e.type FROM events e WHERE e.stream_id = p_id AND e.version = 1);
+END $$;
+
+
+--
 -- Name: fits_page(integer, bigint, bigint, bigint); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -1097,6 +1137,53 @@ CREATE FUNCTION stored.fits_page(p_stored integer, p_share bigint, p_spent bigin
     AS $$
     SELECT p_stored <= p_share AND p_spent < CASE WHEN p_stored <= 2048 THEN 2 * p_page ELSE p_page END
 $$;
+
+
+--
+-- Name: gather_events(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.gather_events() RETURNS boolean
+    LANGUAGE plpgsql
+    SET lock_timeout TO '1s'
+    AS $$
+DECLARE
+    step constant integer := 1000;
+    reached event_log_start;
+BEGIN
+    SELECT * INTO reached FROM event_log_start WHERE is_only_row;
+    IF NOT FOUND THEN
+        -- A commit that leaves its events out shares this lock, so the gathering sees them all. Commits only try the
+        -- lock, and do not wait: one that fails leaves nothing out, nor does one that then sees the row.
+        BEGIN
+            PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' event log start', 0));
+        EXCEPTION WHEN lock_not_available THEN
+            RETURN false;
+        END;
+        INSERT INTO event_log_start (is_gathered) VALUES (false) RETURNING * INTO reached;
+    END IF;
+    IF NOT reached.is_gathered THEN
+        WITH page AS MATERIALIZED (
+            SELECT e.number, e.stream_id, e.version FROM events e
+            WHERE (e.stream_id, e.version) > (reached.stream_id, reached.version)
+            ORDER BY e.stream_id, e.version LIMIT step
+        ), gathered AS (
+            -- No ON CONFLICT: if a sequence that was set back has given two events one number, that must not drop one.
+            INSERT INTO unpositioned_events SELECT * FROM page p WHERE NOT EXISTS (
+                SELECT FROM unpositioned_events u
+                WHERE u.number = p.number AND u.stream_id = p.stream_id AND u.version = p.version OFFSET 0
+            )
+        )
+        SELECT p.stream_id, p.version INTO reached.stream_id, reached.version
+        FROM page p ORDER BY p.stream_id, p.version OFFSET step - 1;
+        reached.is_gathered := NOT FOUND;
+        UPDATE event_log_start
+        SET is_gathered = reached.is_gathered, stream_id = coalesce(reached.stream_id, ''),
+            version = coalesce(reached.version, 0)
+        WHERE is_only_row;
+    END IF;
+    RETURN reached.is_gathered;
+END $$;
 
 
 --
@@ -1291,15 +1378,15 @@ BEGIN
             SELECT CASE WHEN s.archived THEN 'archived' ELSE 'stream' END, r.request, s.id, head.version, s.aggregate,
                    last.stamp,
                    -- Unless it is recorded under the wanted aggregate, its first event says whose it is.
-                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN (
-                       SELECT e.type FROM events e WHERE e.stream_id = s.id AND e.version = 1
-                   ) END,
-                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.xmin,
+                   CASE WHEN (s.aggregate = r.aggregate) IS NOT TRUE THEN first_type(s.id) END,
+                   known.after, snapshot.version, snapshot.state, pg_column_size(snapshot.state), s.writer,
                    p_boundaries + (count(*) FILTER (WHERE head.version > known.after) OVER ())::integer
-            FROM unnest(p_streams) r
-            JOIN streams s ON s.id = CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
-                SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
-            ) END
+            FROM (
+                SELECT r.*, CASE WHEN r.natural_key IS NULL THEN r.stream_id ELSE (
+                    SELECT k.stream_id FROM natural_keys k WHERE k.aggregate = r.aggregate AND k.key = r.natural_key
+                ) END AS named_id FROM unnest(p_streams) r OFFSET 0
+            ) r
+            CROSS JOIN LATERAL stream_row(r.named_id) s
             CROSS JOIN LATERAL (SELECT least(s.version, r.until) AS version) head
             LEFT JOIN LATERAL (
                 SELECT e."timestamp" AS stamp FROM events e WHERE e.stream_id = s.id AND e.version = head.version
@@ -1309,7 +1396,7 @@ BEGIN
             CROSS JOIN LATERAL (
                 SELECT CASE WHEN s.id = r.stream_id AND (r.stamp IS NULL OR r.stamp = CASE
                     WHEN r.after = head.version THEN last.stamp
-                    ELSE (SELECT e."timestamp" FROM events e WHERE e.stream_id = s.id AND e.version = r.after)
+                    ELSE stamp_at(s.id, r.after)
                 END) THEN r.after ELSE 0 END AS after OFFSET 0
             ) known
             LEFT JOIN LATERAL (
@@ -1591,6 +1678,14 @@ CREATE FUNCTION stored.position_events(p_limit integer, OUT head bigint, OUT mor
 DECLARE
     moved integer := 0;
 BEGIN
+    IF NOT EXISTS (SELECT FROM event_log_start WHERE is_only_row AND is_gathered) THEN
+        PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' event log', 0));
+        IF NOT gather_events() THEN
+            head := 0;
+            more := true;
+            RETURN;
+        END IF;
+    END IF;
     IF (SELECT min(number) FROM unpositioned_events) IS NOT NULL THEN
         -- Held for this one statement, so a frozen worker cannot keep it.
         PERFORM pg_advisory_xact_lock(hashtextextended(current_schema() || ' event log', 0));
@@ -1683,6 +1778,21 @@ END $$;
 
 
 --
+-- Name: require_gathered(); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.require_gathered() RETURNS trigger
+    LANGUAGE plpgsql
+    SET search_path TO 'stored', 'pg_temp'
+    AS $$ BEGIN
+    IF NOT EXISTS (SELECT FROM event_log_start WHERE is_only_row AND is_gathered) THEN
+        RAISE EXCEPTION 'The event log has not begun, so it would miss events. Call position_events to fill it.';
+    END IF;
+    RETURN NULL;
+END $$;
+
+
+--
 -- Name: revise_document(); Type: FUNCTION; Schema: stored; Owner: -
 --
 
@@ -1712,6 +1822,29 @@ CREATE FUNCTION stored.search_documents(p_query text, p_values text, p_durable b
         PERFORM await_standby();
     END IF;
 END $$;
+
+
+--
+-- Name: stamp_at(text, bigint); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.stamp_at(p_id text, p_version bigint) RETURNS timestamp with time zone
+    LANGUAGE plpgsql STABLE
+    AS $$ BEGIN
+    RETURN (SELECT e."timestamp" FROM events e WHERE e.stream_id = p_id AND e.version = p_version);
+END $$;
+
+
+--
+-- Name: stream_row(text); Type: FUNCTION; Schema: stored; Owner: -
+--
+
+CREATE FUNCTION stored.stream_row(p_id text) RETURNS TABLE(id text, aggregate text, version bigint, archived boolean, writer xid, place tid)
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT s.id, s.aggregate, s.version, s.archived, s.xmin, s.ctid FROM streams s
+    WHERE s.id >= p_id AND s.id <= p_id ORDER BY s.id DESC LIMIT 1
+$$;
 
 
 --
@@ -2100,6 +2233,19 @@ CREATE TABLE stored.event_log (
     "position" bigint NOT NULL,
     stream_id text NOT NULL COLLATE pg_catalog."C",
     version bigint NOT NULL
+);
+
+
+--
+-- Name: event_log_start; Type: TABLE; Schema: stored; Owner: -
+--
+
+CREATE TABLE stored.event_log_start (
+    is_only_row boolean DEFAULT true NOT NULL,
+    is_gathered boolean NOT NULL,
+    stream_id text DEFAULT ''::text NOT NULL COLLATE pg_catalog."C",
+    version bigint DEFAULT 0 NOT NULL,
+    CONSTRAINT event_log_start_is_only_row_check CHECK (is_only_row)
 );
 
 
@@ -2565,22 +2711,22 @@ INSERT INTO stored.broadcast_subscribers (message, service, kept_until) VALUES (
 -- Data for Name: checkpoints; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', NULL, '2026-12-21 07:34:05.381533+00');
+INSERT INTO stored.checkpoints (name, "position", error, owner, rebuild_until, updated_at) VALUES ('projection LoanList', 3, NULL, '364eb280-be28-46f6-90dc-aac44dcda018', NULL, '2026-12-21 10:30:00.630968+00');
 
 
 --
 -- Data for Name: dead_letters; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 07:34:05.489639+00', '\x0a0c0d0e6faf616b845eca2daf186e1e', '\x4752d02d6fa5b11fe530108fa0a954db', 'd4571e4d-ea0e-4584-abb1-373582c9094e', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"d4571e4d-ea0e-4584-abb1-373582c9094e","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', 16973.270299024);
+INSERT INTO stored.dead_letters (id, failed_at, digest, message_key, message_id, message_type, queue, replay_to, subscriber, attempts, error_type, error, traceback, envelope, body, node, received_at) OVERRIDING SYSTEM VALUE VALUES (1, '2026-12-21 10:30:00.665239+00', '\x725d40a43ead2a6f39b18492dc253757', '\xa3ab493f57702d82ef3d89d3e1f1d639', '8de8cca7-9d27-42df-a1f5-efc4f2dd437e', 'Chore', 'library (local)', 'library (local)', 'library.handle_chore', 1, 'ValueError', '', 'ValueError', '{"message_id":"8de8cca7-9d27-42df-a1f5-efc4f2dd437e","message_type":"Chore","headers":{"note":"dead"},"queue":"library (local)"}', '\x7b226e616d65223a2264656164227d', '364eb280-be28-46f6-90dc-aac44dcda018', 27528.520993563);
 
 
 --
 -- Data for Name: documents; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Member', 'ann', 1, 1612651258035146288, '{"id":"ann","town":"Ünïtown","fine":"1.50","revision":1}', '2026-12-21 07:34:05.470146+00', '2026-12-21 07:34:05.470146+00', NULL, NULL, NULL);
-INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Reservation', 'r-1', 1, 1375165261038482051, '{"reservation_id":"r-1","reader":"bo"}', '2026-12-21 07:34:05.609771+00', '2026-12-21 07:34:05.609772+00', NULL, '{"instance":"e79bd180c78f2f058d755d88"}', NULL);
+INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Member', 'ann', 1, 1927495697209209411, '{"id":"ann","town":"Ünïtown","fine":"1.50","revision":1}', '2026-12-21 10:30:00.598366+00', '2026-12-21 10:30:00.598366+00', NULL, NULL, NULL);
+INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updated_at, completed_at, notes, expires_at) VALUES ('Reservation', 'r-1', 1, 3857381040706749725, '{"reservation_id":"r-1","reader":"bo"}', '2026-12-21 10:30:00.671166+00', '2026-12-21 10:30:00.671167+00', NULL, '{"instance":"3fb66b194f47c80dcc151e76"}', NULL);
 
 
 --
@@ -2590,6 +2736,13 @@ INSERT INTO stored.documents (type, id, revision, stamp, body, created_at, updat
 INSERT INTO stored.event_log ("position", stream_id, version) VALUES (1, 'book-1', 1);
 INSERT INTO stored.event_log ("position", stream_id, version) VALUES (2, 'book-2', 1);
 INSERT INTO stored.event_log ("position", stream_id, version) VALUES (3, 'book-1', 2);
+
+
+--
+-- Data for Name: event_log_start; Type: TABLE DATA; Schema: stored; Owner: -
+--
+
+INSERT INTO stored.event_log_start (is_only_row, is_gathered, stream_id, version) VALUES (true, true, '', 0);
 
 
 --
@@ -2604,35 +2757,35 @@ INSERT INTO stored.event_tags (tag, number, type, stream_id, version) VALUES ('r
 -- Data for Name: events; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 07:34:05.128115+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', '72581cc2-f0dd-419c-a4b1-69c4f4f51951', '72581cc2-f0dd-419c-a4b1-69c4f4f51951');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 07:34:05.190957+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', 'a2668fd3-2424-450b-ac30-e9bb41d08ebf', 'a2668fd3-2424-450b-ac30-e9bb41d08ebf');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 07:34:05.251815+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 07:34:06.291774+00', 'Lent', '{"reader":"bo"}', 'd6862470-4bfe-4160-ac2d-e9d93a90ec2b', 'd6862470-4bfe-4160-ac2d-e9d93a90ec2b');
-INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 07:34:06.469571+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 1, 1, '2026-12-21 10:30:00.360038+00', 'Shelved', '{"isbn":"978-1","title":"Ünïcode \u0000 ''quoted''"}', 'ef4e10a2-8726-42f7-a13b-ba9fe9e8e5de', 'ef4e10a2-8726-42f7-a13b-ba9fe9e8e5de');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 1, 2, '2026-12-21 10:30:00.431707+00', 'Shelved', '{"isbn":"978-2","title":"Withdrawn"}', '650e2fa3-4720-4adb-ad56-c64d9a741544', '650e2fa3-4720-4adb-ad56-c64d9a741544');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 2, 3, '2026-12-21 10:30:00.550869+00', 'Lent', '{"reader":"ann"}', 'first-loan', 'first-loan');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-1', 3, 4, '2026-12-21 10:30:01.0061+00', 'Lent', '{"reader":"bo"}', '69c6dbff-5231-4e92-a8c8-c1d0361dd181', '69c6dbff-5231-4e92-a8c8-c1d0361dd181');
+INSERT INTO stored.events (stream_id, version, number, "timestamp", type, data, causation_id, correlation_id) VALUES ('book-2', 2, 5, '2026-12-21 10:30:01.078444+00', 'Archived', '{"reason":"worn out"}', NULL, NULL);
 
 
 --
 -- Data for Name: inbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8f62ce79b2de20e1a0fa167debd7e3be', 'library/library.handle_shelve', 495411548449506228, '2026-12-21 07:34:05.138042+00', '2126-11-27 07:34:05.138042+00', '{"id":"72581cc2-f0dd-419c-a4b1-69c4f4f51951","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8de4402acf77109fecbdc17b2be993c5', 'library/library.handle_shelve', 495411548449506229, '2026-12-21 07:34:05.225711+00', '2126-11-27 07:34:05.225711+00', '{"id":"a2668fd3-2424-450b-ac30-e9bb41d08ebf","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 495411548449506230, '2026-12-21 07:34:05.263746+00', '2126-11-27 07:34:05.263746+00', '{"id":"first-loan","type":"Lend","streams":[["book-1",2,2]],"sent":[["d8c8f636-30b5-44cf-ae24-2fbbeaf3a882","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x038add749d2ada3a04250a73724f593f', '', 495411548449506231, '2026-12-21 07:34:05.281157+00', '2026-12-21 08:34:05.281157+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8107b73880c43ac42ceb2c7e13884ccd', '', 495411548449506232, '2026-12-21 07:34:05.292791+00', '2026-12-21 08:34:05.292791+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x45f14dc783ca79d52771e69e7e64e2ad', '', 495411548449506233, '2026-12-21 07:34:05.308662+00', '2026-12-21 08:34:05.308662+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xf051455f2d6e015ae115fdf149eae640', '', 495411548449506234, '2026-12-21 07:34:05.318169+00', '2026-12-21 08:34:05.318169+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x062fc0ea4445913b6ab91fc12e5e95a8', 'library/desk.handle_enrol', 495411548449506235, '2026-12-21 07:34:05.446956+00', '2126-11-27 07:34:05.446956+00', '{"id":"4875e673-5d9a-46fd-a506-f145076eb63b","type":"Enrol"}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcef186a7a62192eda943935ab0f78dc3', 'library/library.handle_lend', 495411548449506236, '2026-12-21 07:34:05.489639+00', '2126-11-27 07:34:05.489639+00', '{"id":"53c5cf9c-db37-414d-ae1e-210f1a09d4ae","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xbd4af6bd5e21f1bcb7e971f7462b9e30', '', 495411548449506237, '2026-12-21 07:34:05.489639+00', '2026-12-21 08:34:05.489639+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x14d258611888bd1b008ececbbb8d975a', '', 495411548449506238, '2026-12-21 07:34:05.489639+00', '2026-12-21 08:34:05.489639+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6a39ad2360fd53e1d0b4ba4649cb694b', '', 495411548449506239, '2026-12-21 07:34:05.523499+00', '2026-12-21 08:34:05.523499+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x603e114f40f025371e016d1b3b441a69', '', 495411548449506240, '2026-12-21 07:34:05.542283+00', '2026-12-21 08:34:05.542283+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xff23126bfff81280bf8f1605ff685a5e', '', 495411548449506241, '2026-12-21 07:34:05.559432+00', '2026-12-21 08:34:05.559432+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x785f5a5a7b98b7e220592bb20b2ff436', 'library/Reservation', 495411548449506242, '2026-12-21 07:34:05.606658+00', '2126-11-27 07:34:05.606658+00', '{"id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","type":"Reserve","sent":[["e79bd180c78f2f058d755d88.b8b90a32-cfcf-4fd0-a163-27691a95dff8","Lapse"]],"body":3494885637}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xffb728565b9c34d7cf1502a78fde7508', 'library/library.handle_lend', 68559528242231325, '2026-12-21 07:34:06.352787+00', '2126-11-27 07:34:06.352787+00', '{"id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b","type":"Lend","streams":[["book-1",3,3]],"sent":[["2744d983-1993-47aa-a526-fd49abff3f5b","Remind"]]}', NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xcb8dd74b90f61274436f8f7cd862f4ba', '', 68559528242231326, '2026-12-21 07:34:06.395671+00', '2026-12-21 08:34:06.395671+00', NULL, NULL);
-INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6b7e372e93482521369cdbd7e591f04c', '', 68559528242231327, '2026-12-21 07:34:06.527312+00', '2026-12-21 08:34:06.527312+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xb0530e9a49bc5fbba5ecd12d52f78635', 'library/library.handle_shelve', 2031936175702215423, '2026-12-21 10:30:00.379375+00', '2126-11-27 10:30:00.379375+00', '{"id":"","type":"Shelve","streams":[["book-1",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x14f2ec3d1390c8411a78e7d970aa0379', 'library/library.handle_shelve', 2031936175702215424, '2026-12-21 10:30:00.514927+00', '2126-11-27 10:30:00.514927+00', '{"id":"","type":"Shelve","streams":[["book-2",1,1]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x48c7c91a1577687f1abd50a627d352f0', 'library/library.handle_lend', 2031936175702215425, '2026-12-21 10:30:00.554742+00', '2126-11-27 10:30:00.554742+00', '{"id":"","type":"Lend","streams":[["book-1",2,2]],"sent":[["134b3fee-ed85-4fe4-acf0-1eacdb548b30","Remind"]],"body":1535615080}', '\x7b226f7574636f6d65223a226f6b222c2274797065223a22426f6f6b222c22626f6479223a7b226973626e223a223937382d31222c227469746c65223a22c39c6ec3af636f6465205c7530303030202771756f74656427222c226c6f616e73223a317d7d');
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x8d57f8d5cbbf9f4f1c99d7ee827ba6df', '', 2031936175702215426, '2026-12-21 10:30:00.565297+00', '2026-12-21 11:30:00.565297+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe3a3a56800aa995e8e60ac7ebb7ca6c7', '', 2031936175702215427, '2026-12-21 10:30:00.571786+00', '2026-12-21 11:30:00.571786+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x50f4b7e286280b0556002a073545e2b1', '', 2031936175702215428, '2026-12-21 10:30:00.577254+00', '2026-12-21 11:30:00.577254+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xef2ae7f35460fa584531cc3559e209b1', '', 2031936175702215429, '2026-12-21 10:30:00.581351+00', '2026-12-21 11:30:00.581351+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x4be3be632f134e413ada1dbff0279868', 'library/desk.handle_enrol', 2031936175702215430, '2026-12-21 10:30:00.592872+00', '2126-11-27 10:30:00.592872+00', '{"id":"","type":"Enrol"}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5124a223d3f5b2d8d622d9ae188d373e', '', 2031936175702215431, '2026-12-21 10:30:00.606619+00', '2026-12-21 11:30:00.606619+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x6881077da88e4d5a7b1b7b8d16ad2024', '', 2031936175702215432, '2026-12-21 10:30:00.655376+00', '2026-12-21 11:30:00.655376+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xaa78ec4fd9e4f6361c9bad860ab80366', 'library/library.handle_lend', 2031936175702215433, '2026-12-21 10:30:00.665239+00', '2126-11-27 10:30:00.665239+00', '{"id":"","type":"Lend","outcome":"rejected","detail":"Book no such book was not found","body":545087458}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xea12fba561006d8feb20f04fd4df8150', '', 2031936175702215434, '2026-12-21 10:30:00.665239+00', '2026-12-21 11:30:00.665239+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x64e0d4d50f78a7f1768e6b697c94a2b6', '', 2031936175702215435, '2026-12-21 10:30:00.665239+00', '2026-12-21 11:30:00.665239+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x20d9e89753ce27cfdfd9c038d0353d59', 'library/Reservation', 2031936175702215436, '2026-12-21 10:30:00.665239+00', '2126-11-27 10:30:00.665239+00', '{"id":"","type":"Reserve","sent":[["3fb66b194f47c80dcc151e76.b7b74a92-7ce2-430a-ac08-5792fedb9a3a","Lapse"]],"body":3494885637}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x472531393cff69383c22ea805f3b5771', '', 2031936175702215437, '2026-12-21 10:30:00.695331+00', '2026-12-21 11:30:00.695331+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x03bd6198ffcaf91c78afdfd7264707d9', 'library/library.handle_lend', 3752285717513451635, '2026-12-21 10:30:01.01959+00', '2126-11-27 10:30:01.01959+00', '{"id":"","type":"Lend","streams":[["book-1",3,3]],"sent":[["9ae7e453-9d9b-422d-a752-f541e86bf544","Remind"]]}', NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\xe5d6ebd43b811c834df96666bd2a5bf6', '', 3752285717513451636, '2026-12-21 10:30:01.028437+00', '2026-12-21 11:30:01.028437+00', NULL, NULL);
+INSERT INTO stored.inbox (message_key, subscriber, token, handled_at, expires_at, record, response) VALUES ('\x5e3b3fe7305db20f55006582e5490de9', '', 3752285717513451637, '2026-12-21 10:30:01.091445+00', '2026-12-21 11:30:01.091445+00', NULL, NULL);
 
 
 --
@@ -2654,30 +2807,31 @@ INSERT INTO stored.loan_list (book, reader) VALUES ('book-1', 'ann');
 -- Data for Name: loans; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('fdf33299-09ff-452d-aea7-fa16dc960d27', 1, 'a3fc34ec-2c5a-4f9f-983e-082e74530fdf', '\x', 0);
+INSERT INTO stored.loans (reader, number, helper, commands, handled) VALUES ('935d6dfa-2f7a-45c9-a921-a0ba953ccd52', 1, '7439f192-608d-41fb-a52d-8e1287da6dd5', '\x', 0);
 
 
 --
 -- Data for Name: migrations; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (12, '0012_cancellations', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (13, '0013_documents', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (14, '0014_sagas', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (15, '0015_document_guards', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (16, '0016_recurring', 4, '2026-12-21 07:34:03.57334+00');
-INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (17, '0017_pauses', 4, '2026-12-21 07:34:03.57334+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (1, '0001_store', 1, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (2, '0002_load_and_commit', 2, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (3, '0003_queues', 3, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (4, '0004_event_log', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (5, '0005_load_and_commit', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (6, '0006_standbys', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (7, '0007_pages', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (8, '0008_releases', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (9, '0009_readers', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (10, '0010_rejections', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (11, '0011_broadcasts', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (12, '0012_cancellations', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (13, '0013_documents', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (14, '0014_sagas', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (15, '0015_document_guards', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (16, '0016_recurring', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (17, '0017_pauses', 4, '2026-12-21 10:29:57.179958+00');
+INSERT INTO stored.migrations (version, name, needs_code, applied_at) VALUES (18, '0018_log_start', 4, '2026-12-21 10:29:57.179958+00');
 
 
 --
@@ -2692,88 +2846,88 @@ INSERT INTO stored.natural_keys (aggregate, key, stream_id) VALUES ('Book', '978
 -- Data for Name: nodes; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('fdf33299-09ff-452d-aea7-fa16dc960d27', 'library', true, 'worker-1', NULL, '2026-12-21 06:34:06.641708+00', NULL, '{}', '{}', false, 0);
+INSERT INTO stored.nodes (id, service, is_worker, host, backend_pid, seen_at, release, queues, consumed, is_fit, round) VALUES ('935d6dfa-2f7a-45c9-a921-a0ba953ccd52', 'library', true, 'worker-1', NULL, '2026-12-21 09:30:01.118208+00', NULL, '{}', '{}', false, 0);
 
 
 --
 -- Data for Name: outbox; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('54fba112-370e-4ff1-9c1e-bea0f7dfc0c2', 1, '2026-12-21 07:34:05.263746+00', 'queue:stored.reminders', '{"sender":"library / localhost:25630","message_id":"d8c8f636-30b5-44cf-ae24-2fbbeaf3a882","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
-INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('92fb71a0-6b40-4a0d-9460-e22c2decfe1e', 2, '2026-12-21 07:34:06.352787+00', 'queue:stored.reminders', '{"sender":"library / localhost:25630","message_id":"2744d983-1993-47aa-a526-fd49abff3f5b","message_type":"Remind","correlation_id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b","causation_id":"d6862470-4bfe-4160-ac2d-e9d93a90ec2b"}', '\x7b22726561646572223a22626f227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('364eb280-be28-46f6-90dc-aac44dcda018', 1, '2026-12-21 10:30:00.554742+00', 'queue:stored.reminders', '{"sender":"library / localhost:30798","message_id":"134b3fee-ed85-4fe4-acf0-1eacdb548b30","message_type":"Remind","correlation_id":"first-loan","causation_id":"first-loan"}', '\x7b22726561646572223a22616e6e227d', NULL);
+INSERT INTO stored.outbox (owner, id, created_at, destination, envelope, body, error) VALUES ('6d7c26c5-4978-4732-b8aa-f27294803ac3', 2, '2026-12-21 10:30:01.01959+00', 'queue:stored.reminders', '{"sender":"library / localhost:30798","message_id":"9ae7e453-9d9b-422d-a752-f541e86bf544","message_type":"Remind","correlation_id":"69c6dbff-5231-4e92-a8c8-c1d0361dd181","causation_id":"69c6dbff-5231-4e92-a8c8-c1d0361dd181"}', '\x7b22726561646572223a22626f227d', NULL);
 
 
 --
 -- Data for Name: pauses; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.pauses (service, kind, name, since, error, probes, probe_at, skips) VALUES ('library', 'handler', 'desk.handle_post_letter', '2026-12-21 07:34:05.604199+00', 'ConnectionError', 0, '2026-12-21 07:34:06.604199+00', false);
+INSERT INTO stored.pauses (service, kind, name, since, error, probes, probe_at, skips) VALUES ('library', 'handler', 'desk.handle_post_letter', '2026-12-21 10:30:00.717256+00', 'ConnectionError', 0, '2026-12-21 10:30:01.717256+00', false);
 
 
 --
 -- Data for Name: queued; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (7, '2026-12-21 07:34:06.395671+00', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 0, 0, 'library (local)', NULL, '{"message_id":"cc8a103e-e263-4b4d-a706-860f6761f0e4","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
+INSERT INTO stored.queued (id, created_at, owner, lost, crashes, queue, subscriber, envelope, body) OVERRIDING SYSTEM VALUE VALUES (7, '2026-12-21 10:30:01.028437+00', '935d6dfa-2f7a-45c9-a921-a0ba953ccd52', 0, 0, 'library (local)', NULL, '{"message_id":"2f0453fa-07d3-4be7-aa91-172d9ad86f59","message_type":"Chore"}', '\x7b226e616d65223a22717565756564227d');
 
 
 --
 -- Data for Name: readers; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 1, NULL, true);
+INSERT INTO stored.readers (service, queue, node, term, previous, has_let_go) VALUES ('library', 'library (local)', '935d6dfa-2f7a-45c9-a921-a0ba953ccd52', 1, NULL, true);
 
 
 --
 -- Data for Name: recurring; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.recurring (service, name, names, revision, definition, definitions, has_ended, done_until, next_due, seen_at, asked_at, last_due, last_id, last_key, last_outcome) VALUES ('library', 'TakeStock', '{TakeStock}', 6207391000315615232, '0 0 29 2 *|UTC|latest', '{"0 0 29 2 *|UTC|latest"}', false, '2026-12-21 07:34:05.024576+00', '2028-02-29 00:00:00+00', '2026-12-21 07:34:05.024576+00', NULL, NULL, NULL, NULL, NULL);
+INSERT INTO stored.recurring (service, name, names, revision, definition, definitions, has_ended, done_until, next_due, seen_at, asked_at, last_due, last_id, last_key, last_outcome) VALUES ('library', 'TakeStock', '{TakeStock}', 6001451012803603456, '0 0 29 2 *|UTC|latest', '{"0 0 29 2 *|UTC|latest"}', false, '2026-12-21 10:30:00.154767+00', '2028-02-29 00:00:00+00', '2026-12-21 10:30:00.154767+00', NULL, NULL, NULL, NULL, NULL);
 
 
 --
 -- Data for Name: rejections; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 07:34:05.491049+00', '2126-11-27 07:34:05.489639+00', '53c5cf9c-db37-414d-ae1e-210f1a09d4ae', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
+INSERT INTO stored.rejections (service, id, rejected_at, expires_at, message_id, message_type, handler, queue, stream_id, status, detail, answered, body) VALUES ('library', 1, '2026-12-21 10:30:00.670068+00', '2126-11-27 10:30:00.665239+00', '8406ea1e-03ea-48af-aea5-789276d4c82a', 'Lend', 'library.handle_lend', 'library (local)', NULL, 404, 'Book no such book was not found', false, '\x7b226973626e223a226e6f207375636820626f6f6b222c22726561646572223a226379227d');
 
 
 --
 -- Data for Name: releases; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('8c2dd88e5461b1cf7a1abbd2', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[],"needs_stream":false},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[],"needs_stream":false},{"names":["Enrol"],"handlers":["desk.handle_enrol"],"id_members":["member_id"],"needs_stream":false},{"names":["Lapse"],"handlers":["Reservation"],"id_members":[],"needs_stream":true},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"],"needs_stream":true},{"names":["PostLetter"],"handlers":["desk.handle_post_letter"],"id_members":[],"needs_stream":false},{"names":["Reserve"],"handlers":["Reservation"],"id_members":["reservation_id"],"needs_stream":false},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"],"needs_stream":false},{"names":["TakeStock"],"handlers":["desk.handle_take_stock"],"id_members":[],"needs_stream":false}],"events":["Archived","Chore","CountLoans","Enrol","Lapse","Lend","Lent","PostLetter","Remind","Reserve","Shelve","Shelved","TakeStock"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"documents":{"Reservation":{"module":"tests.stored.desk","fields":["reader","reservation_id"],"is_written":true},"Member":{"module":"tests.stored.desk","fields":["fine","id","revision","town"],"is_written":true}},"projections":{"projection LoanList":["Lent"]},"sagas":["Reservation"],"broker":{"hosts":["localhost:25630"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"],"broadcasts":[],"subscribed":[],"exchange":""}', '2026-12-21 07:34:04.748154+00', '2026-12-21 07:34:04.755314+00');
+INSERT INTO stored.releases (digest, service, declared, declared_at, worked_at) VALUES ('f7192bd13d474c2d7cab5915', 'library', '{"service":"library","messages":[{"names":["Chore"],"handlers":["library.handle_chore"],"id_members":[],"needs_stream":false},{"names":["CountLoans"],"handlers":["CountLoansHandler"],"id_members":[],"needs_stream":false},{"names":["Enrol"],"handlers":["desk.handle_enrol"],"id_members":["member_id"],"needs_stream":false},{"names":["Lapse"],"handlers":["Reservation"],"id_members":[],"needs_stream":true},{"names":["Lend"],"handlers":["library.handle_lend"],"id_members":["isbn"],"needs_stream":true},{"names":["PostLetter"],"handlers":["desk.handle_post_letter"],"id_members":[],"needs_stream":false},{"names":["Reserve"],"handlers":["Reservation"],"id_members":["reservation_id"],"needs_stream":false},{"names":["Shelve"],"handlers":["library.handle_shelve"],"id_members":["book_id","isbn"],"needs_stream":false},{"names":["TakeStock"],"handlers":["desk.handle_take_stock"],"id_members":[],"needs_stream":false}],"events":["Archived","Chore","CountLoans","Enrol","Lapse","Lend","Lent","PostLetter","Remind","Reserve","Shelve","Shelved","TakeStock"],"shapes":{"Lent":{"module":"tests.stored.library","fields":["reader"],"is_written":true},"Shelved":{"module":"tests.stored.library","fields":["isbn","title"],"is_written":true}},"aggregates":{"Book":{"events":["Lent","Shelved"],"id_members":["isbn"]}},"documents":{"Reservation":{"module":"tests.stored.desk","fields":["reader","reservation_id"],"is_written":true},"Member":{"module":"tests.stored.desk","fields":["fine","id","revision","town"],"is_written":true}},"projections":{"projection LoanList":["Lent"]},"sagas":["Reservation"],"broker":{"hosts":["localhost:30798"],"vhost":"/"},"queues":[],"routes":["queue:stored.reminders"],"broadcasts":[],"subscribed":[],"exchange":""}', '2026-12-21 10:29:59.888965+00', '2026-12-21 10:29:59.908043+00');
 
 
 --
 -- Data for Name: saga_steps; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.saga_steps (saga_number, step, at, outcome, message_id, message_type, method, detail, sent, trace_id) VALUES (1, 1, '2026-12-21 07:34:05.621701+00', 'started', '88051c9c-f276-4d3b-afb0-8ef38bc9fcdd', 'Reserve', 'start', NULL, '{Lapse}', NULL);
+INSERT INTO stored.saga_steps (saga_number, step, at, outcome, message_id, message_type, method, detail, sent, trace_id) VALUES (1, 1, '2026-12-21 10:30:00.681106+00', 'started', 'c19243da-50f1-44f7-a569-0c9c0b76b793', 'Reserve', 'start', NULL, '{Lapse}', NULL);
 
 
 --
 -- Data for Name: sagas; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.sagas (number, service, saga, id, instance, started_at, stepped_at, waits_until, completed_at, expires_at, steps) VALUES (1, 'library', 'Reservation', 'r-1', 'e79bd180c78f2f058d755d88', '2026-12-21 07:34:05.61084+00', '2026-12-21 07:34:05.621311+00', '2126-11-27 07:34:05.600005+00', NULL, NULL, 1);
+INSERT INTO stored.sagas (number, service, saga, id, instance, started_at, stepped_at, waits_until, completed_at, expires_at, steps) VALUES (1, 'library', 'Reservation', 'r-1', '3fb66b194f47c80dcc151e76', '2026-12-21 10:30:00.680387+00', '2026-12-21 10:30:00.680916+00', '2126-11-27 10:30:00.662682+00', NULL, NULL, 1);
 
 
 --
 -- Data for Name: scheduled; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x506931f272d7d40904f5fbe7b2ddd592', 'table:library (local)', NULL, '{"sender":"library / localhost:25630","message_id":"6f11e9bf-6709-4a5a-a9b3-f2420060f220","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 8794536545054078521);
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 07:34:05.494543+00', '\x55f2c5d540c379f4f68a4a139fe29d46', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:25630","message_id":"2fd359d0-81a8-4f06-afa9-3c61e0663670","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
-INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (3, '2126-11-27 07:34:05.622271+00', '\xbb3f38a8825245527f7523df733bf6ee', 'table:library (local)', 'Reservation', '{"sender":"library / localhost:25630","owner":"e79bd180c78f2f058d755d88","message_id":"e79bd180c78f2f058d755d88.b8b90a32-cfcf-4fd0-a163-27691a95dff8","message_type":"Lapse","correlation_id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","causation_id":"88051c9c-f276-4d3b-afb0-8ef38bc9fcdd","headers":{"saga-id":"r-1","saga-path":"Reservation=r-1","saga-timeout":"e79bd180c78f2f058d755d88"}}', '\x7b7d', 557981883805739889);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (1, '2200-01-01 00:00:00+00', '\x562d9b8d7788c4bc7f333ce0a965a628', 'table:library (local)', NULL, '{"sender":"library / localhost:30798","message_id":"93101044-0738-421e-ac16-da31b97d829b","message_type":"Chore"}', '\x7b226e616d65223a227363686564756c6564227d', 1691851760276867200);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (2, '2051-12-15 10:30:00.681605+00', '\x636b3537b3e8a2967e802c119664804b', 'table:library (local)', 'library.handle_chore', '{"sender":"library / localhost:30798","message_id":"c2371629-bc71-425a-ade2-cecaf3d49ff7","message_type":"Chore","headers":{"note":"retried"},"queue":"library (local)","attempts":1,"failures":["TimeoutError"]}', '\x7b226e616d65223a2272657472696564227d', NULL);
+INSERT INTO stored.scheduled (id, due_at, message_key, destination, subscriber, envelope, body, token) OVERRIDING SYSTEM VALUE VALUES (3, '2126-11-27 10:30:00.681678+00', '\xb293da27e5c84a2082e5a306a496fc73', 'table:library (local)', 'Reservation', '{"sender":"library / localhost:30798","owner":"3fb66b194f47c80dcc151e76","message_id":"3fb66b194f47c80dcc151e76.b7b74a92-7ce2-430a-ac08-5792fedb9a3a","message_type":"Lapse","correlation_id":"c19243da-50f1-44f7-a569-0c9c0b76b793","causation_id":"c19243da-50f1-44f7-a569-0c9c0b76b793","headers":{"saga-id":"r-1","saga-path":"Reservation=r-1","saga-timeout":"3fb66b194f47c80dcc151e76"}}', '\x7b7d', 6418454485636242090);
 
 
 --
 -- Data for Name: set_aside; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 1, '2026-12-21 07:34:05.639772+00', 'desk.handle_post_letter', '{275666007}', true, false, '{"message_id":"fae55489-689b-45f6-afab-b563cc0ab653","message_type":"PostLetter","queue":"library (local)","attempts":1,"failures":["ConnectionError"]}', '\x7b22746f223a22616e6e227d');
-INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 2, '2026-12-21 07:34:05.639772+00', 'desk.handle_post_letter', '{1671607626}', false, false, '{"message_id":"60d21067-cb03-43a1-a4b9-e501f04e60f0","message_type":"PostLetter","queue":"library (local)"}', '\x7b22746f223a22626f227d');
+INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 1, '2026-12-21 10:30:00.735722+00', 'desk.handle_post_letter', '{1184092985}', true, false, '{"message_id":"0407d60d-8c81-4344-ac28-4eb7e9d1b6b8","message_type":"PostLetter","queue":"library (local)","attempts":1,"failures":["ConnectionError"]}', '\x7b22746f223a22616e6e227d');
+INSERT INTO stored.set_aside (service, handler, queue, id, created_at, subscriber, lanes, is_tried, follows_recovery, envelope, body) VALUES ('library', 'desk.handle_post_letter', 'library (local)', 2, '2026-12-21 10:30:00.735722+00', 'desk.handle_post_letter', '{929471787}', false, false, '{"message_id":"1e71d278-e573-4e60-a5e9-5f044af65197","message_type":"PostLetter","queue":"library (local)"}', '\x7b22746f223a22626f227d');
 
 
 --
@@ -2796,7 +2950,7 @@ INSERT INTO stored.streams (id, aggregate, version, archived) VALUES ('book-2', 
 -- Data for Name: throttles; Type: TABLE DATA; Schema: stored; Owner: -
 --
 
-INSERT INTO stored.throttles (service, name, node, request, running, next_at, unserved_since, asked_at) VALUES ('library', 'tests.stored.desk.handle_post_letter', 'fdf33299-09ff-452d-aea7-fa16dc960d27', 3, 0, '2026-12-21 07:34:05.636205+00', NULL, '2026-12-21 07:34:05.636205+00');
+INSERT INTO stored.throttles (service, name, node, request, running, next_at, unserved_since, asked_at) VALUES ('library', 'tests.stored.desk.handle_post_letter', '935d6dfa-2f7a-45c9-a921-a0ba953ccd52', 3, 0, '2026-12-21 10:30:00.717842+00', NULL, '2026-12-21 10:30:00.717842+00');
 
 
 --
@@ -2916,6 +3070,14 @@ ALTER TABLE ONLY stored.documents
 
 ALTER TABLE ONLY stored.event_log
     ADD CONSTRAINT event_log_pkey PRIMARY KEY ("position");
+
+
+--
+-- Name: event_log_start event_log_start_pkey; Type: CONSTRAINT; Schema: stored; Owner: -
+--
+
+ALTER TABLE ONLY stored.event_log_start
+    ADD CONSTRAINT event_log_start_pkey PRIMARY KEY (is_only_row);
 
 
 --
@@ -3220,6 +3382,13 @@ CREATE INDEX scheduled_owner ON stored.scheduled USING btree (split_part(envelop
 --
 
 CREATE TRIGGER broadcast BEFORE INSERT ON stored.queued FOR EACH ROW WHEN (starts_with(new.queue, '(broadcast) '::text)) EXECUTE FUNCTION stored.copy_to_subscribers();
+
+
+--
+-- Name: event_log require_gathered; Type: TRIGGER; Schema: stored; Owner: -
+--
+
+CREATE TRIGGER require_gathered BEFORE INSERT ON stored.event_log FOR EACH STATEMENT EXECUTE FUNCTION stored.require_gathered();
 
 
 --
