@@ -38,7 +38,7 @@ from bus.text.unicode import storable
 
 T = TypeVar("T")
 _encode = msgspec.json.Encoder().encode
-_FRESH = 1.0
+_FRESH = 3.0
 """Seconds that a handler may wait for its connection after the load, before its streams are loaded again."""
 
 
