@@ -98,7 +98,7 @@ async def test_one_for_each_stream_or_each_identity_which_handlers_read_but_cann
 
 
 async def test_a_hot_inline_document_loses_nothing_shares_commits_and_rebuilds_to_the_same(service, db, monkeypatch):
-    for limit in ("_GROUP_TIME", "_GROUP_LOCK_WAIT"):  # On a busy machine, a group that is merely slow would break up.
+    for limit in ("_GROUP_TIME", "GROUP_LOCK_WAIT"):  # On a busy machine, a group that is merely slow would break up.
         monkeypatch.setattr(shared_transactions, limit, 30.0)
     made = views(service, "INLINE", listen=[{"queue": "q", "order": "none"}], route=[{"message": "Add", "queue": "q"}])
     code = made.code
