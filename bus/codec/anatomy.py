@@ -4,8 +4,9 @@ It goes by the class itself. An annotation says nothing of what a field holds at
 """
 
 import copyreg
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, cached_property, partialmethod, singledispatchmethod
 from itertools import chain
 from operator import attrgetter
 from types import CodeType, FunctionType, MemberDescriptorType
@@ -23,7 +24,10 @@ _HOOKS = (
 _LIBRARIES = ("dataclasses", "attr._make", "pydantic.main")
 """Their hooks copy every attribute, and do nothing else."""
 _WAYS_TO_THAW = frozenset({"__setattr__", "__delattr__", "force_setattr", "__dict__", "vars"})
-_CONSTRUCTORS = ("__init__", "__post_init__", "__attrs_post_init__", "__setstate__")
+_MAY_FORCE = (
+    *("__init__", "__post_init__", "__attrs_post_init__", "__setstate__"),
+    *("__setattr__", "__delattr__", "__init_subclass__", "__class_getitem__"),
+)
 _HEAP_TYPE, _BUILT_IN = 1 << 9, 1 << 7 | 1 << 8
 
 
@@ -99,11 +103,40 @@ def _may_change(cls: type) -> bool:
     for name, member in vars(cls).items():
         if isinstance(member, cached_property) or name == "apply" or name.startswith("apply_"):
             return True
-        functions = (member.fget, member.fset) if isinstance(member, property) else (member,)
-        codes = [each.__code__ for each in functions if isinstance(each, FunctionType)]
-        if name not in (*_CONSTRUCTORS, "__setattr__", "__delattr__") and any(map(_thaws, codes)):
-            return True
-    return False
+    return _assigns_by_force(cls)
+
+
+@cache
+def forces_changes(cls: type) -> bool:
+    """Whether a method assigns by force. An aggregate's may do that to the frozen items that it holds."""
+    return any(_assigns_by_force(each) for each in cls.__mro__[:-1] if each.__module__ not in _LIBRARIES)
+
+
+def _assigns_by_force(cls: type) -> bool:
+    members = [member for name, member in vars(cls).items() if name not in _MAY_FORCE]
+    return any(map(_thaws, _code_of(members)))
+
+
+def _code_of(members: list[Any]) -> Iterator[CodeType]:
+    """Also of the functions that decorators have wrapped."""
+    seen = set()
+    for each in members:
+        if id(each) in seen:
+            continue
+        seen.add(id(each))
+        if isinstance(each, FunctionType):
+            yield each.__code__
+            for cell in each.__closure__ or ():
+                with suppress(ValueError):  # The cell is empty.
+                    members.append(cell.cell_contents)
+        elif isinstance(each, property):
+            members += (each.fget, each.fset)
+        elif isinstance(each, singledispatchmethod):
+            members += each.dispatcher.registry.values()
+        elif isinstance(each, partialmethod):
+            members.append(each.func)
+        elif isinstance(each, staticmethod | classmethod):
+            members.append(each.__func__)
 
 
 def _thaws(code: CodeType) -> bool:

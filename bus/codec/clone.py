@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from bus.codec.anatomy import Anatomy, anatomy_of, is_plain_named_tuple
+from bus.codec.anatomy import Anatomy, anatomy_of, forces_changes, is_plain_named_tuple
 from bus.codec.frozen import ATOMS, FrozenRuns, are_frozen, parts_reader
 from bus.codec.generics import has_fields
 from bus.codec.unrolled import unrolled
@@ -43,6 +43,7 @@ class _Copies(dict[int, Any]):
 
     root: Any
     runs: FrozenRuns | None = None
+    shares_records = True
     shared = 0
     used_deepcopy = False
 
@@ -59,6 +60,8 @@ def clone(value: T, notes: CopyNotes | None = None) -> T:
     if notes is not None:
         copies.runs = FrozenRuns(notes.runs)
     copies.root = value
+    if forces_changes(kind):
+        copies.shares_records = False
     copied: T = _copiers[kind](value, copies)
     if notes is not None and copies.runs is not None:
         notes.runs = copies.runs.found
@@ -79,7 +82,7 @@ def _copy_items(items: Sequence[Any], copies: _Copies) -> Sequence[Any]:
         kind: type = type(items[0])
         if parts_reader(kind) is not None:
             runs = copies.runs if len(items) >= _WORTH_REMEMBERING else None
-            if runs.are_frozen(items) if runs else are_frozen(items):
+            if copies.shares_records and (runs.are_frozen(items) if runs else are_frozen(items)):
                 return items
         elif (anatomy := anatomy_of(kind)) and not (anatomy.is_struct and anatomy.has_dict):
             keys = tuple(vars(items[0])) if anatomy.has_dict else ()
@@ -143,7 +146,7 @@ def _record_copier(anatomy: Anatomy) -> _Copier:
     new, copy_struct = object.__new__, Struct.__copy__  # type: ignore[attr-defined]
 
     def copy_record(value: Any, copies: _Copies) -> Any:
-        is_shared = is_frozen and value is not copies.root
+        is_shared = is_frozen and copies.shares_records and value is not copies.root
         if is_shared and not slots and has_dict and ATOMS.issuperset(map(type, value.__dict__.values())):
             return copies.setdefault(id(value), value)
         copied = copies[id(value)] = copy_struct(value) if is_struct else new(cls)

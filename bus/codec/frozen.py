@@ -67,13 +67,11 @@ class FrozenRuns:
         known = self._last[place] if place < len(self._last) else ()
         if known is not items:
             # By identity: a frozenset is equal to a set, and so are the records that hold them.
-            changed = list(compress(items, map(is_not, items, known)))
-            added = items[len(known) :]
-            if not (are_frozen(changed) and are_frozen(added)):
+            changed = [*compress(items, map(is_not, items, known)), *items[len(known) :]]
+            if not are_frozen(changed):
                 return False
-            if type(known) is list and not changed and len(known) <= len(items):
-                known += added
-            else:
+            if changed or len(known) != len(items):
+                # Never extended in place: a copy in another thread would take the new length as checked.
                 known = items[:]  # A tuple gives itself.
         self.found.append(known)
         return True

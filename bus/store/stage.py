@@ -45,7 +45,8 @@ async def stage(changes: Changes, *, in_place: bool = False) -> UnitOfWork:
         owners = _known_owners(changes) or await _load_owners(changes)
         if in_place:
             for stream in owners:
-                if stream.claims:
+                # Only a stream's sole state, since their order decides which one `UpdatedAggregate` answers with.
+                if stream.claims and len(stream.states) == 1:
                     _use_up(changes, stream)
         if (size := changes.state_bytes + changes.appended_bytes) <= LARGE:
             _stage_events(changes, unit, owners)

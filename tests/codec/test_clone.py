@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partialmethod, singledispatchmethod
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -312,3 +312,38 @@ def test_an_empty_slot_stays_empty():
     del items[0].a, items[5].b
     copied = clone(items)
     assert not hasattr(copied[0], "a") and not hasattr(copied[5], "b") and copied[6:] == items[6:]
+
+
+def force(record, item):
+    object.__setattr__(item, "n", item.n + 1)
+
+
+def decorated(method):
+    return lambda *arguments: method(*arguments)
+
+
+@pytest.mark.parametrize("count", [1, 100])
+@pytest.mark.parametrize("owner", ["item", "aggregate"])
+@pytest.mark.parametrize(
+    "wrap", [lambda method: method, decorated, classmethod, staticmethod, partialmethod, singledispatchmethod]
+)
+def test_frozen_items_are_copied_if_they_or_their_aggregate_assign_by_force(wrap, owner, count):
+    @dataclass(frozen=True)
+    class Item:
+        n: int
+
+    @dataclass
+    class Aggregate:
+        items: list
+
+    (Item if owner == "item" else Aggregate).bump = wrap(force)
+    state = Aggregate([Item(0) for _ in range(count)])
+    force(None, clone(state, CopyNotes()).items[0])
+    assert state.items[0].n == 0
+
+
+def test_a_copy_leaves_alone_the_notes_that_one_in_another_thread_may_be_reading():
+    clone(list(range(100)), notes := CopyNotes())
+    [run] = notes.runs
+    clone(list(range(101)), notes)
+    assert (len(run), len(notes.runs[0])) == (100, 101)

@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import asyncpg
 import pytest
 
+from bus.store.cache import Cache
 from tests.handling.paths.case import Run, unclaimed
 from tests.handling.paths.drivers import PATHS, give_all, warm_up
 from tests.handling.paths.handlers import running
 from tests.handling.paths.outcome import expected
-from tests.handling.paths.table import BACKLOG, BATCHED, CASES, ONE_MOVE, QUEUED, A
+from tests.handling.paths.table import BACKLOG, BATCHED, CASES, LARGE, ONE_MOVE, QUEUED, A
 from tests.support.schemas import new_name
 from tests.support.service import Service
 from tests.support.waiting import eventually
@@ -39,11 +40,20 @@ async def drive(path, url, new_folder):
     schema = running.schema = new_name()
     running.calls, running.balances = [], []
     db = await asyncpg.connect(url, server_settings={"search_path": schema})
+    in_place, give_up = [], Cache.give_up
+
+    def noting(cache, ref, claim):
+        if is_given_up := give_up(cache, ref, claim):
+            in_place.append(ref.id)
+        return is_given_up
+
+    Cache.give_up = noting
     try:
         async with asyncio.timeout(280):
             found = await path.drive(lambda **keys: service_in(new_folder(), url, schema, **keys), db, RUNS.values())
-        return found | {"calls": running.calls, "balances": running.balances}
+        return found | {"calls": running.calls, "balances": running.balances, "in_place": in_place}
     finally:
+        Cache.give_up = give_up
         await db.execute(f"DROP SCHEMA IF EXISTS {schema} CASCADE")
         await db.close()
 
@@ -97,6 +107,11 @@ def test_only_a_backlog_shares_a_commit_and_each_event_keeps_its_own_cause(rows_
 def test_only_a_stale_cache_shows_the_handler_an_older_state(rows_of, path):
     balances = [balance for _, balance in RUNS[ONE_MOVE.name].own(rows_of(path)["balances"])]
     assert balances == ([0, 10] if path == "stale" else [10])
+
+
+@pytest.mark.parametrize("path", [path for path in PATHS if path not in ("scenario", "cold")])
+def test_large_states_take_their_events_in_place(rows_of, path):
+    assert any(RUNS[case.name].own(rows_of(path)["in_place"]) for case in LARGE)
 
 
 async def test_a_warm_cache_lets_the_handler_run_while_no_stream_can_be_read(tmp_path, postgres_url, schema, db):

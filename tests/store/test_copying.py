@@ -82,6 +82,24 @@ class Look(Add):
     pass
 
 
+class AddAfterALook(Add):
+    pass
+
+
+@dataclass
+class Additions:
+    count: int = 0
+
+    def apply(self, event: Added) -> None:
+        self.count += 1
+
+
+async def handle_two_aggregates(command: AddAfterALook, session: Session) -> UpdatedAggregate:
+    await session.events.fetch_latest(Additions, "a")
+    (await session.events.fetch_for_writing(Order, "a")).append(Added([LINES]))
+    return UpdatedAggregate()
+
+
 def numbers(order):
     return [line.n for line in order.lines]
 
@@ -202,6 +220,10 @@ async def test_what_a_caller_was_given_is_its_own(bus):
     for order in shown:
         decide(Add(), order)
     assert await is_whole(bus, 5)
+
+
+async def test_size_does_not_decide_which_aggregate_of_a_stream_is_the_response(bus):
+    assert await bus.invoke(AddAfterALook()) == Additions(2)
 
 
 async def test_a_state_that_another_session_holds_is_left_alone(bus):

@@ -83,6 +83,8 @@ class DebitedUnderLock(Debited):
 @snapshot(Lifecycle.INLINE)
 class Account(Struct):
     balance: int = 0
+    padding: tuple[int, ...] = (0,) * 64
+    """It makes the state large, so most commands apply their events in place, and some to a second copy."""
 
     def apply_credit(self, event: Credited) -> None:
         self.balance += event.amount

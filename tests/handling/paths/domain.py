@@ -28,8 +28,8 @@ class Receipt(Struct):
     balance: int
 
 
-class Opened(Struct):
-    pass
+class Opened(Struct, omit_defaults=True):
+    large: bool = False
 
 
 class Moved(Struct):
@@ -56,13 +56,16 @@ class Labelled(Struct):
     label: Annotated[str, Tag("label")]
 
 
-class Account(Struct):
+class Account(Struct, dict=True):
     balance: int = 0
     version: int = 0
 
     @classmethod
     def create(cls, event: Opened):
-        return cls()
+        account = cls()
+        if event.large:  # Enough objects for events to be applied in place. They are in no response.
+            account.padding = (0,) * 100
+        return account
 
     def apply(self, event: Moved):
         self.balance += event.amount

@@ -1,5 +1,7 @@
 """The cases. To cover a new feature on every path, add a row, and a handler if none of those there will do."""
 
+from dataclasses import replace
+
 import asyncpg
 
 from bus import (
@@ -353,3 +355,19 @@ CASES = [
          by_design={("alone", "lent", "batched", "harness_send"): {"answers": [Raises(StreamNotStarted)]}}),
 ]
 # fmt: on
+
+_ALSO_LARGE = (
+    "each decides on what the last left",
+    "exclusive, in a shared transaction",
+    "a write that loses a race runs again",
+    "returns UpdatedAggregate",
+    "returns spoilt",
+    "returns badly projected",
+)
+LARGE = [
+    replace(case, name=f"{case.name}, on a large state", given={A: [Opened(large=True), Moved(10)]})
+    for case in CASES
+    if case.name in _ALSO_LARGE and case.given == TEN
+]
+assert len(LARGE) == len(_ALSO_LARGE)
+CASES += LARGE

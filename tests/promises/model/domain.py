@@ -79,7 +79,15 @@ class Bulletin(Struct):
     n: int
 
 
-class Account(Struct):
+class SometimesLarge(Struct, dict=True):
+    """Two streams in three are large enough to take events in place. The padding is in no JSON."""
+
+    def __post_init__(self) -> None:
+        if self.marks and self.marks[0] % 30:  # Commands are numbered in tens.
+            self.padding = (0,) * 48
+
+
+class Account(SometimesLarge):
     marks: list[int]
     id: UUID | None = None
     version: int = 0
@@ -93,7 +101,7 @@ class Account(Struct):
 
 
 @snapshot(Lifecycle.INLINE)
-class Invoice(Struct):
+class Invoice(SometimesLarge):
     marks: list[int]
     number: Annotated[InvoiceNumber | None, NaturalKey()]
     id: InvoiceId | None = None
