@@ -151,7 +151,8 @@ class Run:
             self._shoppers.release(self._shopping[cuts[number] : cuts[number + 1]])
             share = len(self._producer.released) - before
             # The workers must be seen at work again since the last fault, and be near this share.
-            mark = max(handled + 0.1 * share, before + self._chance.uniform(-0.5, 0.4) * share)
+            near = before + self._chance.uniform(-0.5, 0.4) * share
+            mark = max(handled + 0.1 * share, 0 if self._sabotage else near)  # What a sabotage loses never comes.
 
             async def busy(mark=mark):
                 return len(self._receipts.commands) >= mark

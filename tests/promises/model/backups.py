@@ -38,6 +38,7 @@ class Backups:
         ]
         rewinds = [f"setval('{name}', {n}, {used})" for name, (n, used) in zip(self._sequences, numbers, strict=True)]
         async with self._db.transaction():
+            await self._db.execute("SET LOCAL session_replication_role = replica")  # A real restore fires no trigger.
             await self._db.execute(_as_one(f"DELETE FROM {table}" for table in self._tables))
             await self._db.execute(_as_one(inserts), *rows)
             await self._db.execute("SELECT " + ", ".join(rewinds))
