@@ -169,14 +169,21 @@ class Database(Statements):
 
     async def fetch(self, sql: str, *arguments: Any, extra_time: float = 0) -> list[Any]:
         """Run one statement as a transaction of its own."""
-        if self._server is not None and self._server.lacks_standby:
-            # The commits that hang still have their connections on the server, so the rest makes do with one.
-            async with self._one_at_a_time:
-                return await self._fetch(sql, arguments, extra_time)
-        return await self._fetch(sql, arguments, extra_time)
+        # Asked again after the wait for a connection, since that may last until the commits ahead have timed out.
+        if self._has_standby() and (connection := await self._own.take(self._has_standby)):
+            return await self._fetch(connection, sql, arguments, extra_time)
+        # The commits that hang still have their connections on the server, so the rest makes do with one.
+        async with self._one_at_a_time:
+            connection = await self._own.take(lambda: True)
+            assert connection is not None
+            return await self._fetch(connection, sql, arguments, extra_time)
 
-    async def _fetch(self, sql: str, arguments: tuple[Any, ...], extra_time: float) -> list[Any]:
-        connection = await self._own.take()
+    def _has_standby(self) -> bool:
+        return self._server is None or not self._server.lacks_standby
+
+    async def _fetch(
+        self, connection: Connection, sql: str, arguments: tuple[Any, ...], extra_time: float
+    ) -> list[Any]:
         try:
             if self.abandoned:
                 await self._end_abandoned(connection)

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import asyncpg
@@ -62,10 +63,16 @@ class OwnConnections:
     def add(self, connection: Connection) -> None:
         self._idle.append(connection)
 
-    def take(self) -> Awaitable[Connection]:
-        return self._slots.take(self._find)
+    async def take(self, is_wanted: Callable[[], bool]) -> Connection | None:
+        """None if it is no longer wanted when its turn comes."""
+        connection: Connection | None = await self._slots.take(partial(self._find, is_wanted))
+        if connection is None:
+            self._slots.give_back()
+        return connection
 
-    async def _find(self) -> Connection:
+    async def _find(self, is_wanted: Callable[[], bool]) -> Connection | None:
+        if not is_wanted():
+            return None
         while self._idle:
             if not (connection := self._idle.pop()).is_closed():
                 return connection

@@ -1,6 +1,7 @@
 """With a synchronous standby, nothing is acked, answered or published before the standby has it."""
 
 import asyncio
+import itertools
 import time
 from contextlib import closing
 from functools import partial
@@ -89,6 +90,20 @@ async def test_a_missing_standby_stops_the_work_and_uses_few_connections(on_pair
     await rig.completed(commands, in_order=True)
     await readiness(worker, 200, "ready")
     assert no_attempt_failed(worker)
+
+
+async def test_statements_that_waited_behind_hanging_commits_share_one_connection(on_pair, pair):
+    async with on_pair().variant(rabbitmq={"url": None}).client() as bus:
+        database = bus._node.database
+        await asyncio.to_thread(pair.cut_standby)
+        with impatient(bus, 6):
+            commits = [database.fetch("SELECT {schema}.await_standby()") for _ in range(7)]
+            read = "SELECT statement_timestamp(), pg_sleep(0.05), clock_timestamp()"
+            results = await asyncio.gather(*commits, *(database.fetch(read) for _ in range(10)), return_exceptions=True)
+        await asyncio.to_thread(pair.restore_standby)
+    assert all(isinstance(each, UnavailableException) for each in results[:7])
+    spans = sorted((began, ended) for [(began, _, ended)] in results[7:])
+    assert [one for one, next_one in itertools.pairwise(spans) if one[1] > next_one[0]] == []
 
 
 @pytest.mark.parametrize("how", ["cancel", "terminate", "restart"])
