@@ -39,9 +39,7 @@ def save(new, order):
     }
     if not panels:
         return [_RESULTS, _TABLE]
-    # A shrunken run must not pass for the published figures.
-    publish = all(name in results and results[name]["full"] for name in _PANELS)
-    picture = (ROOT / "docs" if publish else FOLDER) / "performance.svg"
+    picture = FOLDER / "performance.svg"
     picture.write_text(chart(panels), encoding="utf-8")
     return [_RESULTS, _TABLE, picture]
 
