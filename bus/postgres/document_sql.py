@@ -11,14 +11,7 @@ from typing import Any
 from bus.model.document_fields import Field, FieldIndex, Key
 from bus.model.documents import DocumentType
 from bus.model.search import Search
-
-
-def _literal(text: str) -> str:
-    return (
-        "E'"
-        + re.sub(r"[^\w +.-]", lambda found: f"\\x{ord(found[0]):02x}" if found[0] < "\x7f" else found[0], text)
-        + "'"
-    )
+from bus.postgres.statements import literal
 
 
 def _type_of(field: Field) -> str:
@@ -28,10 +21,10 @@ def _type_of(field: Field) -> str:
 def _key_of(field: Field) -> str:
     if field.name == "revision":
         return "(revision::numeric)"
-    key = f"{{schema}}.document_{field.scale}(data #>> ARRAY[{', '.join(map(_literal, field.path))}])"
+    key = f"{{schema}}.document_{field.scale}(data #>> ARRAY[{', '.join(map(literal, field.path))}])"
     if (default := field.key(field.default)) != field.none:
-        absent = f"{_literal(str(default))}::{_type_of(field)}"
-        key = f"CASE WHEN data ? {_literal(field.path[0])} THEN {key} ELSE {absent} END"
+        absent = f"{literal(str(default))}::{_type_of(field)}"
+        key = f"CASE WHEN data ? {literal(field.path[0])} THEN {key} ELSE {absent} END"
     return f'({key} COLLATE "C")' if field.scale == "text" else f"({key})"
 
 
@@ -41,14 +34,14 @@ def _rows_of(index: FieldIndex) -> str:
     PostgreSQL keeps no statistics for a partial index. Given the choice, it would take another and sort every match.
     """
     tag = f" by {index}"
-    return f"type || {_literal(tag)} = {_literal(index.fields[0].owner + tag)}"
+    return f"type || {literal(tag)} = {literal(index.fields[0].owner + tag)}"
 
 
 def index_definition(index: FieldIndex) -> str:
     """What follows the index's name in CREATE INDEX."""
     first = index.fields[0]
     if index.unique:
-        columns = f"(nullif({_key_of(first)}, {_literal(str(first.none))}::{_type_of(first)}))"
+        columns = f"(nullif({_key_of(first)}, {literal(str(first.none))}::{_type_of(first)}))"
     else:
         columns = ", ".join([*map(_key_of, index.fields), "id"])
     return f"ON {{schema}}.documents ({columns}) WHERE {_rows_of(index)}"

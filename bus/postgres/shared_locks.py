@@ -48,9 +48,9 @@ class SharedLock:
 
     async def commit(self, entry: Entry) -> Any:
         """The commit routine's verdict."""
-        self.has_lapsed = self.handed_in.done()
+        is_late = self.handed_in.done()
         _settle(self.handed_in, entry)
-        if self.has_lapsed or (verdict := await self.verdict) is LockLapsed:
+        if is_late or (verdict := await self.verdict) is LockLapsed:
             self.give_up()
             raise LockLapsed
         return verdict

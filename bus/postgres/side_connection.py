@@ -2,14 +2,13 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from datetime import datetime
 from typing import Any
 from uuid import UUID
 
 import asyncpg
 
 from bus.postgres.connections import abandon, forget_statements_after
-from bus.postgres.database import Database
+from bus.postgres.database import Backend, Database
 from bus.postgres.outages import Outage
 from bus.postgres.statements import Connection, Statements, Untimed, qualified
 from bus.postgres.transaction import LABEL, swallowed_error
@@ -22,7 +21,7 @@ class SideConnection(Statements):
         self._node = node
         self._idle_ms = str(min(round((idle_limit + database.settings.timeout) * 1000), 2**31 - 1))
         self._connection: Connection | None = None
-        self._backend: tuple[int, datetime] | None = None
+        self._backend: Backend | None = None
 
     @property
     def connection(self) -> Connection:

@@ -1,5 +1,6 @@
 """Where a statement can run: on any connection, on one connection, or inside one transaction."""
 
+import re
 from abc import ABC, abstractmethod
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,6 +15,12 @@ else:
 
 def quoted(identifier: str) -> str:
     return '"' + identifier.replace('"', '""') + '"'
+
+
+def literal(text: str) -> str:
+    """For where SQL takes no parameter. It has no braces, so `qualified` leaves it alone."""
+    escaped = re.sub(r"[^\w +.-]", lambda found: f"\\x{ord(found[0]):02x}" if found[0] < "\x7f" else found[0], text)
+    return f"E'{escaped}'"
 
 
 @lru_cache(maxsize=1000)

@@ -15,7 +15,7 @@ from bus.postgres.connections import abandon, forget_statements_after, is_gone
 from bus.postgres.database import Backend, Database
 from bus.postgres.orm.lent import LentConnection
 from bus.postgres.outages import Outage, lost_a_lock, trouble_of, waited_for_stream
-from bus.postgres.statements import Connection, Statements, qualified, quoted
+from bus.postgres.statements import Connection, Statements, literal, qualified, quoted
 
 LABEL = "SELECT pg_backend_pid(), now(), set_config('application_name', 'bus ' || $1::uuid, true)"
 """If this process freezes, the label lets another end the transaction and free its locks."""
@@ -179,7 +179,7 @@ class Transaction(Statements):
         """Undo whatever the user's SQL has set, and put `schema` first in the search path. `first` runs before."""
         database = self._database
         path = ", ".join(quoted(each) for each in (schema, database.handlers_see_schema and self.schema) if each)
-        sql = _RESET.format(first=first, label=_literal(database.label), path=_literal(path))
+        sql = _RESET.format(first=first, label=literal(database.label), path=literal(path))
         await self.run(lambda: self.connection.execute(sql))
 
     def _refuse_if_cut(self) -> None:
@@ -264,10 +264,6 @@ class Transaction(Statements):
 async def ended_among(db: Statements, transaction_ids: list[int]) -> list[int]:
     sql = "SELECT id FROM unnest($1::bigint[]) id WHERE pg_xact_status(id::text::xid8) IS DISTINCT FROM 'in progress'"
     return await db.column(sql, transaction_ids)
-
-
-def _literal(text: str) -> str:
-    return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
 
 
 def swallowed_error() -> BusException:

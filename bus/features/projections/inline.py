@@ -101,9 +101,8 @@ class InlineProjections:
                 first, *others = {each.schema for each in self._projections_of([unit]) if not each.documents}
                 await transaction.reset_settings(None if others else first)
                 await self._project(transaction, [unit], has_entered=not others)
-        if transaction.is_shared and monotonic() - began > _GROUP_SLACK + _EVENT_TIME * sum(
-            len(u.events) for u in units
-        ):
+        allowed = _GROUP_SLACK + _EVENT_TIME * sum(len(unit.events) for unit in units)
+        if transaction.is_shared and monotonic() - began > allowed:
             slow = [each for each in self._projections_of(units) if each.takes_connection]
             self._slow_until |= dict.fromkeys(slow, monotonic() + _APART_IF_SLOW)
 
